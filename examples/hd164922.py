@@ -1,0 +1,42 @@
+"""A blind search for two planets in 401 radial velocities of HD 164922.
+
+The published periods are near 75.8 and 1200 days. Velocities are in m/s, and each of the three
+instruments has its own offset and jitter. Data: Fulton et al. (2016); see data/README.md.
+
+    jaxns-geo run examples/hd164922.py
+"""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from kepler import radial_velocity
+
+import jaxns_geo as jg
+
+path = Path(__file__).parent / "data" / "hd164922.csv"
+data = np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
+instruments, instrument = np.unique(data["instrument"], return_inverse=True)
+# A phase at the middle of the data is nearly independent of the period.
+time = data["time_jd"] - np.mean(data["time_jd"])
+args = (time, data["rv_m_s"], data["rv_err_m_s"], instrument)
+
+prior = {
+    "period": jg.Ordered(jg.LogUniform(10, 5000), 2),  # ordered, so that labels can't swap
+    "k": jg.LogUniform(0.5, 20, shape=(2,)),
+    "e": jg.Uniform(0, 0.8, shape=(2,)),
+    "omega": jg.Torus(2),
+    # The mean longitude M + ω stays well measured for a round orbit, where M and ω are not.
+    "longitude": jg.Torus(2),
+    "offset": jg.Uniform(-10, 10, shape=instruments.shape),
+    "jitter": jg.LogUniform(0.5, 10, shape=instruments.shape),
+}
+
+
+def log_likelihood(params, time, velocity, error, instrument):
+    residual = velocity - params["offset"][instrument]
+    orbits = (params[name] for name in ("period", "k", "e", "omega", "longitude"))
+    for period, k, e, omega, longitude in zip(*orbits, strict=True):
+        residual -= radial_velocity(2 * jnp.pi / period * time + longitude - omega, k, e, omega)
+    variance = error**2 + params["jitter"][instrument] ** 2
+    return -0.5 * jnp.sum(residual**2 / variance + jnp.log(2 * jnp.pi * variance))

@@ -1,0 +1,44 @@
+"""Do 32 radial velocities of K2-24 show its two transiting planets?
+
+The transits fix each period and phase. Velocities are in m/s, and times in BJD - 2454833.
+Data: Petigura et al. (2016); see data/README.md.
+
+    jaxns-geo run examples/k2_24.py
+"""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from kepler import mean_anomaly_at_transit, radial_velocity
+
+import jaxns_geo as jg
+
+path = Path(__file__).parent / "data" / "k2_24.csv"
+time, velocity, error = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
+ephemerides = {"b": (20.885258, 2072.79438), "c": (42.363011, 2082.62516)}  # period, transit
+
+
+def log_likelihood(params, phases, velocity, error):
+    """`phases` holds, for each planet, the mean anomaly gained since transit at each time."""
+    residual = velocity - params["offset"]
+    for planet, phase in phases.items():
+        k, e, omega = (params[f"{name}_{planet}"] for name in ("k", "e", "omega"))
+        residual -= radial_velocity(phase + mean_anomaly_at_transit(e, omega), k, e, omega)
+    variance = error**2 + params["jitter"] ** 2
+    return -0.5 * jnp.sum(residual**2 / variance + jnp.log(2 * jnp.pi * variance))
+
+
+def with_planets(*planets):
+    prior = {"offset": jg.Uniform(-20, 20), "jitter": jg.LogUniform(0.1, 20)}
+    phases = {}
+    for planet in planets:
+        period, transit = ephemerides[planet]
+        phases[planet] = 2 * np.pi * (time - transit) / period
+        prior[f"k_{planet}"] = jg.Uniform(0, 20)
+        prior[f"e_{planet}"] = jg.Uniform(0, 0.8)
+        prior[f"omega_{planet}"] = jg.Circle()
+    return jg.Model(log_likelihood, prior, (phases, velocity, error))
+
+
+models = {"none": with_planets(), "b": with_planets("b"), "bc": with_planets("b", "c")}
