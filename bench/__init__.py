@@ -1,0 +1,1 @@
+"""Problems with known evidences, and the commands that measure samplers on them."""

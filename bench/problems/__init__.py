@@ -1,0 +1,77 @@
+"""Problems with known evidences, defined once for the tests, benchmarks and notebooks.
+
+Example:
+    problem = get("torus6")
+    result = jg.sample(problem.log_likelihood, problem.prior, key=0, args=problem.args)
+    error = result.log_z - problem.log_z
+"""
+
+import re
+from functools import cache, partial
+
+from bench.problems import directional, peaks, real, shapes, structured
+from bench.problems.evidence_challenge import eprv3
+from bench.problems.problem import Problem
+from bench.problems.shapes import lighthouse
+
+__all__ = ["CALIBRATION", "REAL", "SPEED", "Problem", "eprv3", "get", "lighthouse"]
+
+_SYNTHETIC = {
+    "torus6": directional.torus6,
+    "eggbox": peaks.eggbox,
+    "flower6": partial(directional.flowers, 6),
+    "shells10": partial(peaks.shells, 10),
+    "corr16": shapes.corr16,
+    "circle": directional.circle,
+    "flower1": partial(directional.flowers, 1),
+    "xy_ring": directional.xy_ring,
+    "heisenberg_ring": directional.heisenberg_ring,
+    "rotation_ring": directional.rotation_ring,
+    "attitude": directional.attitude,
+    "twinned_crystal": directional.twinned_crystal,
+    "sphere9": directional.sphere9,
+    "watson4": directional.watson4,
+    "directional_priors": directional.directional_priors,
+    "custom_sphere": directional.custom_sphere,
+    "toy1a": peaks.toy1a,
+    "toy1b": peaks.toy1b,
+    "unequal_modes": peaks.unequal_modes,
+    "spike_and_slab": peaks.spike_and_slab,
+    "diamond_ring": peaks.diamond_ring,
+    "lighthouse": shapes.lighthouse,
+    "far_tail": shapes.far_tail,
+    "against_bounds": shapes.against_bounds,
+    "funnel10": shapes.funnel10,
+    "cauchy5": shapes.cauchy5,
+    "student12": shapes.student12,
+    "rosenbrock2": partial(shapes.rosenbrock, 1),
+    "rosenbrock8": partial(shapes.rosenbrock, 4),
+    "change_point": structured.change_point,
+    "model_choice": structured.model_choice,
+    "dirichlet6": structured.dirichlet6,
+    "ordered5": structured.ordered5,
+    "eight_schools": structured.eight_schools,
+    "polar_disc": structured.polar_disc,
+    "gauss50": shapes.gauss50,
+    "gauss100": shapes.gauss100,
+}
+
+SPEED = ("torus6", "eggbox", "flower6", "shells10", "corr16")
+REAL = tuple(real.REFERENCES)
+CALIBRATION = tuple(_SYNTHETIC)
+
+
+@cache
+def get(name: str) -> Problem:
+    """A problem of `CALIBRATION` or `REAL`, or `shells{D}` in any dimension D.
+
+    Each is built once, so a second run of it finds the first one's compiled program.
+    """
+    if name in _SYNTHETIC:
+        return _SYNTHETIC[name]()
+    if name in REAL:
+        return real.real(name)
+    if match := re.fullmatch(r"shells([1-9]\d*)", name):
+        return peaks.shells(int(match[1]))
+    known = ", ".join(CALIBRATION + REAL)
+    raise ValueError(f"There is no problem named {name!r}. Choose shells<D>, or one of: {known}.")

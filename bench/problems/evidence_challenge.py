@@ -1,0 +1,86 @@
+"""The EPRV3 Evidence Challenge (Nelson et al., 2020, arXiv:1806.04683).
+
+The data are not shipped. They are at github.com/EPRV3EvidenceChallenge/Inputs.
+"""
+
+import math
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxns_geo as jg
+from bench.problems.integrals import LOG_TWO_PI
+from bench.problems.problem import Problem
+from bench.problems.real import example
+
+# (data set, planets): ln Z and its uncertainty under the narrow period priors, from quadrature or
+# importance sampling.
+_REFERENCES = {
+    (1, 0): (-488.095, 0.0005),
+    (1, 1): (-441.593, 0.002),
+    (1, 2): (-390.771, 0.003),
+    (2, 0): (-453.863, 0.0005),
+    (2, 1): (-380.802, 0.002),
+    (3, 0): (-390.622, 0.0005),
+    (3, 1): (-372.665, 0.002),
+    (3, 2): (-359.567, 0.004),
+}
+
+
+def eprv3(folder, data_set, planets, broad=False):
+    """One model of the challenge. Its `log_z` is NaN where there is no reference value.
+
+    Args:
+        folder: Holds the challenge's `rvs_000N.txt` and `prior_bounds_000N.txt`.
+        data_set: The number N.
+        planets: From 0 to 3.
+        broad: Search periods from 1.25 to 10,000 days, in place of the data set's narrow bounds.
+    """
+    if planets not in range(4):
+        raise ValueError(f"The challenge has models with 0 to 3 planets, not {planets}.")
+    time, velocity, error = np.loadtxt(Path(folder) / f"rvs_{data_set:04d}.txt", unpack=True)
+    lag = time[:, None] - time
+    activity = 3 * np.exp(-0.5 * (np.sin(np.pi * lag / 20) ** 2 / 0.25 + lag**2 / 2500))
+    # Jitter adds a multiple of the identity, so one eigendecomposition serves every call.
+    variances, basis = np.linalg.eigh(activity + np.diag(error**2))
+    args = (time - time.mean(), velocity, variances, basis)
+
+    prior = {"offset": jg.Uniform(-1000, 1000), "one_plus_jitter": jg.LogUniform(1, 100)}
+    if planets:
+        prior |= {
+            "period": _period_prior(Path(folder), data_set, planets, broad),
+            "one_plus_k": jg.LogUniform(1, 1000, shape=(planets,)),
+            "e": jg.Transformed(_cut_rayleigh, shape=(planets,)),
+            "omega": jg.Torus(planets),
+            # Uniform like the mean anomaly, but well measured for a round orbit too.
+            "longitude": jg.Torus(planets),
+        }
+    references = {} if broad and planets else _REFERENCES
+    log_z, log_z_err = references.get((data_set, planets), (math.nan, math.nan))
+    name = f"eprv3_{data_set}_{planets}" + ("_broad" if broad else "")
+    return Problem(name, _log_likelihood, prior, log_z, args, log_z_err, dim=2 + 5 * planets)
+
+
+def _period_prior(folder, data_set, planets, broad):
+    if broad:
+        # The planets are exchangeable, so ordering them leaves the evidence as it is.
+        return jg.Ordered(jg.LogUniform(1.25, 1e4), planets)
+    bounds = np.loadtxt(folder / f"prior_bounds_{data_set:04d}.txt", delimiter=",", usecols=(2, 3))
+    return jg.LogUniform(bounds[:planets, 0], bounds[:planets, 1])
+
+
+def _cut_rayleigh(u):
+    """The quantile of a Rayleigh distribution of scale 0.2, cut at 1."""
+    return 0.2 * jnp.sqrt(-2 * jnp.log1p(u * math.expm1(-0.5 / 0.2**2)))
+
+
+def _log_likelihood(params, time, velocity, variances, basis):
+    residual = velocity - params["offset"]
+    orbits = (params.get(name, ()) for name in ("period", "one_plus_k", "e", "omega", "longitude"))
+    for period, one_plus_k, e, omega, longitude in zip(*orbits, strict=True):
+        anomaly = 2 * jnp.pi / period * time + longitude - omega
+        residual -= example("kepler").radial_velocity(anomaly, one_plus_k - 1, e, omega)
+    variances = variances + (params["one_plus_jitter"] - 1) ** 2
+    rotated = jnp.matmul(residual, basis, precision="highest")
+    return -0.5 * jnp.sum(rotated**2 / variances + jnp.log(variances) + LOG_TWO_PI)
