@@ -37,7 +37,7 @@ _TURN = 2 * math.pi
 def wrap(angle: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Array:
     """Shift `angle` by whole periods into `[low, high)`. An angle already there is unchanged."""
     angle = _real(angle)
-    wrapped = low + jnp.mod(angle - low, high - low)
+    wrapped = low + jnp.mod(angle - low, jnp.subtract(high, low))
     # An angle just below `low` rounds to `high` itself. Move it to `low`, keeping its derivative.
     wrapped = jnp.where(wrapped >= high, low + (angle - stop_gradient(angle)), wrapped)
     return jnp.where((angle >= low) & (angle < high), angle, wrapped)
@@ -45,14 +45,14 @@ def wrap(angle: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Arr
 
 def circle_to_vector(angle: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Array:
     """The point `(..., 2)` of the unit circle for an angle in `[low, high)`; `low` is (1, 0)."""
-    phase = (_real(angle) - low) * (_TURN / (high - low))
+    phase = (_real(angle) - low) * (_TURN / jnp.subtract(high, low))
     return jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=-1)
 
 
 def vector_to_circle(vector: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Array:
     """The angle in `[low, high)` of a vector `(..., 2)` of any length; `low` for a zero vector."""
     x, y = _components(vector, 2)
-    return wrap(low + _arctan2(y, x) * ((high - low) / _TURN), low, high)
+    return wrap(low + _arctan2(y, x) * (jnp.subtract(high, low) / _TURN), low, high)
 
 
 def angles_to_vector(azimuth: ArrayLike, polar: ArrayLike) -> Array:
@@ -120,7 +120,7 @@ def circle_distance(
     a: ArrayLike, b: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN
 ) -> Array:
     """The shorter arc between two angles, in their own units: at most `(high - low) / 2`."""
-    period = high - low
+    period = jnp.subtract(high, low)
     difference = _real(a) - _real(b)
     return jnp.abs(difference - period * jnp.round(difference / period))
 

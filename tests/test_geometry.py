@@ -1,5 +1,7 @@
 """The pure transforms against independent truths: SciPy, closed forms and finite differences."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
-from jaxns_geo import geometry
+from jaxns_geo import geometry as eager
+
+# One program for each function compiles far sooner than one for each of its operations.
+geometry = SimpleNamespace(**{name: jax.jit(getattr(eager, name)) for name in eager.__all__})
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 angles = st.floats(-50, 50)
@@ -35,7 +40,7 @@ def test_wrap_shifts_by_whole_periods_into_the_range(angle, low, period):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_wrap_never_returns_the_upper_bound(dtype):
-    wrapped = jax.jit(geometry.wrap)(-np.logspace(-30, -3, 100).astype(dtype))
+    wrapped = geometry.wrap(-np.logspace(-30, -3, 100).astype(dtype))
     assert wrapped.dtype == dtype
     assert np.all((wrapped >= 0) & (np.asarray(wrapped, float) < 2 * np.pi))
 
@@ -110,7 +115,7 @@ def test_weighted_means_match_scipy(rng):
     expected = stats.directional_stats(np.repeat(matrices[:, 0], counts, axis=0)).mean_direction
     assert_allclose(geometry.sphere_mean(matrices[:, 0], counts), expected, atol=1e-12)
     expected = rotations.mean(counts).as_matrix()
-    assert_allclose(jax.jit(geometry.rotation_mean)(matrices, counts), expected, atol=1e-10)
+    assert_allclose(geometry.rotation_mean(matrices, counts), expected, atol=1e-10)
 
 
 POLE = np.array([0.0, 0.0, 1.0])
@@ -148,7 +153,7 @@ def test_rotation_mean_derivative_matches_finite_differences():
 
 
 def test_batches_broadcast():
-    vectors = geometry.angles_to_vector(np.arange(4.0)[:, None], np.array([0.5, 1.0]))
+    vectors = eager.angles_to_vector(np.arange(4.0)[:, None], np.array([0.5, 1.0]))
     assert_allclose(geometry.sphere_distance(vectors, POLE), np.tile([0.5, 1.0], (4, 1)))
 
 

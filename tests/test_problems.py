@@ -74,7 +74,7 @@ def assert_mean_is_the_evidence(log_weights, problem):
     [
         *(
             pytest.param(lambda name=name: problems.get(name), id=name)
-            for name in ("flower1", "lighthouse", "watson4", "change_point", "k2_24_b")
+            for name in ("flower1", "lighthouse", "watson4", "model_choice", "k2_24_b")
         ),
         # Weak couplings bring the rings within reach of plain Monte Carlo.
         pytest.param(lambda: problems.directional.heisenberg_ring(4, 2.0), id="heisenberg_ring"),
