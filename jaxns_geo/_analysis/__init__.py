@@ -1,0 +1,1 @@
+"""Functions of the record: errors, diagnostics, refinement, modes and merging."""

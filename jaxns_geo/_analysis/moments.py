@@ -1,0 +1,72 @@
+"""Posterior means that respect the geometry, and how far the samples lie from them."""
+
+import math
+
+import numpy as np
+
+from .._priors.base import Domain
+
+
+def mean(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
+    """The point of the domain nearest, along chords, to the samples on average."""
+    if domain.kind == "fixed":
+        return values[0]
+    if domain.kind == "circle":
+        low, period = np.asarray(domain.low), np.subtract(domain.high, domain.low)
+        phase = np.angle(_average(np.exp(1j * math.tau * (values - low) / period), weights))
+        turns = phase / math.tau % 1
+        return low + period * np.where(turns < 1, turns, 0)
+    average = _average(values, weights)
+    if domain.kind == "sphere":
+        return average / np.linalg.norm(average, axis=-1, keepdims=True)
+    if domain.kind == "rotation":
+        left, _, right = np.linalg.svd(average)
+        left[..., -1] *= np.linalg.det(left @ right)[..., None]
+        return left @ right
+    return average
+
+
+def offsets(values: np.ndarray, centre: np.ndarray, domain: Domain) -> np.ndarray:
+    """Each sample less the centre, the short way round. On spheres and rotations, an angle."""
+    if domain.kind == "circle":
+        period = np.subtract(domain.high, domain.low)
+        return (values - centre + period / 2) % period - period / 2
+    if domain.kind == "sphere":
+        return 2 * np.arcsin(np.minimum(np.linalg.norm(values - centre, axis=-1) / 2, 1))
+    if domain.kind == "rotation":
+        chord = np.linalg.norm(values - centre, axis=(-2, -1))
+        return 2 * np.arcsin(np.minimum(chord / math.sqrt(8), 1))
+    return values - np.asarray(centre, np.result_type(centre, np.float64))
+
+
+def spread(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
+    """The root mean square of the offsets from the mean."""
+    away = offsets(values, mean(values, weights, domain), domain)
+    return np.sqrt(_average(np.abs(away) ** 2, weights))
+
+
+def pulls(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
+    """Values whose weighted average moves as `mean` does, to first order."""
+    centre = mean(values, weights, domain)
+    if domain.kind == "circle":
+        radius = np.subtract(domain.high, domain.low) / math.tau
+        angle = offsets(values, centre, domain) / radius
+        return radius * np.sin(angle) / _average(np.cos(angle), weights)
+    if domain.kind == "sphere":
+        along = np.sum(values * centre, axis=-1, keepdims=True)
+        return (values - along * centre) / _average(along, weights)
+    if domain.kind == "rotation":
+        turn = centre.mT @ values
+        length = np.trace(_average(turn, weights), axis1=-2, axis2=-1)[..., None, None] / 3
+        return centre @ (turn - turn.mT) / (2 * length)
+    return np.where(_column(weights, values) > 0, values - centre, 0)
+
+
+def _column(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return weights.reshape((-1,) + (1,) * (values.ndim - 1))
+
+
+def _average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    # A derived value may be NaN where the likelihood is invalid and the weight is zero.
+    counted = weights > 0
+    return np.tensordot(weights[counted], values[counted], 1) / weights.sum()

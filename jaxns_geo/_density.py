@@ -1,0 +1,172 @@
+"""A heavy-tailed mixture on any product of spaces, which can be fitted, drawn and evaluated.
+
+Each component is a Student-t in its own chart of the whole product. A chart is a bijection with
+a known Jacobian, so the density is exact and normalised, has no seam, and holds correlations
+between lines, angles, directions and rotations.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import logsumexp
+
+from . import _random
+from ._random import Stream, fold
+from ._spaces import Product
+from ._tree import Tree
+
+# The defensive share of each component has this many degrees of freedom: its variance is infinite.
+_DEFENSIVE_DOF = 2
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision, which GPUs don't give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+class _Component(NamedTuple):
+    log_share: Array
+    centre: Array  # (size, 1): the origin of the chart
+    offset: Array  # (dim, 1): the mean in the chart
+    root: Array  # (dim, dim)
+    whiten: Array  # (dim, dim)
+    log_determinant: Array
+
+
+class Density(Tree):
+    """`components` is stacked along a leading axis. `dof` is even."""
+
+    _static = ("space", "dof", "defensive")
+
+    def __init__(self, space: Product, components: _Component, dof: int, defensive: float) -> None:
+        self.space, self.components, self.dof, self.defensive = space, components, dof, defensive
+
+    def log_density(self, x: Array) -> Array:
+        """(size, lanes) to (lanes,)."""
+        terms = jax.vmap(lambda c: self._log_term(c, *self.space.chart(c.centre, x)))(
+            self.components
+        )
+        return terms[0] if len(terms) == 1 else logsumexp(terms, axis=0)
+
+    def draw(self, stream: Stream, lanes: int) -> Array:
+        """(size, lanes)."""
+        parts, (normals, radii, tails, choices) = self.components, _random.split(stream, 4)
+        halves = -jnp.log(_random.uniform(radii, (self.dof // 2, lanes), jnp.float32))
+        precision = jnp.mean(halves, axis=0)
+        if self.defensive:
+            defended = _random.uniform(tails, (lanes,)) < self.defensive
+            precision = jnp.where(defended, halves[0], precision)
+        noise = _random.normal(normals, (self.space.dim, lanes)) * lax.rsqrt(precision)[None]
+        if len(parts.log_share) == 1:
+            flat = parts.offset[0] + matmul(parts.root[0], noise)
+            return self.space.unchart(parts.centre[0], flat)
+        chosen = _random.categorical(choices, (lanes,), jnp.exp(parts.log_share))
+        flat = jnp.take_along_axis(parts.offset + matmul(parts.root, noise), chosen[None, None], 0)
+        return self.space.unchart(parts.centre[chosen, :, 0].T, flat[0])
+
+    def _log_term(self, part: _Component, flat: Array, log_jacobian: Array) -> Array:
+        radius2 = jnp.sum(matmul(part.whiten, flat - part.offset) ** 2, axis=0)
+        radial = _log_student(radius2, self.dof, self.space.dim)
+        if self.defensive:
+            tail = _log_student(radius2, _DEFENSIVE_DOF, self.space.dim) + math.log(self.defensive)
+            radial = jnp.logaddexp(radial + math.log1p(-self.defensive), tail)
+        return part.log_share - part.log_determinant + radial + log_jacobian
+
+
+def _log_student(radius2: Array, dof: int, dim: int) -> Array:
+    log_norm = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
+    return log_norm - dim / 2 * math.log(dof * math.pi) - (dof + dim) / 2 * jnp.log1p(radius2 / dof)
+
+
+def fit(
+    stream: Stream,
+    space: Product,
+    x: Array,
+    weights: Array,
+    *,
+    components: int,
+    dof: int,
+    defensive: float = 0.0,
+    rounds: int = 8,
+) -> Density:
+    """Fit weighted points, (size, n), by expectation–maximisation from k-means++ seeds."""
+    embedded, weights = space.embed(x), weights / jnp.sum(weights)
+    law = Density(space, None, dof, defensive)  # type: ignore[arg-type]
+
+    def fit_one(weights: Array) -> tuple[_Component, Array]:
+        share = jnp.sum(weights)
+        weights = (weights + jnp.finfo(x.dtype).tiny * 1e6) / (share + 1e-20)
+        weights /= jnp.sum(weights)
+        centre = space.unembed(matmul(embedded, weights[:, None]))
+        flat, log_jacobian = space.chart(centre, x)
+        part = _Component(jnp.log(share), centre, *_moments(flat, weights))
+        return part, law._log_term(part, flat, log_jacobian)
+
+    if components == 1:
+        parts = jax.tree.map(lambda leaf: leaf[None], fit_one(weights)[0])
+        return Density(space, parts, dof, defensive)
+
+    def improve(_: int, state: tuple[_Component, Array]) -> tuple[_Component, Array]:
+        parts, log_terms = jax.vmap(fit_one)(state[1] * weights[None])
+        return parts, jax.nn.softmax(log_terms, axis=0)
+
+    membership = _seed(stream, space, embedded, weights, components)
+    blank = jax.eval_shape(improve, 0, (None, membership))[0]
+    start: Any = (jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), blank), membership)
+    parts = lax.fori_loop(0, rounds, improve, start)[0]
+    # Light components are drawn more often than they weigh, so that light modes are measured too.
+    share = jnp.exp(parts.log_share)
+    share = 0.85 * share + 0.15 * jnp.sqrt(share) / jnp.sum(jnp.sqrt(share))
+    return Density(space, parts._replace(log_share=jnp.log(share / jnp.sum(share))), dof, defensive)
+
+
+def _seed(stream: Stream, space: Product, embedded: Array, weights: Array, count: int) -> Array:
+    """Each point's membership, (count, n), of seeds that are spread out among the points."""
+    centred = embedded - matmul(embedded, weights[:, None])
+    blocks = space.block_of("embedded_width")
+    spread = matmul(jnp.abs(centred), weights)
+    spread = jnp.max(jnp.where(blocks[:, None] == blocks[None], spread[None], 0), axis=1)
+    scaled = centred / (spread[:, None] + jnp.finfo(spread.dtype).tiny)
+
+    def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        gap2, nearest = state
+        race = -jnp.log(_random.uniform(fold(stream, index), weights.shape))
+        seed = scaled[:, jnp.argmax(weights * jnp.minimum(gap2, 1e4) ** 2 / race)]
+        to_seed = jnp.sum((scaled - seed[:, None]) ** 2, axis=0)
+        return jnp.minimum(gap2, to_seed), jnp.where(to_seed < gap2, index, nearest)
+
+    start = jnp.full_like(weights, jnp.inf), jnp.zeros(weights.shape, int)
+    return jax.nn.one_hot(lax.fori_loop(0, count, add, start)[1], count, axis=0, dtype=spread.dtype)
+
+
+def _moments(flat: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+    """The mean, a root of the covariance, its inverse and its log determinant."""
+    dim, precision = len(flat), jnp.finfo(flat.dtype)
+    offset = matmul(flat, weights[:, None])
+    centred, size = flat - offset, 1 / jnp.sum(weights**2)
+    # Scaling comes before squaring, which would underflow for parameters like 1e-23 in float32.
+    floor = 4 * precision.eps * jnp.abs(offset[:, 0]) + precision.tiny * 1e3
+    scale = matmul(jnp.abs(centred), weights) + floor
+    scaled = centred / scale[:, None] * jnp.sqrt(weights)[None]
+    covariance = matmul(scaled, scaled.T)
+    deviation = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0.25))
+    eye = jnp.eye(dim, dtype=flat.dtype)
+    correlation = (1 - eye) * covariance / jnp.outer(deviation, deviation)
+
+    # Shrink correlations that are mostly noise (Ledoit & Wolf 2004), but never blur a thin ridge.
+    least = 8 * dim * precision.eps
+    thinnest = jnp.min(jnp.diagonal(jnp.linalg.cholesky(eye + (1 - least) * correlation))) ** 2
+    noise = dim * (dim - 1) / size / (jnp.sum(correlation**2) + precision.eps)
+    shrinkage = jnp.minimum(noise, 1) * jnp.minimum(jnp.nan_to_num(2 * thinnest), 1)
+    shrinkage = jnp.where(size > 2 * (dim + 1), jnp.maximum(shrinkage, least), 1)
+    root = jnp.linalg.cholesky(eye + (1 - shrinkage) * correlation)
+    root = jnp.where(jnp.all(jnp.isfinite(root)), root, eye)
+
+    # Fresh points lie farther out than the ones that were fitted.
+    scale *= deviation * jnp.sqrt(1 + (2 + (1 - shrinkage) * dim) / size)
+    whiten = solve_triangular(root, eye, lower=True) / scale[None]
+    return offset, scale[:, None] * root, whiten, jnp.sum(jnp.log(scale * jnp.diagonal(root)))

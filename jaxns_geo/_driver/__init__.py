@@ -1,0 +1,1 @@
+"""The host side: checking arguments, running chunks, progress, budgets and checkpoints."""

@@ -1,0 +1,55 @@
+"""Bayes factors between models."""
+
+import math
+from collections.abc import Mapping
+
+from . import tables
+from .result import Result
+
+
+class Comparison:
+    """Models by falling evidence. `print` it for a table.
+
+    Attributes:
+        best: the name of the model with the greatest evidence.
+        log_bayes_factor, log_bayes_factor_err: for each name, ln Z less that of the best.
+        probability: for each name, its posterior probability under equal prior odds.
+    """
+
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        self._results = dict(sorted(results.items(), key=lambda item: -item[1].log_z))
+        self.best, top = next(iter(self._results.items()))
+        self.log_bayes_factor = {name: r.log_z - top.log_z for name, r in self._results.items()}
+        self.log_bayes_factor_err = {
+            name: 0.0 if name == self.best else math.hypot(r.log_z_err, top.log_z_err)
+            for name, r in self._results.items()
+        }
+        total = sum(map(math.exp, self.log_bayes_factor.values()))
+        self.probability = {k: math.exp(b) / total for k, b in self.log_bayes_factor.items()}
+
+    def _table(self) -> tables.Table:
+        rows: list[tuple[str, ...]] = []
+        for name, result in self._results.items():
+            factor = tables.with_error(self.log_bayes_factor[name], self.log_bayes_factor_err[name])
+            rows.append(
+                (
+                    str(name),
+                    tables.with_error(result.log_z, result.log_z_err),
+                    "best" if name == self.best else factor,
+                    f"{self.probability[name]:.4g}",
+                    "" if result.converged else "NOT CONVERGED",
+                )
+            )
+        return tables.Table(("model", "ln Z", "ln Bayes factor", "probability", ""), rows)
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+
+def compare(results: Mapping[str, Result]) -> Comparison:
+    """Tabulate the Bayes factors, with their errors, of `{"name": result, ...}`."""
+    if not (isinstance(results, Mapping) and all(isinstance(r, Result) for r in results.values())):
+        raise TypeError('results must be a dict from name to result, such as {"line": result}.')
+    if not results:
+        raise ValueError("results is empty: there is nothing to compare.")
+    return Comparison(results)

@@ -1,0 +1,121 @@
+"""What a run gives back."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._analysis import diagnostics, errors, moments
+from .._analysis.merge import merge_runs
+from .._analysis.run import Run
+from .._driver import storage
+from .._priors.base import Domain, is_count
+from .._random import stream_of
+from .._record import INVALID, resample
+from . import tables
+
+
+class Result:
+    """The evidence, the posterior and the diagnostics of a run. `print` it for a summary.
+
+    Attributes:
+        log_z, log_z_err: the best estimate of ln Z, and its standard error.
+        log_z_nested, log_z_nested_err: the plain nested sampling estimate.
+        samples: a dict of arrays with one leading axis, in the order of death.
+        log_weights: the samples' normalised log posterior weights.
+        log_likelihood, log_likelihood_birth: each sample's contour of death and of birth.
+        information: H, in nats.
+        ess: the effective sample size.
+        num_calls: every likelihood evaluation made, wasted lanes included.
+        converged: False if the evidence should not be used.
+        warnings: what is doubtful about the run, and what to change.
+        diagnostics: the figures behind the warnings.
+    """
+
+    def __init__(self, run: Run) -> None:
+        """Results come from `sample`, `load` and `merge`."""
+        self._run, record = run, run.record
+        self.diagnostics: dict[str, Any] = diagnostics.measure(run)
+        doubts = diagnostics.doubts(run, self.diagnostics)
+        self.warnings: tuple[str, ...] = tuple(doubt.message for doubt in doubts)
+        self.converged: bool = not any(doubt.is_grave for doubt in doubts)
+        self.log_z_nested: float = record.log_z
+        self.log_z_nested_err: float = max(errors.log_z_error(record).values())
+        self.log_z: float = self.log_z_nested
+        self.log_z_err: float = self.log_z_nested_err
+        if run.refinement and run.refinement.is_used:
+            self.log_z, self.log_z_err = run.refinement.log_z, run.refinement.log_z_err
+        self.samples: dict[str, Any] = dict(run.samples)
+        invalid = record.log_likelihood == INVALID
+        self.log_weights: np.ndarray = np.where(invalid, -np.inf, record.log_weights)
+        self.log_likelihood: np.ndarray = np.where(invalid, -np.inf, record.log_likelihood)
+        births = record.log_birth
+        self.log_likelihood_birth: np.ndarray = np.where(births == INVALID, -np.inf, births)
+        self.information: float = record.information
+        self.ess: float = record.ess
+        self.num_calls: int = run.num_calls
+
+    def mean(self) -> dict[str, Any]:
+        """Posterior means. Those of angles, directions and rotations lie in their own spaces."""
+        return self._each(moments.mean)
+
+    def mean_err(self) -> dict[str, Any]:
+        """The Monte Carlo standard error of each entry of `mean()`."""
+
+        def error(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
+            if domain.kind == "fixed":
+                return np.zeros(values.shape[1:])
+            pulls = moments.pulls(values, weights, domain).reshape(len(values), -1)
+            each = [errors.mean_error(self._run.record, column) for column in pulls.T]
+            return np.reshape(each, values.shape[1:])
+
+        return self._each(error)
+
+    def resample(self, n: int, key: Any = 0) -> dict[str, Any]:
+        """`n` equally weighted posterior draws, in random order."""
+        if not is_count(n):
+            raise ValueError(f"n must be a positive integer, not {n!r}.")
+        generator = np.random.default_rng(np.asarray(stream_of(key)))
+        rows = generator.permutation(resample(self._run.record.weights, n, 1 - generator.random()))
+        return {k: jax.tree.map(lambda x: x[rows], value) for k, value in self.samples.items()}
+
+    def summary(self) -> str:
+        """The table that `print` shows."""
+        return tables.summary(self)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one file, atomically, that `jg.load` opens without the model."""
+        storage.write_run(path, self._run)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        evidence = tables.with_error(self.log_z, self.log_z_err)
+        return f"<Result: ln Z = {evidence}, {'' if self.converged else 'not '}converged>"
+
+    def _each(self, statistic: Any) -> dict[str, Any]:
+        weights, domains = self._run.record.weights, self._run.domains
+        return {
+            name: jax.tree.map(
+                lambda x, name=name: np.asarray(statistic(x, weights, domains.get(name, Domain())))[
+                    ()
+                ],
+                values,
+            )
+            for name, values in self.samples.items()
+        }
+
+
+def load(path: storage.PathLike) -> Result:
+    """Open a saved result, or a checkpoint as the result so far."""
+    return Result(storage.read_run(path)[0])
+
+
+def merge(results: Iterable[Result]) -> Result:
+    """Pool independent runs of one problem, which may have different numbers of live points."""
+    results = list(results)
+    if not all(isinstance(result, Result) for result in results):
+        raise TypeError("results must be a list of results from jg.sample or jg.load.")
+    return Result(merge_runs([result._run for result in results]))

@@ -1,0 +1,1 @@
+"""Priors: a space, a density and a draw."""

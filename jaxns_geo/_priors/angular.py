@@ -1,0 +1,222 @@
+"""Priors on circles, spheres and rotations."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import i0e, logsumexp
+from jax.typing import ArrayLike
+
+from .. import _random, _spaces, geometry
+from .._random import Shape, Stream, fold
+from .._spaces import Space
+from .base import LOG_TAU, Domain, Prior, bounds, broadcast, is_count
+
+
+class Circle(Prior):
+    """A uniform angle in [low, high), whose ends are joined."""
+
+    low: Any
+    high: Any
+
+    def __init__(
+        self, low: ArrayLike = 0.0, high: ArrayLike = math.tau, *, shape: Shape | int = ()
+    ) -> None:
+        self._set(shape, low=low, high=high)
+        self._require(self.low < self.high, "low must be below high", low=low, high=high)
+
+    @property
+    def _spaces(self) -> tuple[Space, ...]:
+        return (_spaces.Circle(math.prod(self.shape)),)
+
+    def _draw(self, stream: Stream) -> Array:
+        return _random.uniform(stream, self.shape)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def _decode(self, x: Array) -> Array:
+        angle = self.low + (self.high - self.low) * x
+        return jnp.where(angle < self.high, angle, self.low)
+
+    def _encode(self, value: Array) -> Array:
+        turns = (value - self.low) / (self.high - self.low)
+        return turns - jnp.floor(turns)
+
+    def _log_jacobian(self, x: Array) -> Array:
+        return jnp.sum(jnp.log(self.high - self.low))
+
+    def _domain(self) -> Domain:
+        return bounds("circle", self.low, self.high)
+
+    def _resolution(self) -> tuple[Any, Any]:
+        return np.maximum(abs(self.low), abs(self.high)), self.high - self.low
+
+
+class Torus(Circle):
+    """`n` uniform angles in [0, 2π)."""
+
+    def __init__(self, n: int, *, shape: Shape | int = ()) -> None:
+        self._require(is_count(n), "n must be a positive integer", n=n)
+        super().__init__(shape=(*self._broadcast(shape), n))
+
+
+class VonMises(Circle):
+    """An angle in [0, 2π) with density proportional to exp(concentration cos(angle - loc))."""
+
+    loc: Any
+    concentration: Any
+
+    def __init__(
+        self, loc: ArrayLike, concentration: ArrayLike, *, shape: Shape | int = ()
+    ) -> None:
+        self._set(shape, loc=loc, concentration=concentration, low=0.0, high=math.tau)
+        rule = "concentration must be at least 0"
+        self._require(self.concentration >= 0, rule, concentration=concentration)
+
+    def _draw(self, stream: Stream) -> Array:
+        half_angle = jnp.arcsin(jnp.sqrt(_draw_versine(fold(stream, 0), self.concentration, 1) / 2))
+        sign = jnp.sign(_random.uniform(fold(stream, 1), self.shape) - 0.5)
+        return self._encode(self.loc + 2 * sign * half_angle)
+
+    def _log_density(self, x: Array) -> Array:
+        versine = 2 * jnp.sin((math.tau * x - self.loc) / 2) ** 2
+        return -jnp.sum(self.concentration * versine + jnp.log(i0e(self.concentration)))
+
+
+class Sphere(Prior):
+    """A uniform unit vector with `dim + 1` entries. Its density is per unit area."""
+
+    _static = ("shape", "dim")
+
+    def __init__(self, dim: int = 2, *, shape: Shape | int = ()) -> None:
+        self._require(is_count(dim), "dim must be a positive integer", dim=dim)
+        self.shape, self.dim = self._broadcast(shape), int(dim)
+
+    @property
+    def _spaces(self) -> tuple[Space, ...]:
+        return (_spaces.Sphere(math.prod(self.shape), self.dim),)
+
+    @property
+    def _coordinate_shape(self) -> Shape:
+        return (*self.shape, self.dim + 1)
+
+    def _draw(self, stream: Stream) -> Array:
+        return _unit(_random.normal(stream, self._coordinate_shape))
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.full((), -math.prod(self.shape) * _log_area(self.dim), x.dtype)
+
+    def _domain(self) -> Domain:
+        return Domain("sphere")
+
+
+class VonMisesFisher(Sphere):
+    """A unit vector with density proportional to exp(concentration direction · vector)."""
+
+    def __init__(
+        self, direction: ArrayLike, concentration: ArrayLike, *, shape: Shape | int = ()
+    ) -> None:
+        vector = self._numeric("direction", direction)
+        kappa = self._numeric("concentration", concentration)
+        self._require(vector.shape[-1:] > (1,), "direction must be a vector of 2 or more entries")
+        length = (vector**2).sum(axis=-1, keepdims=True) ** 0.5
+        self._require(length > 0, "direction must not be the zero vector")
+        self._require(kappa >= 0, "concentration must be at least 0", concentration=kappa)
+        self.shape = self._broadcast(shape, direction=vector.shape[:-1], concentration=kappa.shape)
+        self.dim = vector.shape[-1] - 1
+        self.direction = broadcast(vector / length, self._coordinate_shape)
+        self.concentration = broadcast(kappa, self.shape)
+
+    def _draw(self, stream: Stream) -> Array:
+        versine = _draw_versine(fold(stream, 0), self.concentration, self.dim)[..., None]
+        side = _random.normal(fold(stream, 1), self._coordinate_shape)
+        side -= self.direction * jnp.sum(side * self.direction, axis=-1, keepdims=True)
+        sine = jnp.sqrt(versine * (2 - versine))
+        return _unit((1 - versine) * self.direction + sine * _unit(side))
+
+    def _log_density(self, x: Array) -> Array:
+        versine = jnp.sum((x - self.direction) ** 2, axis=-1) / 2
+        log_norm = _log_fisher_normaliser(self.concentration, self.dim)
+        return -jnp.sum(self.concentration * versine + log_norm)
+
+
+class Rotation(Prior):
+    """A uniform 3 × 3 rotation matrix. Densities are relative to the Haar probability measure."""
+
+    def __init__(self, *, shape: Shape | int = ()) -> None:
+        self.shape = self._broadcast(shape)
+
+    @property
+    def _spaces(self) -> tuple[Space, ...]:
+        return (_spaces.Rotation(math.prod(self.shape)),)
+
+    @property
+    def _coordinate_shape(self) -> Shape:
+        return (*self.shape, 4)
+
+    @property
+    def _value_shape(self) -> Shape:
+        return (*self.shape, 3, 3)
+
+    def _draw(self, stream: Stream) -> Array:
+        return _unit(_random.normal(stream, self._coordinate_shape))
+
+    def _log_density(self, x: Array) -> Array:
+        # Half of the 3-sphere, of area π², holds each rotation once.
+        return jnp.full((), -math.prod(self.shape) * 2 * math.log(math.pi), x.dtype)
+
+    _log_jacobian = _log_density
+
+    def _decode(self, x: Array) -> Array:
+        return geometry.quaternion_to_matrix(x)
+
+    def _encode(self, value: Array) -> Array:
+        return geometry.matrix_to_quaternion(value)
+
+    def _domain(self) -> Domain:
+        return Domain("rotation")
+
+
+def _unit(vector: Array) -> Array:
+    return vector / jnp.linalg.norm(vector, axis=-1, keepdims=True)
+
+
+def _log_area(dim: int) -> float:
+    return math.log(2) + (dim + 1) / 2 * math.log(math.pi) - math.lgamma((dim + 1) / 2)
+
+
+def _log_fisher_normaliser(kappa: Array, dim: int) -> Array:
+    """ln ∫ exp(κ (cos θ - 1)) dA over the sphere."""
+    if dim == 1:
+        return LOG_TAU + jnp.log(i0e(kappa))
+    if dim == 2:
+        safe = jnp.where(kappa > 1e-6, kappa, 1.0)
+        general = LOG_TAU + jnp.log(-jnp.expm1(-2 * safe) / safe)
+        return jnp.where(kappa > 1e-6, general, _log_area(2) - kappa)
+    # JAX has no Bessel function of general order: integrate over the angles that hold the mass.
+    nodes, weights = np.polynomial.legendre.leggauss(96)
+    end = jnp.minimum((math.sqrt(dim) + 10) / jnp.sqrt(kappa + 1e-6), math.pi)
+    end = jax.lax.stop_gradient(end)[..., None]
+    spread = (1,) * kappa.ndim + (-1,)
+    angle = end * (nodes.reshape(spread) + 1) / 2
+    terms = (dim - 1) * jnp.log(jnp.sin(angle)) - 2 * kappa[..., None] * jnp.sin(angle / 2) ** 2
+    return _log_area(dim - 1) + logsumexp(terms + jnp.log(end * weights.reshape(spread) / 2), -1)
+
+
+def _draw_versine(stream: Stream, kappa: Array, dim: int) -> Array:
+    """1 - cos θ under a von Mises–Fisher density (Wood 1994), in a form that suits large κ."""
+    b = dim / (2 * kappa + jnp.sqrt(4 * kappa**2 + dim**2))
+    mode = 2 * b / (1 + b)
+
+    def propose(stream: Stream) -> tuple[Array, Array]:
+        chi2 = jnp.sum(_random.normal(fold(stream, 0), (2, dim, *kappa.shape)) ** 2, axis=1)
+        versine = 2 * b * chi2[0] / (chi2[1] + b * chi2[0])
+        ratio = (mode + versine - mode * versine) / (mode * (2 - mode))
+        bound = kappa * (mode - versine) + dim * jnp.log(ratio)
+        return versine, jnp.log(_random.uniform(fold(stream, 1), kappa.shape)) < bound
+
+    return _random.rejection(stream, propose)

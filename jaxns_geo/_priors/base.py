@@ -1,0 +1,161 @@
+"""What every prior is, and the checks that their constructors share."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .. import _random
+from .._random import Shape, Stream
+from .._spaces import Line, Space
+from .._tree import Tree, float_type, is_concrete
+
+LOG_TAU = math.log(math.tau)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where a parameter's values lie: all that means, tables, plots and exports need to know.
+
+    `kind` is "line", "integer", "circle", "sphere", "rotation" or "fixed".
+    """
+
+    kind: str = "line"
+    low: Any = None  # a number or nested lists; None where there is no bound
+    high: Any = None
+
+
+class Prior(Tree):
+    """A normalised distribution of `shape` independent copies.
+
+    The sampler moves *coordinates* in the prior's space, and the likelihood receives *values*.
+    The underscored methods take one point's coordinates, shaped `_coordinate_shape`.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("shape",)
+    shape: Shape
+
+    def draw(self, key: Any) -> Any:
+        """One value, from a JAX key or an integer seed."""
+        prior = jax.tree.map(jnp.asarray, self)
+        return prior._decode(prior._draw(_random.fold(_random.stream_of(key), 0)))
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The log density of one value, summed over its independent copies."""
+        prior = jax.tree.map(jnp.asarray, self)
+        value = jnp.asarray(value, float_type())
+        expected = prior._value_shape
+        leading = value.shape[: max(value.ndim - len(expected), 0)]
+        if value.shape[len(leading) :] != expected:
+            raise ValueError(f"value must end in the shape {expected}, but has {value.shape}.")
+        return jax.vmap(prior._log_prob)(value.reshape(-1, *expected)).reshape(leading)
+
+    def __repr__(self) -> str:
+        shown = [f"{k}={v}" for k, v in vars(self).items() if not k.startswith("_")]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def _spaces(self) -> tuple[Space, ...]:
+        """The spaces that the flattened coordinates run through, in order."""
+        return (Line(math.prod(self._coordinate_shape)),)
+
+    @property
+    def _coordinate_shape(self) -> Shape:
+        return self.shape
+
+    @property
+    def _value_shape(self) -> Shape:
+        return self._coordinate_shape
+
+    def _draw(self, stream: Stream) -> Array:
+        raise NotImplementedError
+
+    def _log_density(self, x: Array) -> Array:
+        """The normalised log density of the coordinates: a scalar, -inf outside the support."""
+        raise NotImplementedError
+
+    def _decode(self, x: Array) -> Any:
+        return x
+
+    def _encode(self, value: Array) -> Array:
+        return value
+
+    def _log_jacobian(self, x: Array) -> Array:
+        """ln |d value / d coordinates|."""
+        return jnp.zeros((), x.dtype)
+
+    def _log_prob(self, value: Array) -> Array:
+        x = self._encode(value)
+        log_density = self._log_density(x)
+        return jnp.where(log_density > -jnp.inf, log_density - self._log_jacobian(x), -jnp.inf)
+
+    def _domain(self) -> Domain:
+        return Domain()
+
+    def _resolution(self) -> tuple[Any, Any]:
+        """The size of typical values and the width of the prior, to check the precision."""
+        return 1.0, 1.0
+
+    def _set(self, shape: Any, **arguments: ArrayLike) -> None:
+        """Store numeric arguments, broadcast against each other and `shape`."""
+        arrays = {name: self._numeric(name, value) for name, value in arguments.items()}
+        self.shape = self._broadcast(shape, **{name: a.shape for name, a in arrays.items()})
+        for name, array in arrays.items():
+            setattr(self, name, broadcast(array, self.shape))
+
+    def _numeric(self, name: str, value: Any, finite: bool = True) -> Any:
+        """Known values stay in float64 NumPy, so that checks see them unrounded."""
+        if not is_concrete(value):
+            return jnp.asarray(value, float_type())
+        try:
+            array = np.asarray(value)
+            array = array.astype(np.float64, casting="same_kind")
+        except (TypeError, ValueError):
+            message = f"{type(self).__name__}: {name} must be real numbers, not {value!r}."
+            raise TypeError(message) from None
+        self._require(array.size > 0, f"{name} must not be empty")
+        self._require(~np.isnan(array), f"{name} must not be NaN")
+        self._require(np.isfinite(array) | (not finite), f"{name} must be finite", **{name: array})
+        return array
+
+    def _broadcast(self, shape: Any, **shapes: Shape) -> Shape:
+        asked = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+        self._require(all(map(is_count, asked)), "shape must be positive integers", shape=shape)
+        try:
+            return np.broadcast_shapes(asked, *shapes.values())
+        except ValueError:
+            message = (
+                f"{type(self).__name__}: the shapes {shapes} and shape={asked} must broadcast."
+            )
+            raise ValueError(message) from None
+
+    def _require(self, holds: Any, rule: str, **shown: Any) -> None:
+        """Refuse arguments that break `rule`. Traced ones can't be checked, and fail the run."""
+        if is_concrete(holds) and not np.all(holds):
+            got = ", ".join(f"{name}={value}" for name, value in shown.items())
+            raise ValueError(f"{type(self).__name__}: {rule}" + (f"; got {got}." if got else "."))
+
+
+def is_count(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
+
+
+def broadcast(array: Any, shape: Shape) -> Any:
+    return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, shape)
+
+
+def bounds(kind: str, low: Any, high: Any) -> Domain:
+    def plain(bound: Any) -> Any:
+        return np.asarray(bound).tolist() if np.isfinite(bound).any() else None
+
+    return Domain(kind, plain(low), plain(high))
+
+
+def within(inside: Array, log_density: Array) -> Array:
+    """The sum of `log_density`, or -inf unless every entry is `inside`."""
+    return jnp.sum(jnp.where(inside, log_density, -jnp.inf))

@@ -1,0 +1,84 @@
+"""Priors on integers. The coordinate is a real number, and the value is its floor."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .. import _random
+from .._random import Shape, Stream, fold
+from .._spaces import Integers, Space
+from .base import Domain, Prior, bounds, broadcast, within
+
+
+class _Discrete(Prior):
+    @property
+    def _spaces(self) -> tuple[Space, ...]:
+        return (Integers(math.prod(self.shape)),)
+
+    def _decode(self, x: Array) -> Array:
+        return jnp.floor(x).astype(int)
+
+    def _encode(self, value: Array) -> Array:
+        return jnp.where(value == jnp.floor(value), value + 0.5, jnp.nan)
+
+    def _within_cell(self, stream: Stream, cell: Array) -> Array:
+        x = cell + _random.uniform(stream, self.shape)
+        return jnp.where(x < cell + 1, x, cell + 0.5)
+
+
+class Integer(_Discrete):
+    """A uniform integer k with low ≤ k < high."""
+
+    low: Any
+    high: Any
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape | int = ()) -> None:
+        self._set(shape, low=low, high=high)
+        whole = (self.low % 1 == 0) & (self.high % 1 == 0)
+        self._require(whole, "low and high must be integers", low=low, high=high)
+        self._require(self.low < self.high, "low must be below high", low=low, high=high)
+
+    def _draw(self, stream: Stream) -> Array:
+        offset = jnp.floor((self.high - self.low) * _random.uniform(fold(stream, 0), self.shape))
+        return self._within_cell(fold(stream, 1), jnp.minimum(self.low + offset, self.high - 1))
+
+    def _log_density(self, x: Array) -> Array:
+        return within((self.low <= x) & (x < self.high), -jnp.log(self.high - self.low))
+
+    def _domain(self) -> Domain:
+        return bounds("integer", self.low, self.high - 1)
+
+    def _resolution(self) -> tuple[Any, Any]:
+        # Each integer needs only a few representable coordinates of its own.
+        return np.maximum(abs(self.low), abs(self.high)), 256.0
+
+
+class Categorical(_Discrete):
+    """The index k with probability `probs[..., k]`. The probabilities are normalised."""
+
+    def __init__(self, probs: ArrayLike, *, shape: Shape | int = ()) -> None:
+        weights = self._numeric("probs", probs)
+        self._require(weights.ndim > 0, "probs must be a vector", probs=probs)
+        total = weights.sum(axis=-1, keepdims=True)
+        rule = "probs must be at least 0, and not all 0"
+        self._require((weights >= 0) & (total > 0), rule, probs=probs)
+        self.shape = self._broadcast(shape, probs=weights.shape[:-1])
+        self.probs = broadcast(weights / total, (*self.shape, weights.shape[-1]))
+
+    def _draw(self, stream: Stream) -> Array:
+        below = jnp.cumsum(self.probs, axis=-1)
+        level = _random.uniform(fold(stream, 0), (*self.shape, 1)) * below[..., -1:]
+        cell = jnp.sum(level > below[..., :-1], axis=-1).astype(level.dtype)
+        return self._within_cell(fold(stream, 1), cell)
+
+    def _log_density(self, x: Array) -> Array:
+        index = self._decode(x)[..., None]
+        chosen = jnp.take_along_axis(self.probs, index, axis=-1, mode="clip")[..., 0]
+        return within((x >= 0) & (x < self.probs.shape[-1]), jnp.log(chosen))
+
+    def _domain(self) -> Domain:
+        return bounds("integer", 0, self.probs.shape[-1] - 1)

@@ -1,0 +1,222 @@
+"""A dict of priors as one distribution over flat arrays."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _random
+from .._random import Stream
+from .._spaces import KINDS, Product, Space
+from .._tree import Traced, Tree, float_type, is_concrete
+from .base import Domain, Prior
+from .line import Uniform
+
+# A prior that spans fewer representable numbers than this leaves no room for a posterior.
+_FEWEST_STEPS = 1000
+
+
+class Joint(Tree):
+    """The prior as the engine sees it. Every method takes one point, of shape (space.size,).
+
+    A change of model is a `Joint` with another density, whose `log_shift` makes up the
+    difference, so that prior times likelihood stays the same.
+    """
+
+    space: Product
+    has_free_parameters = True
+
+    def draw(self, stream: Stream) -> Array:
+        raise NotImplementedError
+
+    def log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def log_shift(self, x: Array) -> Array | float:
+        """What to add to the user's log-likelihood."""
+        return 0.0
+
+    def params(self, x: Array) -> dict[str, Any]:
+        """What the likelihood receives."""
+        raise NotImplementedError
+
+    def recorded(self, x: Array) -> dict[str, Any]:
+        """What the result's samples hold."""
+        return self.params(x)
+
+    def domains(self) -> dict[str, Domain]:
+        """The domain of each recorded parameter, in the order to show them."""
+        raise NotImplementedError
+
+    def kinds(self) -> list[str]:
+        """Words that tell this prior from another that holds the same numbers."""
+        return [type(self).__name__]
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Priors of one type and shape, which are stacked and handled by one `vmap`."""
+
+    names: tuple[str | None, ...]
+    shape: tuple[int, ...]
+    spaces: tuple[Space, ...]  # of one member
+
+    def length(self, space: Space) -> int:
+        return len(self.names) * space.count * space.width
+
+
+class Layout(Joint):
+    """Independent named priors. Coordinates of one kind of space lie together.
+
+    Like priors are stacked, so a hundred named scalars compile as fast as one vector.
+    """
+
+    _static = ("space", "names", "groups", "slots", "has_free_parameters")
+
+    def __init__(self, prior: Mapping[str, Any]) -> None:
+        _check_dict(prior)
+        free: dict[Any, Prior] = {k: v for k, v in prior.items() if isinstance(v, Prior)}
+        self.names = tuple(prior)
+        self.fixed = Traced({k: _fixed(k, v) for k, v in prior.items() if k not in free})
+        self.has_free_parameters = bool(free)
+        members: dict[Any, dict[Any, Prior]] = {}
+        for name, each in (free or {None: Uniform(0, 1)}).items():
+            _check_resolution(name, each)
+            leaves, structure = jax.tree.flatten(each)
+            members.setdefault((structure, tuple(map(np.shape, leaves))), {})[name] = each
+        self.stacks = [jax.tree.map(_stack, *group.values()) for group in members.values()]
+        self.groups = tuple(_describe(group) for group in members.values())
+        self.space, self.slots = _arrange(self.groups)
+
+    def priors(self) -> dict[str, Prior]:
+        """The priors of the free parameters, unstacked."""
+        return self._named(self.stacks)
+
+    def _named(self, stacks: list[Any]) -> dict[str, Any]:
+        return {
+            name: jax.tree.map(lambda leaf, i=i: leaf[i], stack)
+            for group, stack in zip(self.groups, stacks, strict=True)
+            for i, name in enumerate(group.names)
+            if name is not None
+        }
+
+    def unpack(self, x: Array) -> list[Array]:
+        """The coordinates of each stack, (members, *shape)."""
+        pieces, start = {}, 0
+        for g, s in self.slots:
+            group = self.groups[g]
+            stop = start + group.length(group.spaces[s])
+            pieces[g, s], start = x[start:stop].reshape(len(group.names), -1), stop
+        return [
+            jnp.concatenate([pieces[g, s] for s in range(len(group.spaces))], axis=1).reshape(
+                len(group.names), *group.shape
+            )
+            for g, group in enumerate(self.groups)
+        ]
+
+    def pack(self, coordinates: list[Array]) -> Array:
+        """The inverse of `unpack`."""
+        pieces = []
+        for g, s in self.slots:
+            group = self.groups[g]
+            sizes = [space.count * space.width for space in group.spaces]
+            rows = coordinates[g].reshape(len(group.names), -1)
+            pieces.append(rows[:, sum(sizes[:s]) : sum(sizes[: s + 1])].ravel())
+        return jnp.concatenate(pieces)
+
+    def apply(self, fn: Callable[[Prior, Array], Any], inputs: list[Array]) -> list[Any]:
+        """`fn(prior, its input)` for every prior, stacked like `unpack`."""
+        return [jax.vmap(fn)(*pair) for pair in zip(self.stacks, inputs, strict=True)]
+
+    def streams(self, stream: Stream) -> list[Array]:
+        """One stream for every prior, stacked like `unpack`."""
+        edges = np.cumsum([0, *(len(group.names) for group in self.groups)])
+        streams = _random.split(stream, int(edges[-1]))
+        return [streams[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+
+    def draw(self, stream: Stream) -> Array:
+        return self.pack(self.apply(lambda p, s: p._draw(s), self.streams(stream)))
+
+    def log_density(self, x: Array) -> Array:
+        terms = self.apply(lambda p, part: p._log_density(part), self.unpack(x))
+        return jnp.asarray(sum(jnp.sum(term) for term in terms))
+
+    def params(self, x: Array) -> dict[str, Any]:
+        values = self._named(self.apply(lambda p, part: p._decode(part), self.unpack(x)))
+        values.update(self.fixed.get())
+        return {name: values[name] for name in self.names}
+
+    def domains(self) -> dict[str, Domain]:
+        free = self.priors()
+        return {k: free[k]._domain() if k in free else Domain("fixed") for k in self.names}
+
+    def kinds(self) -> list[str]:
+        constants = [repr(constant.value) for constant in self.fixed.constants if constant]
+        return [type(stack).__name__ for stack in self.stacks] + constants
+
+
+def _stack(*leaves: Any) -> Any:
+    return (np if is_concrete(leaves) else jnp).stack(leaves)
+
+
+def _describe(members: dict[Any, Prior]) -> _Group:
+    first = next(iter(members.values()))
+    spaces = tuple(space for space in first._spaces if space.count)
+    return _Group(tuple(members), first._coordinate_shape, spaces)
+
+
+def _arrange(groups: tuple[_Group, ...]) -> tuple[Product, tuple[tuple[int, int], ...]]:
+    """The product space, and the order in which (group, space) pairs lie in it."""
+    parts = {(g, s): space for g, gr in enumerate(groups) for s, space in enumerate(gr.spaces)}
+    rank = {kind: i for i, kind in enumerate(KINDS.values())}
+    slots = sorted(parts, key=lambda slot: (rank[type(parts[slot])], parts[slot].dim))
+    counts: dict[Space, int] = {}
+    for g, s in slots:
+        kind = replace(parts[g, s], count=0)
+        counts[kind] = counts.get(kind, 0) + parts[g, s].count * len(groups[g].names)
+    return Product(tuple(replace(k, count=count) for k, count in counts.items())), tuple(slots)
+
+
+def _check_dict(prior: Any) -> None:
+    example = 'such as {"x": jg.Uniform(0, 1)}'
+    if not isinstance(prior, Mapping):
+        raise TypeError(f"prior must be a dict from name to prior, {example}, not {prior!r}.")
+    if not prior:
+        raise ValueError(f"prior is empty. It must name at least one parameter, {example}.")
+    for name in prior:
+        if not isinstance(name, str):
+            raise TypeError(f"The names in prior must be strings, not {name!r}.")
+
+
+def _fixed(name: str, value: Any) -> Any:
+    if isinstance(value, int | float | jax.Array):
+        array = value
+    else:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"prior[{name!r}] must be a prior, such as jg.Uniform(0, 1), or a number or array "
+                f"to hold it fixed, not {value!r}."
+            )
+    return array
+
+
+def _check_resolution(name: str, prior: Prior) -> None:
+    if not is_concrete(prior):
+        return
+    size, width = prior._resolution()
+    precision = np.finfo(float_type())
+    step = np.maximum(size * float(precision.eps), float(precision.tiny))
+    if np.all((width >= _FEWEST_STEPS * step) & (size < float(precision.max))):
+        return
+    cure = "Shift or rescale it, so that its values are near 1"
+    if precision.bits < 64:
+        cure += ', or turn float64 on first: jax.config.update("jax_enable_x64", True)'
+    raise ValueError(
+        f"float{precision.bits} can't resolve the prior of {name!r}, whose values are near "
+        f"{np.max(size):.3g} and whose width is {np.min(width):.3g}. {cure}."
+    )

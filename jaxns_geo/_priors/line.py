@@ -1,0 +1,216 @@
+"""Priors on real numbers."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+from jax.typing import ArrayLike
+
+from .. import _random
+from .._random import Shape, Stream
+from .._tree import is_concrete
+from .base import LOG_TAU, Domain, Prior, bounds, broadcast, within
+
+
+class _Interval(Prior):
+    low: Any
+    high: Any
+
+    def _check_order(self) -> None:
+        rule = "low must be below high"
+        self._require(self.low < self.high, rule, low=self.low, high=self.high)
+
+    def _domain(self) -> Domain:
+        return bounds("line", self.low, self.high)
+
+    def _resolution(self) -> tuple[Any, Any]:
+        return np.maximum(abs(self.low), abs(self.high)), self.high - self.low
+
+
+class Uniform(_Interval):
+    """Uniform between `low` and `high`."""
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape | int = ()) -> None:
+        self._set(shape, low=low, high=high)
+        self._check_order()
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _draw(self, stream: Stream) -> Array:
+        low, high = self._ends()
+        x = low + (high - low) * _random.uniform(stream, self.shape)
+        return jnp.where((low < x) & (x < high), x, (low + high) / 2)
+
+    def _log_density(self, x: Array) -> Array:
+        # The ends are left out, because likelihoods are often singular there.
+        low, high = self._ends()
+        return within((low < x) & (x < high), -jnp.log(high - low))
+
+    def _log_prob(self, value: Array) -> Array:
+        low, high = self._ends()
+        inside = (self.low <= value) & (value <= self.high)
+        log_jacobian = self._log_jacobian(self._encode(jnp.where(inside, value, self.high)))
+        return within(inside, -jnp.log(high - low)) - log_jacobian
+
+
+class LogUniform(Uniform):
+    """Uniform in the logarithm, between `low` > 0 and `high`."""
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape | int = ()) -> None:
+        super().__init__(low, high, shape=shape)
+        self._require(self.low > 0, "low must be above 0", low=self.low)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return jnp.log(self.low), jnp.log(self.high)
+
+    def _decode(self, x: Array) -> Array:
+        return jnp.exp(x)
+
+    def _encode(self, value: Array) -> Array:
+        return jnp.log(value)
+
+    def _log_jacobian(self, x: Array) -> Array:
+        return jnp.sum(x)
+
+
+class _Scaled(Prior):
+    loc: Any
+    scale: Any
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, *, shape: Shape | int = ()) -> None:
+        self._set(shape, loc=loc, scale=scale)
+        self._require(self.scale > 0, "scale must be above 0", scale=self.scale)
+
+    def _resolution(self) -> tuple[Any, Any]:
+        return abs(self.loc) + self.scale, self.scale
+
+
+class Normal(_Scaled):
+    """Gaussian, with mean `loc` and standard deviation `scale`."""
+
+    def _draw(self, stream: Stream) -> Array:
+        return self.loc + self.scale * _random.normal(stream, self.shape)
+
+    def _log_density(self, x: Array) -> Array:
+        return -jnp.sum((((x - self.loc) / self.scale) ** 2 + LOG_TAU) / 2 + jnp.log(self.scale))
+
+
+class Laplace(_Scaled):
+    """Double exponential: the density is exp(-|x - loc| / scale) / (2 scale)."""
+
+    def _draw(self, stream: Stream) -> Array:
+        centred = 2 * _random.uniform(stream, self.shape) - 1
+        return self.loc - self.scale * jnp.sign(centred) * jnp.log1p(-jnp.abs(centred))
+
+    def _log_density(self, x: Array) -> Array:
+        return -jnp.sum(jnp.abs(x - self.loc) / self.scale + jnp.log(2 * self.scale))
+
+
+class TruncatedNormal(_Interval):
+    """A Gaussian cut to lie between `low` and `high`, either of which may be infinite."""
+
+    loc: Any
+    scale: Any
+
+    def __init__(
+        self,
+        loc: ArrayLike,
+        scale: ArrayLike,
+        low: ArrayLike,
+        high: ArrayLike,
+        *,
+        shape: Shape | int = (),
+    ) -> None:
+        low_, high_ = self._numeric("low", low, False), self._numeric("high", high, False)
+        self._set(self._broadcast(shape, low=low_.shape, high=high_.shape), loc=loc, scale=scale)
+        self.low, self.high = broadcast(low_, self.shape), broadcast(high_, self.shape)
+        self._require(self.scale > 0, "scale must be above 0", scale=self.scale)
+        self._check_order()
+
+    def _standard_ends(self) -> tuple[Array, Array, Array]:
+        """The standardised ends, mirrored into the lower tail where that is more accurate."""
+
+        def standard(end: Array) -> Array:
+            # A far, finite stand-in keeps the gradients of an infinite end finite.
+            z = (jnp.where(jnp.isinf(end), self.loc, end) - self.loc) / self.scale
+            return jnp.where(jnp.isinf(end), jnp.sign(end) * 1e4, z)
+
+        a, b = standard(self.low), standard(self.high)
+        sign = jnp.where(a + b > 0, -1.0, 1.0)
+        return jnp.minimum(sign * a, sign * b), jnp.maximum(sign * a, sign * b), sign
+
+    def _log_mass(self) -> Array:
+        a, b, _ = self._standard_ends()
+        return log_ndtr(b) + jnp.log(-jnp.expm1(log_ndtr(a) - log_ndtr(b)))
+
+    def _draw(self, stream: Stream) -> Array:
+        # Bisection on the log CDF stays accurate however far out the interval lies.
+        a, b, sign = self._standard_ends()
+        log_u = jnp.log(_random.uniform(stream, self.shape))
+        level = jnp.logaddexp(log_ndtr(a), log_u + self._log_mass())
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            below = log_ndtr(middle) < level
+            return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+        start = jnp.maximum(a, jnp.minimum(b, 0) - 8), jnp.minimum(b, 8)
+        z = sum(lax.fori_loop(0, 40, halve, start)) / 2
+        return jnp.clip(self.loc + self.scale * sign * z, self.low, self.high)
+
+    def _log_density(self, x: Array) -> Array:
+        gaussian = -(((x - self.loc) / self.scale) ** 2 + LOG_TAU) / 2 - jnp.log(self.scale)
+        return within((self.low <= x) & (x <= self.high), gaussian - self._log_mass())
+
+    def _resolution(self) -> tuple[Any, Any]:
+        width = np.minimum(self.scale, self.high - self.low)
+        return abs(np.clip(self.loc, self.low, self.high)) + width, width
+
+
+class MultivariateNormal(Prior):
+    """A Gaussian vector with mean `loc` (..., n) and `covariance` (..., n, n)."""
+
+    def __init__(self, loc: ArrayLike, covariance: ArrayLike, *, shape: Shape | int = ()) -> None:
+        mean, matrix = self._numeric("loc", loc), self._numeric("covariance", covariance)
+        n = matrix.shape[-1] if matrix.ndim > 1 else 0
+        fits = matrix.shape[-2:] == (n, n) and mean.shape[-1:] in ((), (1,), (n,))
+        rule = "covariance must be an n × n matrix, for a loc with n entries"
+        self._require(fits, rule, loc=mean.shape, covariance=matrix.shape)
+        self.shape = self._broadcast(shape, loc=mean.shape[:-1], covariance=matrix.shape[:-2])
+        if is_concrete(matrix):
+            self._check_covariance(matrix)
+        xp: Any = np if is_concrete(matrix) else jnp
+        root = xp.linalg.cholesky(matrix)
+        self.loc = broadcast(mean, (*self.shape, n))
+        self._root = broadcast(root, (*self.shape, n, n))
+        self._whiten = broadcast(xp.linalg.inv(root), (*self.shape, n, n))
+
+    def _check_covariance(self, matrix: np.ndarray) -> None:
+        rule = "covariance must be symmetric and positive definite"
+        variance = np.diagonal(matrix, axis1=-2, axis2=-1)
+        self._require(variance > 0, rule)
+        correlation = matrix / np.sqrt(variance[..., None] * variance[..., None, :])
+        self._require(abs(correlation - correlation.mT) < 1e-5, rule)
+        self._require(np.linalg.eigvalsh(correlation) > 1e-15, rule)
+
+    @property
+    def _coordinate_shape(self) -> Shape:
+        return (*self.shape, self.loc.shape[-1])
+
+    def _draw(self, stream: Stream) -> Array:
+        return self.loc + _apply(self._root, _random.normal(stream, self._coordinate_shape))
+
+    def _log_density(self, x: Array) -> Array:
+        log_scale = jnp.log(jnp.diagonal(self._root, axis1=-2, axis2=-1))
+        return -jnp.sum((_apply(self._whiten, x - self.loc) ** 2 + LOG_TAU) / 2 + log_scale)
+
+    def _resolution(self) -> tuple[Any, Any]:
+        scale = np.linalg.norm(self._root, axis=-1)
+        return abs(self.loc) + scale, scale
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")

@@ -1,0 +1,132 @@
+"""The record of births and deaths, and the evidence that follows from it.
+
+This knows no sampler. It works in float64 on the host, whatever the precision of the run.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+# The likelihood recorded for NaN and -inf. A birth of -inf means "from the whole prior".
+INVALID = float(np.finfo(np.float64).min)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Every point of a run, by rising likelihood (Buchner 2023).
+
+    A point is alive from its birth contour until its own likelihood. Tied points die one after
+    another with no birth between them, which is all that a plateau needs (Fowlie et al. 2021).
+    """
+
+    position: np.ndarray  # (points, size)
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray
+    log_birth: np.ndarray
+    count: np.ndarray  # how many tied prior draws the row stands for; nearly always 1
+    thread: np.ndarray  # the first point of the line of chains that led to this one
+
+    @classmethod
+    def join(cls, records: Sequence["Record"]) -> "Record":
+        """One record of all the points. Ties keep the order in which they are given."""
+        columns = zip(*(record.columns().values() for record in records), strict=True)
+        joined = cls(*map(np.concatenate, columns))
+        if np.all(joined.log_likelihood[1:] >= joined.log_likelihood[:-1]):
+            return joined
+        return joined.take(np.argsort(joined.log_likelihood, kind="stable"))
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def take(self, rows: Any) -> "Record":
+        return Record(*(column[rows] for column in self.columns().values()))
+
+    def __len__(self) -> int:
+        return len(self.log_likelihood)
+
+    @cached_property
+    def first_seen(self) -> np.ndarray:
+        """For each point, the row of the first death that it was alive for."""
+        return np.searchsorted(self.log_likelihood, self.log_birth, side="right")
+
+    @cached_property
+    def num_live(self) -> np.ndarray:
+        """The number of points alive just before each death."""
+        born = np.bincount(self.first_seen, self.count, len(self))
+        return np.cumsum(born - self.count) + self.count
+
+    @cached_property
+    def _share(self) -> np.ndarray:
+        """The share of the remaining volume that each death removes.
+
+        With the half, ln(1 - share) is the expected -1/n to third order, for tied rows too.
+        """
+        return self.count / (self.num_live + 0.5)
+
+    @cached_property
+    def log_volume(self) -> np.ndarray:
+        """ln X: the prior mass left after each death."""
+        return np.cumsum(np.log1p(-self._share))
+
+    @cached_property
+    def shrinkage_variance(self) -> np.ndarray:
+        """The variance of each step of ln X."""
+        return self._share / (self.num_live - self.count + 0.5)
+
+    @cached_property
+    def log_height(self) -> np.ndarray:
+        """ln L below its greatest value, so that a huge offset costs no precision."""
+        with np.errstate(over="ignore"):
+            return np.maximum(self.log_likelihood - self.log_likelihood[-1], INVALID / 2)
+
+    @cached_property
+    def _weighed(self) -> tuple[float, np.ndarray, np.ndarray]:
+        log_mass = np.log(self._share)
+        log_mass[-1] = 0.0  # the best point takes what is left, so the masses sum to one
+        log_mass[1:] += self.log_volume[:-1]
+        log_terms = self.log_height + log_mass
+        peak = log_terms.max()
+        terms = np.exp(log_terms - peak)
+        flat = self.log_height[0] == 0
+        log_sum = 0.0 if flat else float(peak + np.log(terms.sum()))
+        return log_sum, log_terms - log_sum, terms / terms.sum()
+
+    @property
+    def log_z(self) -> float:
+        return float(self.log_likelihood[-1]) + self._weighed[0]
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        return self._weighed[1]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self._weighed[2]
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """L X / Z at each death: the part of the evidence above it that lies under its contour."""
+        return np.exp(self.log_height - self._weighed[0] + self.log_volume)
+
+    @cached_property
+    def information(self) -> float:
+        """H, in nats (Skilling 2006)."""
+        return max(float(self.weights @ self.log_height) - self._weighed[0], 0.0)
+
+    @cached_property
+    def ess(self) -> float:
+        return effective_size(self.weights)
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def resample(weights: np.ndarray, n: int, offset: float = 0.5) -> np.ndarray:
+    """`n` rising indices, each as often as its weight asks, to within one (systematic)."""
+    below = np.cumsum(weights)
+    return np.searchsorted(below, (np.arange(n) + offset) * (below[-1] / n))

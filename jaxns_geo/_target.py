@@ -1,0 +1,148 @@
+"""The prior and the likelihood together, evaluated on batches of points."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from . import _random
+from ._priors.joint import Joint
+from ._random import Stream
+from ._spaces import Product
+from ._tree import Traced, Tree, float_type
+
+
+class Points(NamedTuple):
+    position: Array  # (size, lanes)
+    log_likelihood: Array  # (lanes,)
+    log_prior: Array  # (lanes,)
+
+
+class Calls(NamedTuple):
+    """A count of likelihood calls, and of what went wrong in them."""
+
+    count: Array
+    gradients: Array
+    nans: Array
+    infinite: Array  # whether ln L was ever +inf
+    culprit: Array  # (size,): a point that gave +inf or, failing that, NaN
+
+    @classmethod
+    def none(cls, size: int) -> "Calls":
+        zero = jnp.zeros((), jnp.int32)
+        return cls(zero, zero, zero, jnp.zeros((), bool), jnp.zeros(size, float_type()))
+
+
+class HostLikelihood:
+    """A likelihood that runs outside JAX. It is costly, and is called on active lanes only."""
+
+    def batch(self, params: dict[str, Any], active: Array, args: Traced) -> Array:
+        """ln L (lanes,) for parameters with a leading lane axis; anything where not active."""
+        raise NotImplementedError
+
+
+class Target(Tree):
+    """What a kernel samples: `prior`, restricted to where the likelihood is above a contour."""
+
+    _static = ("likelihood", "batch_size", "mesh")
+
+    def __init__(
+        self,
+        likelihood: Any,
+        prior: Joint,
+        args: Traced,
+        batch_size: int | None = None,
+        mesh: Mesh | None = None,
+    ) -> None:
+        self.likelihood = likelihood  # a cache key whose `value` is the user's function
+        self.prior, self.args, self.batch_size, self.mesh = prior, args, batch_size, mesh
+
+    @property
+    def space(self) -> Product:
+        return self.prior.space
+
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.likelihood.value, HostLikelihood)
+
+    def draw(self, stream: Stream, lanes: int) -> Array:
+        return jax.vmap(self.prior.draw, out_axes=1)(_random.split(stream, lanes))
+
+    def log_prior(self, x: Array) -> Array:
+        return jax.vmap(self.prior.log_density, in_axes=1)(x)
+
+    def log_likelihood_at(self, point: Array) -> Array:
+        """ln L of one point, (size,), as the user's function gives it."""
+        value = self.likelihood.value(self.prior.params(point), *self.args.get())
+        return jnp.asarray(value).astype(point.dtype) + self.prior.log_shift(point)
+
+    def evaluate(self, x: Array, active: Array, calls: Calls) -> tuple[Array, Calls]:
+        """ln L of each lane. Every lane must hold a point inside the prior, active or not.
+
+        NaN, -inf and inactive lanes give the lowest finite number. That leaves -inf to mean
+        "born from the whole prior", so a point's birth is always strictly below its likelihood.
+        """
+        if self.on_host:
+            raw, count = self._on_host(x, active), jnp.sum(active, dtype=jnp.int32)
+        else:
+            raw, padded = self.map(Target.log_likelihood_at, x)
+            count = jnp.int32(padded)
+        lowest = jnp.finfo(raw.dtype).min
+        raw = jnp.where(active, raw, lowest)
+        return jnp.where(raw > lowest, raw, lowest), _note(calls, x, raw, count)
+
+    def map(self, fn: Callable[["Target", Array], Any], x: Array) -> tuple[Any, int]:
+        """`fn(self, point)` for each lane, within `batch_size` and over the devices.
+
+        Returns the results, with lanes first, and the number of lanes computed, padding included.
+        """
+        lanes, devices = x.shape[1], self.mesh.size if self.mesh else 1
+        rounds = math.ceil(lanes / devices / (self.batch_size or lanes))
+        padded = rounds * devices * math.ceil(lanes / devices / rounds)
+
+        def on_device(target: Target, x: Array) -> Any:
+            batch = jax.vmap(lambda point: fn(target, point), in_axes=1)
+            if rounds == 1:
+                return batch(x)
+            results = lax.map(batch, x.reshape(len(x), rounds, -1).swapaxes(0, 1))
+            return jax.tree.map(lambda r: r.reshape(x.shape[1], *r.shape[2:]), results)
+
+        x = jnp.pad(x, ((0, 0), (0, padded - lanes)), mode="edge") if padded > lanes else x
+        results = _spread(on_device, self.mesh)(self, x) if self.mesh else on_device(self, x)
+        return jax.tree.map(lambda r: r[:lanes], results), padded
+
+    def _on_host(self, x: Array, active: Array) -> Array:
+        params = jax.vmap(self.prior.params, in_axes=1)(x)
+        shift = jax.vmap(lambda point: jnp.asarray(self.prior.log_shift(point)), in_axes=1)(x)
+        return self.likelihood.value.batch(params, active, self.args) + shift
+
+
+def _spread(fn: Callable[[Target, Array], Any], mesh: Mesh) -> Callable[[Target, Array], Any]:
+    """Give each device a share of the lanes, and every device all of the results."""
+    (axis,) = mesh.axis_names
+
+    def gathered(target: Target, x: Array) -> Any:
+        return lax.all_gather(fn(target, x), axis, tiled=True)
+
+    whole, shared = PartitionSpec(), PartitionSpec(None, axis)
+    return jax.shard_map(
+        gathered, mesh=mesh, in_specs=(whole, shared), out_specs=whole, check_vma=False
+    )
+
+
+def _note(calls: Calls, x: Array, raw: Array, count: Array) -> Calls:
+    def note_faults(calls: Calls) -> Calls:
+        is_nan, is_infinite = jnp.isnan(raw), raw == jnp.inf
+        culprit = x[:, jnp.argmax(is_nan + 2 * is_infinite)]
+        return calls._replace(
+            nans=calls.nans + jnp.sum(is_nan, dtype=jnp.int32),
+            infinite=calls.infinite | jnp.any(is_infinite),
+            culprit=jnp.where(calls.infinite, calls.culprit, culprit),
+        )
+
+    calls = calls._replace(count=calls.count + count)
+    return lax.cond(jnp.all(raw < jnp.inf), lambda calls: calls, note_faults, calls)

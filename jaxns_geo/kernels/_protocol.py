@@ -1,0 +1,57 @@
+"""What a kernel is: given the survivors and a contour, it returns new points above the contour."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from .._random import Stream
+from .._target import Calls, Points, Target
+
+
+class Survivors(NamedTuple):
+    """One start for each lane. Any regular subset of the lanes spans all likelihood ranks."""
+
+    starts: Points  # independent draws from the prior above the contour
+    pool: Array  # (size, lanes): the starts, except on a plateau, where tied points replace repeats
+    contour: Array
+    log_volume: Array  # ln X: the prior mass above the contour
+
+
+class Report(NamedTuple):
+    """How one iteration went. A memory is a correlation between the starts and the new points."""
+
+    num_steps: Any
+    acceptance: Any
+    position_memory: Any = 0.0  # in the slowest block
+    rank_memory: Any = 0.0
+    unmoved: Any = 0.0  # the share of lanes that returned their start
+    stalled: Any = False  # the kernel can't go on, and the run must end
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Settings only. Whatever adapts is a separate pytree, the kernel's *tuning*."""
+
+    # Whether it is for costly likelihoods, so that the defaults should save calls, not time.
+    _frugal: ClassVar[bool] = False
+
+    def _check(self, target: Target) -> None:
+        """Raise a ValueError, naming a kernel that would do, if this one can't serve `target`."""
+
+    def _init(self, target: Target, lanes: int) -> Any:
+        """The first tuning."""
+        raise NotImplementedError
+
+    def _advance(
+        self, tuning: Any, stream: Stream, target: Target, survivors: Survivors, calls: Calls
+    ) -> tuple[Points, Any, Report, Calls]:
+        """One new point for each lane, the next tuning, a report, and `calls` brought up to date.
+
+        Each new point must be distributed as the prior above the contour if the starts are.
+        """
+        raise NotImplementedError
+
+    def _planned_steps(self, tuning: Any) -> Any:
+        """The calls that the next iteration is expected to make in each lane."""
+        return 1
