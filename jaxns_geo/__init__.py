@@ -3,6 +3,9 @@
 `__all__` is the public interface. Modules whose names start with an underscore are private.
 """
 
+import importlib
+from typing import Any
+
 from . import geometry, kernels
 from ._analysis.diagnostics import SamplingWarning
 from ._edges.compare import compare
@@ -47,3 +50,17 @@ __all__ = [
     "sample",
     "step",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    homes = {
+        "external": "external",
+        "log_evidence": "pure",
+        "sample_many": "many",
+        "from_numpyro": "numpyro",
+    }
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    if name in homes:
+        return getattr(importlib.import_module(f"._edges.{homes[name]}", __name__), name)
+    raise AttributeError(name)

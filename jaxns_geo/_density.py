@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 
 from . import _random
 from ._random import Stream, fold
-from ._spaces import Product
+from ._spaces import Product, total
 from ._tree import Tree
 
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
@@ -38,7 +38,7 @@ class _Component(NamedTuple):
 
 
 class Density(Tree):
-    """`components` is stacked along a leading axis. `dof` is even."""
+    """`components` is stacked along a leading axis. `dof` is even, or 0 for Gaussians."""
 
     _static = ("space", "dof", "defensive")
 
@@ -55,12 +55,11 @@ class Density(Tree):
     def draw(self, stream: Stream, lanes: int) -> Array:
         """(size, lanes)."""
         parts, (normals, radii, tails, choices) = self.components, _random.split(stream, 4)
-        halves = -jnp.log(_random.uniform(radii, (self.dof // 2, lanes), jnp.float32))
-        precision = jnp.mean(halves, axis=0)
-        if self.defensive:
+        noise = _random.normal(normals, (self.space.dim, lanes))
+        if self.dof:
+            halves = -jnp.log(_random.uniform(radii, (self.dof // 2, lanes), jnp.float32))
             defended = _random.uniform(tails, (lanes,)) < self.defensive
-            precision = jnp.where(defended, halves[0], precision)
-        noise = _random.normal(normals, (self.space.dim, lanes)) * lax.rsqrt(precision)[None]
+            noise *= lax.rsqrt(jnp.where(defended, halves[0], jnp.mean(halves, axis=0)))[None]
         if len(parts.log_share) == 1:
             flat = parts.offset[0] + matmul(parts.root[0], noise)
             return self.space.unchart(parts.centre[0], flat)
@@ -69,7 +68,7 @@ class Density(Tree):
         return self.space.unchart(parts.centre[chosen, :, 0].T, flat[0])
 
     def _log_term(self, part: _Component, flat: Array, log_jacobian: Array) -> Array:
-        radius2 = jnp.sum(matmul(part.whiten, flat - part.offset) ** 2, axis=0)
+        radius2 = total(matmul(part.whiten, flat - part.offset) ** 2)
         radial = _log_student(radius2, self.dof, self.space.dim)
         if self.defensive:
             tail = _log_student(radius2, _DEFENSIVE_DOF, self.space.dim) + math.log(self.defensive)
@@ -78,6 +77,8 @@ class Density(Tree):
 
 
 def _log_student(radius2: Array, dof: int, dim: int) -> Array:
+    if not dof:
+        return -(radius2 + dim * math.log(math.tau)) / 2
     log_norm = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
     return log_norm - dim / 2 * math.log(dof * math.pi) - (dof + dim) / 2 * jnp.log1p(radius2 / dof)
 
@@ -89,7 +90,7 @@ def fit(
     weights: Array,
     *,
     components: int,
-    dof: int,
+    dof: int = 0,
     defensive: float = 0.0,
     rounds: int = 8,
 ) -> Density:

@@ -6,6 +6,7 @@ exceptions, so that a run can sit under `jit`, `vmap` and `lax.scan`.
 
 import copy
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -40,16 +41,41 @@ class Status(enum.IntEnum):
 
 
 class Live(NamedTuple):
-    """Points with their history. Lanes are last."""
+    """Points with their history, one to a row, so that one gather moves them all."""
 
-    points: Points
-    log_birth: Array
-    count: Array  # the prior draws that a row stands for; 0 for one borrowed from another run
-    thread: Array
-    log_mass: Array  # the prior mass that each of those draws stands for
+    table: Any  # (..., points, size + 6), a JAX or NumPy array
 
-    def take(self, lanes: Any) -> "Live":
-        return jax.tree.map(lambda column: column[..., lanes], self)
+    @classmethod
+    def of(cls, points: Points, log_birth: Any, count: Any, thread: Any, log_mass: Any) -> "Live":
+        like = points.log_prior
+        xp: Any = np if isinstance(like, np.ndarray) else jnp
+        columns = [xp.full_like(like, c) for c in (*points[1:], log_birth, count, thread, log_mass)]
+        return cls(xp.concatenate([points.position, xp.stack(columns)]).T)
+
+    def take(self, rows: Any) -> "Live":
+        return Live(self.table[rows])
+
+    @property
+    def points(self) -> Points:
+        return Points(self.table[..., :-6].mT, self.table[..., -6], self.table[..., -5])
+
+    @property
+    def log_birth(self) -> Array:
+        return self.table[..., -4]
+
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        """The prior draws that a row stands for; 0 for a row borrowed from another run."""
+        return self.table[..., -3]
+
+    @property
+    def thread(self) -> Array:
+        return self.table[..., -2]
+
+    @property
+    def log_mass(self) -> Array:
+        """The prior mass that each of a row's draws stands for."""
+        return self.table[..., -1]
 
     @property
     def log_evidence(self) -> Array:
@@ -109,9 +135,7 @@ def first_points(target: Target, stream: Stream, num_live: int) -> tuple[Live, C
     points, calls = _evaluate(target, x, Calls.none(len(x)))
     probed = points.log_likelihood[num_live:]
     points = jax.tree.map(lambda column: column[..., :num_live], points)
-    ones = jnp.ones_like(points.log_prior)
-    log_mass = -ones * float(np.log(num_live + 0.5))
-    live = Live(points, -jnp.inf * ones, ones, jnp.arange(num_live, dtype=jnp.int32), log_mass)
+    live = Live.of(points, -jnp.inf, 1, jnp.arange(num_live), -math.log(num_live + 0.5))
     return _sorted(live), calls, probed
 
 
@@ -150,8 +174,8 @@ def search(target: Target, stream: Stream, live: Live, calls: Calls) -> tuple[Li
     rounds, points, found, calls = lax.while_loop(unfinished, draw_more, start)
     drawn, row = n + rounds * lanes, jnp.arange(n, dtype=jnp.int32) - found
     count = jnp.where(row < 0, 1, (drawn - found + row) // (n - found)).astype(level.dtype)
-    log_mass = jnp.full_like(count, -jnp.log(drawn.astype(level.dtype) + 0.5))
-    return _sorted(live._replace(points=points, count=count, log_mass=log_mass)), calls
+    log_mass = -jnp.log(drawn.astype(level.dtype) + 0.5)
+    return _sorted(Live.of(points, -jnp.inf, count, live.thread, log_mass)), calls
 
 
 def start(
@@ -200,30 +224,28 @@ def step(state: State) -> tuple[State, Live, Report]:
     log_volume = live.log_mass[-1] + jnp.log(draws_alive + 0.5)
 
     # Every survivor starts one chain. Where there are too few, they take turns.
-    rows = np.arange(n - lanes, n, dtype=np.int32)
-    rows = np.concatenate([rows[::2], rows[1::2]])
+    rows = jnp.arange(n - lanes, n, dtype=jnp.int32)
+    rows = lax.sort((live.thread[-lanes:].astype(jnp.int32), rows), num_keys=1, is_stable=False)[1]
     turn = n - 1 - (rows + _random.integers(stream, (), n)) % jnp.maximum(num_alive, 1)
     parents = live.take(jnp.where(rows >= n - num_alive, rows, turn))
-    survivors = Survivors(parents.points, live.points.position[:, rows], contour, log_volume)
+    survivors = Survivors(parents.points, live.take(rows).points.position, contour, log_volume)
     points, tuning, report, calls = state._kernel._advance(
         state._tuning, fold(stream, 0), target, survivors, Calls.none(target.space.size)
     )
 
-    ones = jnp.ones_like(points.log_prior)
-    born = Live(points, contour * ones, ones, parents.thread, ones)
-    dead, kept = live.take(slice(lanes)), live.take(slice(lanes, None))
-    live = jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=-1), kept, born)
     log_mass = log_volume - jnp.log(draws_alive + lanes + 0.5)
-    log_mass = jnp.where(live.points.log_likelihood > contour, log_mass, live.log_mass)
+    born, dead = Live.of(points, contour, 1, parents.thread, log_mass), live.take(slice(lanes))
+    is_mass = np.arange(live.table.shape[1]) == live.table.shape[1] - 1
+    kept = jnp.where(alive[lanes:, None] & is_mass[None], log_mass, live.table[lanes:])
     state = state._replace(
-        _live=_sorted(live._replace(log_mass=log_mass)),
+        _live=_sorted(Live(jnp.concatenate([kept, born.table]))),
         _tuning=tuning,
         _calls=calls,
         _log_z_dead=jnp.logaddexp(state._log_z_dead, logsumexp(dead.log_evidence)),
         iteration=state.iteration + 1,
         num_calls=state.num_calls + calls.count,
     )
-    report = Report(*(jnp.asarray(figure).astype(ones.dtype) for figure in report))
+    report = Report(*(jnp.asarray(figure).astype(contour.dtype) for figure in report))
     return assess(state, report.stalled > 0), dead, report
 
 
@@ -233,8 +255,8 @@ def assess(state: State, stalled: Any = False) -> State:
     log_likelihood, x = live.points.log_likelihood, live.points.position[:, -lanes:]
     best, contour = log_likelihood[-1], log_likelihood[lanes - 1]
     # The best point also takes the half share that is left above it.
-    count = live.count.at[-1].add(0.5)
-    log_rest = logsumexp(live._replace(count=count).log_evidence)
+    count = live.count + 0.5 * (np.arange(len(log_likelihood)) == len(log_likelihood) - 1)
+    log_rest = logsumexp(log_likelihood + live.log_mass + jnp.log(count))
     log_z = jnp.logaddexp(state._log_z_dead, log_rest)
 
     space, precision = state._target.space, jnp.finfo(x.dtype)

@@ -5,6 +5,7 @@ stored in `width` coordinates with `dim` degrees of freedom. Methods take (count
 arrays. Lanes come last throughout the package, where they fill the processor's vector units.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,9 +16,16 @@ import numpy as np
 from jax import Array
 
 
+def total(x: Array, axis: int = 0) -> Array:
+    """A sum across lanes' coordinates. Written out, a short one fuses with its neighbours."""
+    if x.shape[axis] > 8:
+        return jnp.sum(x, axis=axis)
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+
+
 def dot(a: Array, b: Array) -> Array:
     """The inner product of each pair of blocks, (count, 1, lanes)."""
-    return jnp.sum(a * b, axis=1, keepdims=True)
+    return total(a * b, axis=1)[:, None]
 
 
 def unit(x: Array) -> Array:
@@ -127,9 +135,9 @@ class Sphere(Space):
         chord, middle = a - b, a + b
         inverse = fraction / (dot(middle, middle) + jnp.finfo(x.dtype).eps)
         along, across = dot(middle, x) * inverse, dot(chord, x) * inverse
-        tangent2 = fraction * dot(chord, chord) * inverse
-        turn = chord * (along - fraction * across) - middle * (across + tangent2 * along)
-        return unit(x + 2 * turn / (1 + tangent2))
+        opening = dot(chord, chord) * inverse
+        turn = chord * (along - fraction * across) - middle * (across + opening * along)
+        return unit(x + 2 * turn / (1 + fraction * opening))
 
     def unembed(self, average: Array) -> Array:
         return unit(average + math.sqrt(jnp.finfo(average.dtype).tiny) * 4)
@@ -293,7 +301,7 @@ class Product:
         """Flat coordinates (dim, lanes), and ln |d flat / d x| (lanes,)."""
         parts = zip(self.factors, self.split(centre), self.split(x), strict=True)
         flat, log_jacobian = zip(*(f.chart(c, p) for f, c, p in parts), strict=True)
-        return _join(flat), jnp.sum(_join(log_jacobian), axis=0)
+        return _join(flat), total(_join(log_jacobian))
 
     def unchart(self, centre: Array, flat: Array) -> Array:
         parts = self.split(centre), self.split(flat, "dim")

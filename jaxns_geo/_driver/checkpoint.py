@@ -99,7 +99,7 @@ class Checkpoint:
         stored = [jnp.asarray(resume["state"][jax.tree_util.keystr(path)]) for path, _ in leaves]
         target, tolerance = fresh.state._target, fresh.state._tolerance
         state = structure.unflatten(stored)._replace(_target=target, _tolerance=tolerance)
-        best = jax.tree.map(lambda x: np.asarray(x)[..., -_CHECKED_POINTS:], state._live.points)
+        best = jax.device_get(state._live).take(slice(-_CHECKED_POINTS, None)).points
         again = widen(_log_likelihood(target, best.position))
         if not same_values(again, widen(best.log_likelihood), run.problem.bits):
             raise self.refusal("is from another likelihood")

@@ -87,11 +87,5 @@ def _borrow(record: Record, alive: np.ndarray, low: float, num_live: int, stream
     log_likelihood = np.where(np.arange(num_live) < lanes, low, record.log_likelihood[rows])
     points = Points(record.position[rows].T, log_likelihood, record.log_prior[rows])
     log_volume = np.append(0.0, record.log_volume)[alive[0]]
-    ones = np.ones(num_live, dtype)
-    return Live(
-        Points(*(column.astype(dtype) for column in points)),
-        low * ones,
-        0 * ones,
-        record.thread[rows].astype(np.int32),
-        float(log_volume - np.log(num_live - lanes + 0.5)) * ones,
-    )
+    log_mass = log_volume - np.log(num_live - lanes + 0.5)
+    return Live(Live.of(points, low, 0, record.thread[rows], log_mass).table.astype(dtype))

@@ -98,7 +98,7 @@ def begin(setup: Setup) -> tuple[Course, np.ndarray]:
     """
     target, kernel, stream, num_live, tolerance = setup
     state, probes = _first(target, kernel, stream, num_live, tolerance)
-    if _engine.starts_on_plateau(target, np.asarray(state._live.points.log_likelihood)):
+    if _engine.starts_on_plateau(target, jax.device_get(state._live).points.log_likelihood):
         state = _search(state, stream)
     course = Course(state, Tally())
     course.tally.add(target, jax.device_get(state._calls))
@@ -149,16 +149,17 @@ def widen(log_likelihood: Any) -> np.ndarray:
 
 def to_record(live: Live) -> Record:
     """Host copies of `live`, with or without a leading axis, less any borrowed points."""
-    position = np.swapaxes(live.points.position, -1, -2)
+    live = Live(live.table.reshape(-1, live.table.shape[-1]))
     record = Record(
-        position.reshape(-1, position.shape[-1]),
+        live.points.position.T,
         widen(live.points.log_likelihood),
-        np.ravel(live.points.log_prior).astype(np.float64),
+        live.points.log_prior.astype(np.float64),
         widen(live.log_birth),
-        np.ravel(live.count).astype(np.int64),
-        np.array(live.thread).ravel(),
+        live.count.astype(np.int64),
+        live.thread.astype(np.int32),
     )
-    return record if record.count.all() else record.take(record.count > 0)
+    # A copy lets go of the chunk's buffer, most of which may be unused.
+    return record.take(np.flatnonzero(record.count))
 
 
 def _first_state(target: Target, kernel: Any, stream: Any, num_live: int, tolerance: Any) -> Any:
@@ -175,7 +176,7 @@ def run_chunk(state: State, iterations: Array, room: Array) -> tuple[State, Arra
     """Up to `iterations` steps, within `room` calls. Returns how many, and a log of each."""
     blank = jax.eval_shape(lambda live: live.take(slice(state._lanes)), state._live)
     entry = (blank, jax.ShapeDtypeStruct((len(HISTORY),), state.log_z.dtype), state._calls)
-    length = int(np.clip(_CHUNK_BYTES // (8 * blank.points.position.size), 1, _CHUNK_ITERATIONS))
+    length = int(np.clip(_CHUNK_BYTES // (8 * blank.table.size), 1, _CHUNK_ITERATIONS))
     logs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), entry)
 
     def going(carry: tuple[State, Array, Array, Any]) -> Array:

@@ -34,6 +34,7 @@ class Request:
     refine: bool = True
     target_error: float | None = None
     target_ess: float | None = None
+    faint_modes: bool = False
 
 
 def identify(target: Target, probes: np.ndarray) -> Problem:

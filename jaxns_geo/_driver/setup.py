@@ -3,13 +3,15 @@
 import dataclasses
 import hashlib
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .. import kernels
+from .._analysis.run import Run
+from .._changes import change_model
 from .._limits import MAX_DIM, MAX_LIVE
 from .._priors.base import is_count
 from .._priors.joint import Joint, Layout
@@ -17,6 +19,7 @@ from .._random import Stream, stream_of
 from .._target import Target
 from .._tree import Traced
 from ..kernels._protocol import Kernel
+from .devices import mesh_of
 from .likelihood import Function, check_likelihood
 
 LogLikelihood = Callable[..., Any]
@@ -52,7 +55,9 @@ def prepare(
     num_steps: int | None = None,
     tolerance: float = TOLERANCE,
     batch_size: int | None = None,
-    mesh: Any = None,
+    repartition: bool | float = False,
+    warm_start: Run | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Setup:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as args=(data,), not {type(args).__name__}.")
@@ -63,7 +68,7 @@ def prepare(
     joint = prior if isinstance(prior, Joint) else Layout(prior)
     if joint.space.dim > MAX_DIM:
         raise ValueError(f"prior has {joint.space.dim:,} dimensions; the limit is {MAX_DIM:,}.")
-    target = Target(function, joint, Traced(tuple(args)))
+    target = Target(function, change_model(joint, repartition, warm_start), Traced(tuple(args)))
     chosen = _choose_kernel(kernel, num_steps, target)
     num_live = _choose_num_live(num_live, chosen, target)
     if not target.on_host:
@@ -72,7 +77,7 @@ def prepare(
         target.batch_size = batch_size or (fitting if fitting < MAX_LIVE else None)
     else:
         target.batch_size = batch_size
-    target.mesh = mesh
+    target.mesh = mesh_of(devices)
     chosen._check(target)
     return Setup(target, chosen, stream, num_live, float(tolerance))
 
@@ -88,9 +93,11 @@ def check_positive(name: str, value: Any) -> None:
 
 
 def _choose_kernel(kernel: Any, num_steps: int | None, target: Target) -> Kernel:
-    named = {name.lower(): getattr(kernels, name) for name in kernels.__all__}
+    named = {name.lower(): name for name in kernels.__all__}
     if isinstance(kernel, str) and kernel in named:
-        kernel = named["mixture" if kernel == "auto" and target.on_host else kernel]()
+        kernel = getattr(
+            kernels, named["mixture" if kernel == "auto" and target.on_host else kernel]
+        )()
     if not isinstance(kernel, Kernel):
         raise ValueError(
             f"kernel must be one of {', '.join(map(repr, named))}, or an object from jg.kernels "
@@ -112,9 +119,10 @@ def _choose_num_live(num_live: Any, kernel: Kernel, target: Target) -> int:
     dim = target.space.dim
     if num_live is None:
         if kernel._frugal or target.on_host:
-            return max(400, 30 * dim)
+            return max(384, 32 * dim)
+        # Multiples of 128 fill whole vectors.
         # An accelerator takes about as long over a few thousand lanes as over a few hundred.
-        return max(1000 if jax.default_backend() == "cpu" else 8000, 10 * dim)
+        return max(1024 if jax.default_backend() == "cpu" else 8192, 128 * -(-dim // 12))
     if not (is_count(num_live) and fewest_live(dim) <= num_live <= MAX_LIVE):
         raise ValueError(
             f"num_live must be an integer from {fewest_live(dim)} to {MAX_LIVE:,} for a prior of "

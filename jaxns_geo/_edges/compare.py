@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from . import tables
+from . import html, tables
 from .result import Result
 
 
@@ -41,6 +41,9 @@ class Comparison:
                 )
             )
         return tables.Table(("model", "ln Z", "ln Bayes factor", "probability", ""), rows)
+
+    def _repr_html_(self) -> str:
+        return html.table(self._table())
 
     def __repr__(self) -> str:
         return str(self._table())

@@ -13,7 +13,7 @@ from .._driver import storage
 from .._priors.base import Domain, is_count
 from .._random import stream_of
 from .._record import INVALID, resample
-from . import tables
+from . import exports, html, tables
 
 
 class Result:
@@ -87,6 +87,25 @@ class Result:
     def save(self, path: storage.PathLike) -> None:
         """Write one file, atomically, that `jg.load` opens without the model."""
         storage.write_run(path, self._run)
+
+    def to_anesthetic(self) -> Any:
+        """The run as `anesthetic.NestedSamples`. Needs the `anesthetic` extra."""
+        return exports.to_anesthetic(self)
+
+    def to_getdist(self) -> Any:
+        """The posterior as `getdist.MCSamples`. Needs the `getdist` extra."""
+        return exports.to_getdist(self)
+
+    def to_arviz(self) -> Any:
+        """Equally weighted draws as ArviZ's `DataTree`. Needs the `arviz` extra."""
+        return exports.to_arviz(self)
+
+    def write_chains(self, root: storage.PathLike) -> None:
+        """Write the text files that anesthetic and GetDist read, with names that start `root`."""
+        exports.write_chains(self, root)
+
+    def _repr_html_(self) -> str:
+        return html.result(self)
 
     def __str__(self) -> str:
         return self.summary()

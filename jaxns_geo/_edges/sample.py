@@ -1,7 +1,7 @@
 """`sample`: from a log-likelihood and a prior to a result."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -42,12 +42,16 @@ def sample(
     target_error: float | None = None,
     target_ess: float | None = None,
     refine: bool = True,
+    repartition: bool | float = False,
+    warm_start: Result | None = None,
+    faint_modes: bool = False,
     derived: Callable[..., dict[str, Any]] | None = None,
     max_calls: float | None = None,
     max_time: float | None = None,
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | Callable[[dict[str, Any]], Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Result:
     """The evidence and the posterior of a model, by nested sampling (Skilling 2006).
 
@@ -64,6 +68,11 @@ def sample(
         target_error: keep working until `log_z_err` is this small.
         target_ess: keep working until `ess` is this large.
         refine: sharpen the evidence by importance sampling.
+        repartition: for data far in the prior's tail. True infers the power β of the prior, and
+            a number in (0, 1] fixes it (Chen, Feroz & Hobson).
+        warm_start: an earlier result of a similar problem, to save calls.
+        faint_modes: give each mode that dies early live points of its own, so that it still gets
+            a local evidence.
         derived: `derived(params, *args)` returns a dict that is added to the samples.
         max_calls: a budget of likelihood calls.
         max_time: a budget of seconds. A run that hits a budget returns unconverged.
@@ -71,6 +80,7 @@ def sample(
         checkpoint: a file that is saved as the run goes, and resumed from if it exists.
         progress: True, False, or a function that is given a dict of figures after each chunk.
             By default there is a bar on terminals and in notebooks.
+        devices: JAX devices to spread the chains over.
 
     Example:
         >>> import jaxns_geo as jg
@@ -81,8 +91,11 @@ def sample(
     limits = {"max_calls": max_calls, "max_time": max_time}
     for name, value in (limits | {"target_error": target_error, "target_ess": target_ess}).items():
         check_positive(name, value)
-    if not isinstance(refine, bool):
-        raise ValueError(f"refine must be True or False, not {refine!r}.")
+    for name, flag in {"refine": refine, "faint_modes": faint_modes}.items():
+        if not isinstance(flag, bool):
+            raise ValueError(f"{name} must be True or False, not {flag!r}.")
+    if not (warm_start is None or isinstance(warm_start, Result)):
+        raise TypeError(f"warm_start must be an earlier Result or None, not {warm_start!r}.")
     budget = Budget(max_calls or np.inf, max_time or np.inf)
     setup = prepare(
         log_likelihood,
@@ -94,6 +107,9 @@ def sample(
         num_steps=num_steps,
         tolerance=tolerance,
         batch_size=batch_size,
+        repartition=repartition,
+        warm_start=warm_start and warm_start._run,
+        devices=devices,
     )
     if not is_concrete((setup.target, setup.stream)):
         raise TypeError("sample can't run under jit, vmap or grad. Use jg.log_evidence there.")
@@ -101,7 +117,7 @@ def sample(
     extra = None if derived is None else Function.of(derived, "derived")
     if extra:
         check_derived(setup.target, extra)
-    request, shown = Request(refine, target_error, target_ess), Progress(progress)
+    request, shown = Request(refine, target_error, target_ess, faint_modes), Progress(progress)
     try:
         result = Result(Session(setup, request, extra, budget, shown, Checkpoint(checkpoint)).run())
     except jax.errors.JaxRuntimeError as error:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._priors.base import is_count
-from .._spaces import Product
+from .._spaces import Product, total
 from .._target import Calls, Points, Target
 from .._tree import float_type
 from ._protocol import Kernel, Report, Survivors
@@ -115,15 +115,11 @@ class ChainKernel(Kernel):
         `middle` is half way from `begin`, by default the starts, to `end`.
         """
         starts = survivors.starts
-        moved = space.distance(end.position, starts.position)
-        apart = space.distance(jnp.roll(survivors.pool, 1, axis=1), starts.position)
-        whole = moved if begin is None else space.distance(end.position, begin)
-        # A chain that has filled its own mode has done all it can, however far off the others are.
-        position = jnp.minimum(
-            _memory(moved, apart), _unsaturated(whole, space.distance(end.position, middle))
-        )
+        position = position_memory(space, survivors, starts.position, middle, end.position, begin)
         rank = _rank_memory(starts.log_likelihood, end.log_likelihood)
-        unmoved = jnp.mean(jnp.all(moved == 0, axis=0), dtype=rank.dtype)
+        unmoved = jnp.mean(
+            total(space.distance(end.position, starts.position)) == 0, dtype=rank.dtype
+        )
 
         # Memory decays exponentially, so the length needed is in proportion to its logarithm.
         goals = jnp.array([POSITION_MEMORY] * space.num_blocks + [RANK_MEMORY, UNMOVED])
@@ -139,6 +135,24 @@ class ChainKernel(Kernel):
         wanted = jnp.clip(wanted, _FEWEST_STEPS, self._longest(space)).astype(jnp.int32)
         num_steps = pace.num_steps if self.num_steps else wanted
         return Pace(num_steps, log_needed, jnp.full_like(pace.weight, _SMOOTHING)), report
+
+
+def position_memory(
+    space: Product,
+    survivors: Survivors,
+    start: Array,
+    middle: Array,
+    end: Array,
+    begin: Array | None = None,
+) -> Array:
+    """How much of `start` each block of `end` remembers.
+
+    A chain that has filled its own mode has done all it can, however far off the others are.
+    """
+    strangers = jnp.roll(survivors.pool, survivors.pool.shape[1] // 2, axis=1)
+    overall = _memory(space.distance(end, start), space.distance(strangers, survivors.pool))
+    whole = space.distance(end, start if begin is None else begin)
+    return jnp.minimum(overall, _unsaturated(whole, space.distance(end, middle)))
 
 
 def _memory(moved: Array, apart: Array) -> Array:

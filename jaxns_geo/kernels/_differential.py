@@ -22,7 +22,7 @@ from .._tree import float_type
 from ._chains import ChainKernel, Chains, Pace, metropolis, run_chains
 from ._protocol import Report, Survivors
 
-_JUMP_CHANCE = 1 / 16  # the whole motion carries a point from the mode of b to the mode of a
+_JUMP_CHANCE = 1 / 8  # the whole motion carries a point from the mode of b to the mode of a
 _ADAPTATION = 3.0  # about one Newton step: acceptance falls by a third for each e-fold of size
 _LEAST_SHARE = 0.15  # kept for whole moves and for block moves, so that both stay measured
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -39,13 +39,13 @@ class Moves(NamedTuple):
         fraction = np.array([1 / math.sqrt(space.dim)] + [0.7] * space.num_blocks, float_type())
         return cls(jnp.asarray(fraction), jnp.asarray(0.3 * fraction**2))
 
-    def shares(self) -> tuple[Array, Array]:
-        """How often to make each move, and the reach in the slowest block if the best is made."""
+    def shares(self) -> Array:
+        """How often to make each move. Slow blocks get more, and the slowest sets their worth."""
         blocks = lax.rsqrt(self.reach[1:])
         blocks /= jnp.sum(blocks)
-        by_whole, by_block = self.reach[0], jnp.min(blocks * self.reach[1:])
-        whole = jnp.clip(1 / (1 + (by_block / by_whole) ** 2), _LEAST_SHARE, 1 - _LEAST_SHARE)
-        return jnp.concatenate([whole[None], (1 - whole) * blocks]), jnp.maximum(by_whole, by_block)
+        ratio = jnp.min(blocks * self.reach[1:]) / self.reach[0]
+        whole = jnp.clip(1 / (1 + ratio**2), _LEAST_SHARE, 1 - _LEAST_SHARE)
+        return jnp.concatenate([whole[None], (1 - whole) * blocks])
 
 
 def walk(
@@ -60,7 +60,7 @@ def walk(
     space, lanes = target.space, survivors.pool.shape[1]
     # Lane i pairs pool[i + j] with pool[i + k], j ≠ k, neither 0. Slices cost less than gathers.
     pool = jnp.concatenate([survivors.pool, survivors.pool], axis=1)
-    edges = jnp.cumsum(moves.shares()[0])[:-1]
+    edges = jnp.cumsum(moves.shares())[:-1]
     phase = _random.uniform(stream)
     block = jnp.arange(1, space.num_blocks + 1)[:, None]
 
@@ -72,25 +72,27 @@ def walk(
         # The golden sequence visits each move as evenly as its share allows.
         kind = jnp.sum((phase + _GOLDEN * step.astype(phase.dtype)) % 1 > edges)
         u = _random.uniform(sizes, (lanes,))
-        jump = u > 1 - _JUMP_CHANCE
-        fraction = jnp.where(jump, 1.0, moves.fraction[kind] * (0.15 + 2.9 * u**2))
+        # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
+        chance = jnp.where(step < num_steps // 2, 0, _JUMP_CHANCE).astype(u.dtype)
+        jump, u = u > 1 - chance, u / (1 - chance)
+        fraction = jnp.where(jump, 1.0, moves.fraction[kind] * (0.15 + 2.55 * u**2))
         fractions = jnp.where((kind == 0) | (kind == block), fraction[None], 0.0)
         proposal = space.carry(chains.points.position, a, b, fractions)
         log_u = jnp.log(_random.uniform(tests, (lanes,)))
         chains, accepted = metropolis(target, chains, proposal, log_u, survivors.contour)
         reach = jnp.where(accepted & ~jump, jnp.minimum(fraction, 1) ** 2, 0)
-        seen = jnp.stack([jnp.ones_like(phase), jnp.mean(jnp.sign(reach)), jnp.mean(reach)])
+        seen = jnp.stack([1 - chance, jnp.mean(jnp.sign(reach)), jnp.mean(reach)])
         return chains, tally.at[kind].add(seen)
 
     blank = jnp.zeros((space.num_blocks + 1, 3), float_type())
     chains, tally, middle = run_chains(move, chains, blank, num_steps)
     made, accepted, reach = tally.T
-    acceptance = accepted / jnp.maximum(made, 1) / (1 - _JUMP_CHANCE)
+    acceptance = accepted / jnp.maximum(made, 0.5)
     dims = np.array([space.dim, *np.bincount(space.block_of("dim"))])
     ideal = (0.24 + 0.2 / dims).astype(tally.dtype)  # Gelman, Roberts & Gilks (1996)
     adapted = Moves(
         jnp.minimum(moves.fraction * jnp.exp(_ADAPTATION * (acceptance - ideal)), 2.0),
-        (moves.reach + reach / jnp.maximum(made, 1)) / 2 + 1e-12,
+        (moves.reach + reach / jnp.maximum(made, 0.5)) / 2 + 1e-12,
     )
     moves = Moves(*(jnp.where(made > 0, new, old) for new, old in zip(adapted, moves, strict=True)))
     return chains, moves, middle, jnp.sum(accepted) / jnp.maximum(jnp.sum(made), 1)

@@ -17,7 +17,7 @@ from .._random import Stream, fold
 from .._spaces import Product
 from .._target import Calls, Points, Target
 from .._tree import float_type
-from ._chains import ChainKernel, Chains, Pace, metropolis
+from ._chains import ChainKernel, Chains, Pace, metropolis, position_memory
 from ._differential import Moves, walk
 from ._protocol import Report, Survivors
 
@@ -28,13 +28,13 @@ _LEAST_LOCAL_SHARE = 0.2
 class _Tuning(NamedTuple):
     pace: Pace
     moves: Moves
-    reach: Array  # of the independent proposals: their acceptance
+    rates: Array  # how fast a local move, and a leap, makes the slowest block forget its start
     learnt: Any  # whatever `_fit` carries from one iteration to the next
 
 
 @dataclass(frozen=True)
 class Learned(ChainKernel):
-    """Subclasses supply the density."""
+    """Subclasses supply the density. It needs no heavy tails: a contour has an edge."""
 
     def _first_learnt(self, space: Product) -> Any:
         return ()
@@ -47,7 +47,10 @@ class Learned(ChainKernel):
         space = target.space
         twice = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), self._first_learnt(space))
         return _Tuning(
-            self._first_pace(space), Moves.first(space), jnp.full((), 0.2, float_type()), twice
+            self._first_pace(space),
+            Moves.first(space),
+            jnp.array([0.2 / space.dim, 0.2], float_type()),
+            twice,
         )
 
     def _advance(
@@ -62,7 +65,7 @@ class Learned(ChainKernel):
             tuning.learnt, _random.split(fits, 2), others
         )
 
-        share = 1 / (1 + (tuning.moves.shares()[1] / tuning.reach) ** 2)
+        share = 1 / (1 + (tuning.rates[0] / tuning.rates[1]) ** 2)
         share = jnp.minimum(share, 1 - _LEAST_LOCAL_SHARE)
         num_leaps = jnp.maximum(jnp.floor(share * steps.astype(share.dtype)).astype(steps.dtype), 1)
         chains = Chains(survivors.starts, calls)
@@ -75,7 +78,10 @@ class Learned(ChainKernel):
         pace, report = self._next_pace(
             tuning.pace, space, survivors, end, middle, acceptance, begin
         )
-        return end, _Tuning(pace, moves, (tuning.reach + leapt) / 2 + 1e-6, learnt), report, calls
+        memory = jnp.max(position_memory(space, survivors, begin, middle, end.position))
+        local = -jnp.log(jnp.clip(memory, 0.05, 0.999)) / (steps - num_leaps + 1e-3)
+        rates = (tuning.rates + jnp.stack([local.astype(leapt.dtype), leapt])) / 2 + 1e-6
+        return end, _Tuning(pace, moves, rates, learnt), report, calls
 
 
 def _leap(
@@ -104,11 +110,6 @@ def _leap(
     return chains, jnp.mean(total) / num_steps.astype(total.dtype)
 
 
-def _dof(space: Product) -> int:
-    """Nearly Gaussian: the region inside a contour has an edge, not a tail."""
-    return 2 * (space.dim + 6)
-
-
 @dataclass(frozen=True)
 class Auto(Learned):
     """Differential moves blended with proposals from one fitted component. It serves every prior.
@@ -118,9 +119,7 @@ class Auto(Learned):
     """
 
     def _fit(self, learnt: Any, stream: Stream, space: Product, x: Array) -> tuple[Any, Any]:
-        return _density.fit(
-            stream, space, x, jnp.ones_like(x[0]), components=1, dof=_dof(space)
-        ), ()
+        return _density.fit(stream, space, x, jnp.ones_like(x[0]), components=1), ()
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,5 @@ class Mixture(Learned):
         supported = x.shape[1] // (2 + space.dim * (space.dim + 3) // 2)
         components = self.components or min(max(supported, 1), 24)
         weights = jnp.ones_like(x[0])
-        fitted = _density.fit(
-            stream, space, x, weights, components=components, dof=_dof(space), rounds=4
-        )
+        fitted = _density.fit(stream, space, x, weights, components=components, rounds=4)
         return fitted, ()

@@ -10,7 +10,7 @@ from .._target import Calls, Points, Target
 
 
 class Survivors(NamedTuple):
-    """One start for each lane. Any regular subset of the lanes spans all likelihood ranks."""
+    """One start for each lane. Relatives, which may resemble each other, are in nearby lanes."""
 
     starts: Points  # independent draws from the prior above the contour
     pool: Array  # (size, lanes): the starts, except on a plateau, where tied points replace repeats

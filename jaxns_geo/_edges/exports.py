@@ -1,0 +1,1 @@
+"""Results as the objects and files of neighbouring packages."""
