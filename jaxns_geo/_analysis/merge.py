@@ -37,6 +37,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         nan_point=max(run.nan_point for run in runs),
         samples=samples,
         refinement=_pool([run.refinement for run in runs if run.refinement]),
+        branches=tuple(branch for run in runs for branch in run.branches),
         notes=tuple(
             dict.fromkeys([*(note for run in runs for note in run.notes), *_scatter(runs)])
         ),

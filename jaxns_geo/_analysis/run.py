@@ -8,6 +8,7 @@ import numpy as np
 from .._priors.base import Domain
 from .._record import Record
 from .._spaces import Product
+from .neighbours import Cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +69,27 @@ class Run:
     domains: dict[str, Domain] = field(default_factory=dict)  # derived parameters have none
     refinement: Refinement | None = None
     notes: tuple[str, ...] = ()  # warnings that only the driver could see
+    branches: tuple["Branch", ...] = ()  # the further runs of `faint_modes`
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A run of its own for a mode that died early, within one cell and above one contour."""
+
+    run: Run  # its record takes that region for the whole prior; its refinement does not
+    cells: Cells  # the mode's has the label 1
+    contour: float
+    log_mass: float  # ln of the region's share of the prior
+    log_mass_err: float
+
+    def surrounds(self, point: np.ndarray) -> bool:
+        return bool(self.cells.label(self.run.space, point[None])[0])
+
+    def holds(self, position: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
+        """Which points of another record lie in the region that this run has measured."""
+        # A cell has no bounds, so far away it may cut into a brighter mode.
+        held = (log_likelihood > self.contour) & (
+            log_likelihood <= self.run.record.log_likelihood[-1]
+        )
+        held[held] = self.cells.label(self.run.space, position[held]) == 1
+        return held

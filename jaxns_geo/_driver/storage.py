@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._analysis.run import Problem, Refinement, Run
+from .._analysis.neighbours import Cells, Metric
+from .._analysis.run import Branch, Problem, Refinement, Run
 from .._limits import MAX_FILE_BYTES
 from .._priors.base import Domain
 from .._record import Record
@@ -130,7 +131,18 @@ def run_to_tree(run: Run) -> dict[str, Any]:
         "problem": _fields(run.problem),
         "domains": {name: _fields(domain) for name, domain in run.domains.items()},
         "refinement": run.refinement and _fields(run.refinement),
+        "branches": [_branch_to_tree(branch) for branch in run.branches],
     }
+
+
+def _branch_to_tree(branch: Branch) -> dict[str, Any]:
+    cells = branch.cells._asdict() | {"metric": branch.cells.metric._asdict()}
+    return _fields(branch) | {"run": run_to_tree(branch.run), "cells": cells}
+
+
+def _branch_from_tree(tree: dict[str, Any]) -> Branch:
+    cells = Cells(**tree["cells"] | {"metric": Metric(**tree["cells"]["metric"])})
+    return Branch(**tree | {"run": run_from_tree(tree["run"]), "cells": cells})
 
 
 def run_from_tree(tree: dict[str, Any]) -> Run:
@@ -140,6 +152,7 @@ def run_from_tree(tree: dict[str, Any]) -> Run:
         "problem": Problem(**tree["problem"]),
         "domains": {name: Domain(**domain) for name, domain in tree["domains"].items()},
         "refinement": tree["refinement"] and Refinement(**tree["refinement"]),
+        "branches": tuple(map(_branch_from_tree, tree.get("branches", ()))),
     }
     return Run(**(tree | rebuilt))
 

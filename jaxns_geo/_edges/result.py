@@ -1,6 +1,7 @@
 """What a run gives back."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._analysis import diagnostics, errors, moments
 from .._analysis.merge import merge_runs
+from .._analysis.modes import Mode, each_parameter, find_modes
 from .._analysis.run import Run
 from .._driver import storage
 from .._priors.base import Domain, is_count
@@ -55,6 +57,14 @@ class Result:
         self.information: float = record.information
         self.ess: float = record.ess
         self.num_calls: int = run.num_calls
+
+    @cached_property
+    def modes(self) -> tuple[Mode, ...]:
+        """The posterior's modes, by falling evidence. They are found on first use.
+
+        Each has `log_z`, `log_z_err`, `weight`, `mean` (a dict), `samples` and `log_weights`.
+        """
+        return find_modes(self._run)
 
     def mean(self) -> dict[str, Any]:
         """Posterior means. Those of angles, directions and rotations lie in their own spaces."""
@@ -115,16 +125,7 @@ class Result:
         return f"<Result: ln Z = {evidence}, {'' if self.converged else 'not '}converged>"
 
     def _each(self, statistic: Any) -> dict[str, Any]:
-        weights, domains = self._run.record.weights, self._run.domains
-        return {
-            name: jax.tree.map(
-                lambda x, name=name: np.asarray(statistic(x, weights, domains.get(name, Domain())))[
-                    ()
-                ],
-                values,
-            )
-            for name, values in self.samples.items()
-        }
+        return each_parameter(statistic, self.samples, self._run.record.weights, self._run.domains)
 
 
 def load(path: storage.PathLike) -> Result:

@@ -1,5 +1,6 @@
 """Results as tables that a scientist can read at a glance."""
 
+import itertools
 import math
 import textwrap
 import unicodedata
@@ -10,12 +11,14 @@ import jax
 import numpy as np
 
 from .._analysis import moments
+from .._analysis.modes import Mode
 from .._priors.base import Domain
 
 if TYPE_CHECKING:
     from .result import Result
 
 _MOST_ROWS = 12  # for one parameter
+_MOST_MODES, _MOST_MEANS = 20, 4  # rows and columns of the table of modes
 
 
 class Table(NamedTuple):
@@ -94,6 +97,43 @@ def parameters(result: "Result") -> Table:
     return Table(("parameter", "mean", "spread", ""), rows)
 
 
+def modes(result: "Result") -> Table:
+    """A row for each mode: its local evidence, its weight, and the means that tell it apart."""
+    shown, rows = result.modes[:_MOST_MODES], []
+    columns = _telling_entries(shown)
+    labels: list[str] = []
+    for number, mode in enumerate(shown, 1):
+        varying, weights = _varying_entries(mode), np.exp(mode.log_weights)
+        labels = [varying[column][0] for column in columns]
+        means = [describe(varying[c][1], weights, varying[c][2])[0] for c in columns]
+        evidence = with_error(mode.log_z, mode.log_z_err)
+        rows.append((str(number), evidence, f"{mode.weight:.3g}", *means))
+    if rest := result.modes[_MOST_MODES:]:
+        weight = sum(mode.weight for mode in rest)
+        rows.append(("...", f"({len(rest)} more)", f"{weight:.3g}", *[""] * len(columns)))
+    return Table(("mode", "local ln Z", "weight", *labels), rows)
+
+
+def _varying_entries(mode: Mode) -> list[tuple[str, Any, Domain]]:
+    """Derived parameters are left out: they differ between modes only if the others do."""
+    sampled = {k: mode.samples[k] for k, domain in mode._domains.items() if domain.kind != "fixed"}
+    each = (entries(*leaf) for leaf in leaves(sampled, mode._domains))
+    return list(itertools.chain.from_iterable(each))
+
+
+def _telling_entries(shown: Sequence[Mode]) -> list[int]:
+    """The entries whose means differ most between the modes, against their spreads."""
+    weights = [np.exp(mode.log_weights) for mode in shown]
+    contrasts = []
+    for entry in zip(*map(_varying_entries, shown), strict=True):
+        domain = entry[0][2]
+        parts = [(values, w, domain) for (_, values, _), w in zip(entry, weights, strict=True)]
+        means = np.array([moments.mean(*part) for part in parts])
+        apart = np.abs(moments.offsets(means, means[0], domain)).max()
+        contrasts.append(apart / (np.mean([moments.spread(*part) for part in parts]) + 1e-300))
+    return sorted(np.argsort(-np.array(contrasts))[:_MOST_MEANS].tolist())
+
+
 def describe(values: np.ndarray, weights: np.ndarray, domain: Domain) -> tuple[str, str, str]:
     """The mean, the spread and a remark, for one of `entries`."""
     if domain.kind == "fixed" or values.dtype.kind == "c":
@@ -129,4 +169,6 @@ def warning_lines(messages: Sequence[str]) -> list[str]:
 
 def summary(result: "Result") -> str:
     parts = ["\n".join(headline(result)), str(parameters(result))]
+    if len(result.modes) > 1:
+        parts.append(str(modes(result)))
     return "\n\n".join(parts + warning_lines(result.warnings))
