@@ -39,12 +39,19 @@ class Space:
     count: int
     dim: int = 1
 
+    is_flat = True  # a velocity means the same at every point
+    is_smooth = True  # values vary smoothly with the coordinates
+
     @property
     def width(self) -> int:
         return self.dim
 
     @property
     def embedded_width(self) -> int:
+        return self.width
+
+    @property
+    def cartesian_width(self) -> int:
         return self.width
 
     def difference(self, a: Array, b: Array) -> Array:
@@ -79,6 +86,38 @@ class Space:
     def unchart(self, centre: Array, flat: Array) -> Array:
         return centre + flat
 
+    def tangent(self, x: Array, vector: Array) -> Array:
+        """The part of `vector` that lies along the space at x."""
+        return vector
+
+    def glide(self, x: Array, step: Array) -> Array:
+        """Follow the geodesic from x along the tangent `step`, for its length."""
+        return self.project(x + step)
+
+    def transport(self, x: Array, step: Array, vector: Array) -> Array:
+        """What a tangent `vector` at x becomes when it is carried along that geodesic."""
+        return vector
+
+    def heading(self, x: Array, wanted: Array, noise: Array) -> Array:
+        """A tangent step as like `wanted` as can be equally likely all along its geodesic."""
+        return wanted
+
+    def shake(self, x: Array, noise: Array) -> Array:
+        """Add `noise`, of `cartesian_width` rows, in Cartesian coordinates, and project back."""
+        return self.project(x + noise)
+
+    def span(self, x: Array, cartesian: bool) -> Array:
+        """The range of the points as Javid (2019) takes it, blind to seams: (count, 1, 1)."""
+        return jnp.ptp(x, axis=2, keepdims=True)
+
+    def to_box(self, x: Array) -> Array:
+        """The `dim` coordinates that a sampler with no geometry would use, with walls for seams."""
+        return x
+
+    def from_box(self, box: Array) -> tuple[Array, Array]:
+        """The point, and ln of the volume element there, which is -inf beyond the walls."""
+        return box, jnp.zeros_like(box)
+
 
 @dataclass(frozen=True)
 class Line(Space):
@@ -89,6 +128,8 @@ class Line(Space):
 class Integers(Space):
     """Integers. Each owns the unit interval above it, so that moves on the line serve them."""
 
+    is_smooth = False
+
 
 @dataclass(frozen=True)
 class Circle(Space):
@@ -96,6 +137,10 @@ class Circle(Space):
 
     @property
     def embedded_width(self) -> int:
+        return 2
+
+    @property
+    def cartesian_width(self) -> int:
         return 2
 
     def difference(self, a: Array, b: Array) -> Array:
@@ -116,11 +161,21 @@ class Circle(Space):
     def unchart(self, centre: Array, flat: Array) -> Array:
         return self.project(centre + _close_ball(flat, 0.5))
 
+    def shake(self, x: Array, noise: Array) -> Array:
+        return self.unembed(self.embed(x) + math.tau * noise)
+
+    def span(self, x: Array, cartesian: bool) -> Array:
+        return jnp.full_like(x[..., :1], 2 / math.tau) if cartesian else super().span(x, cartesian)
+
+    def from_box(self, box: Array) -> tuple[Array, Array]:
+        return box, jnp.where((box >= 0) & (box <= 1), jnp.zeros_like(box), -jnp.inf)
+
 
 @dataclass(frozen=True)
 class Sphere(Space):
     """Unit vectors with `dim + 1` entries. Densities are per unit area."""
 
+    is_flat = False
     _chart_radius = 2.0
 
     @property
@@ -157,6 +212,40 @@ class Sphere(Space):
         side = ball * jnp.sqrt(jnp.maximum(1 - radius2 / 4, 0))
         height = _pole_sign(centre) * (radius2 / 2 - 1)
         return unit(_reflect(centre, jnp.concatenate([side, height], axis=1)))
+
+    def tangent(self, x: Array, vector: Array) -> Array:
+        return vector - x * dot(x, vector)
+
+    def glide(self, x: Array, step: Array) -> Array:
+        angle, along = _polar(step)
+        return jnp.where(angle > 0, unit(x * jnp.cos(angle) + along * jnp.sin(angle)), x)
+
+    def transport(self, x: Array, step: Array, vector: Array) -> Array:
+        angle, along = _polar(step)
+        return vector + dot(along, vector) * (along * (jnp.cos(angle) - 1) - x * jnp.sin(angle))
+
+    def heading(self, x: Array, wanted: Array, noise: Array) -> Array:
+        # A great circle turns as it goes, so only an isotropic direction will do.
+        return _length(wanted) * _polar(self.tangent(x, noise))[1]
+
+    def span(self, x: Array, cartesian: bool) -> Array:
+        return jnp.full_like(x[:, :1, :1], 2)
+
+    def to_box(self, x: Array) -> Array:
+        # The azimuth, then each polar angle.
+        azimuth = jnp.arctan2(x[:, 1:2], x[:, :1]) % math.tau
+        polar = jnp.arctan2(jnp.sqrt(jnp.cumsum(x**2, axis=1))[:, 1:-1], x[:, 2:])
+        return jnp.concatenate([azimuth, polar], axis=1)
+
+    def from_box(self, box: Array) -> tuple[Array, Array]:
+        azimuth, *polars = jnp.split(box, self.dim, axis=1)
+        x = jnp.concatenate([jnp.cos(azimuth), jnp.sin(azimuth)], axis=1)
+        inside, log_volume = (azimuth >= 0) & (azimuth <= math.tau), jnp.zeros_like(azimuth)
+        for power, polar in enumerate(polars, start=1):
+            x = jnp.concatenate([x * jnp.sin(polar), jnp.cos(polar)], axis=1)
+            inside &= (polar > 0) & (polar < math.pi)
+            log_volume += power * jnp.log(jnp.sin(polar))
+        return x, jnp.where(inside, log_volume, -jnp.inf)
 
 
 @dataclass(frozen=True)
@@ -213,6 +302,12 @@ def _reflect(centre: Array, x: Array) -> Array:
 
 def _length(v: Array) -> Array:
     return jnp.abs(v) if v.shape[1] == 1 else jnp.sqrt(dot(v, v))
+
+
+def _polar(v: Array) -> tuple[Array, Array]:
+    """The length and the direction, which is zero for a zero vector."""
+    length = _length(v)
+    return length, v / jnp.where(length > 0, length, 1)
 
 
 def _open_ball(v: Array, radius: float) -> tuple[Array, Array]:
@@ -306,6 +401,35 @@ class Product:
     def unchart(self, centre: Array, flat: Array) -> Array:
         parts = self.split(centre), self.split(flat, "dim")
         return self.map(lambda f, c, v: f.unchart(c, v), *parts)
+
+    def tangent(self, x: Array, vector: Array) -> Array:
+        return self._each("tangent", x, vector)
+
+    def glide(self, x: Array, step: Array) -> Array:
+        return self._each("glide", x, step)
+
+    def transport(self, x: Array, step: Array, vector: Array) -> Array:
+        return self._each("transport", x, step, vector)
+
+    def heading(self, x: Array, wanted: Array, noise: Array) -> Array:
+        return self._each("heading", x, wanted, noise)
+
+    def shake(self, x: Array, noise: Array) -> Array:
+        parts = self.split(x), self.split(noise, "cartesian_width")
+        return self.map(lambda f, *p: f.shake(*p), *parts)
+
+    def span(self, x: Array, cartesian: bool) -> Array:
+        """(num_blocks,)."""
+        return self.map(lambda f, p: f.span(p, cartesian), self.split(x))[:, 0]
+
+    def to_box(self, x: Array) -> Array:
+        return self._each("to_box", x)
+
+    def from_box(self, box: Array) -> tuple[Array, Array]:
+        """Points (size, lanes), and ln of the volume element (lanes,)."""
+        parts = zip(self.factors, self.split(box, "dim"), strict=True)
+        x, log_volume = zip(*(f.from_box(p) for f, p in parts), strict=True)
+        return _join(x), total(_join(log_volume))
 
 
 def _join(parts: Any) -> Array:
