@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from . import _random
+from ._host import HostCall, HostLikelihood
 from ._priors.joint import Joint
 from ._random import Stream
 from ._spaces import Product
@@ -37,14 +38,6 @@ class Calls(NamedTuple):
         return cls(zero, zero, zero, jnp.zeros((), bool), jnp.zeros(size, float_type()))
 
 
-class HostLikelihood:
-    """A likelihood that runs outside JAX. It is costly, and is called on active lanes only."""
-
-    def batch(self, params: dict[str, Any], active: Array, args: Traced) -> Array:
-        """ln L (lanes,) for parameters with a leading lane axis; anything where not active."""
-        raise NotImplementedError
-
-
 class Target(Tree):
     """What a kernel samples: `prior`, restricted to where the likelihood is above a contour."""
 
@@ -58,7 +51,9 @@ class Target(Tree):
         batch_size: int | None = None,
         mesh: Mesh | None = None,
     ) -> None:
-        self.likelihood = likelihood  # a cache key whose `value` is the user's function
+        if likelihood is not None and isinstance(likelihood.value, HostLikelihood):
+            likelihood, args = None, HostCall(likelihood.value, args)
+        self.likelihood = likelihood  # a cache key whose `value` is the user's JAX function
         self.prior, self.args, self.batch_size, self.mesh = prior, args, batch_size, mesh
 
     @property
@@ -67,7 +62,12 @@ class Target(Tree):
 
     @property
     def on_host(self) -> bool:
-        return isinstance(self.likelihood.value, HostLikelihood)
+        return isinstance(self.args, HostCall)
+
+    def raise_host_failure(self) -> None:
+        """Raise what an external likelihood has raised inside a compiled program, if anything."""
+        if isinstance(self.args, HostCall):
+            self.args.raise_failure()
 
     def draw(self, stream: Stream, lanes: int) -> Array:
         return jax.vmap(self.prior.draw, out_axes=1)(_random.split(stream, lanes))
@@ -86,8 +86,8 @@ class Target(Tree):
         NaN, -inf and inactive lanes give the lowest finite number. That leaves -inf to mean
         "born from the whole prior", so a point's birth is always strictly below its likelihood.
         """
-        if self.on_host:
-            raw, count = self._on_host(x, active), jnp.sum(active, dtype=jnp.int32)
+        if isinstance(self.args, HostCall):
+            raw, count = self._on_host(self.args, x, active), jnp.sum(active, dtype=jnp.int32)
         else:
             raw, padded = self.map(Target.log_likelihood_at, x)
             count = jnp.int32(padded)
@@ -112,26 +112,34 @@ class Target(Tree):
             return jax.tree.map(lambda r: r.reshape(x.shape[1], *r.shape[2:]), results)
 
         x = jnp.pad(x, ((0, 0), (0, padded - lanes)), mode="edge") if padded > lanes else x
-        results = _spread(on_device, self.mesh)(self, x) if self.mesh else on_device(self, x)
+        results = spread(on_device, self.mesh, axis=1)(self, x)
         return jax.tree.map(lambda r: r[:lanes], results), padded
 
-    def _on_host(self, x: Array, active: Array) -> Array:
+    def _on_host(self, call: HostCall, x: Array, active: Array) -> Array:
         params = jax.vmap(self.prior.params, in_axes=1)(x)
         shift = jax.vmap(lambda point: jnp.asarray(self.prior.log_shift(point)), in_axes=1)(x)
-        return self.likelihood.value.batch(params, active, self.args) + shift
+        return call.evaluate(params, active, self.batch_size) + shift
 
 
-def _spread(fn: Callable[[Target, Array], Any], mesh: Mesh) -> Callable[[Target, Array], Any]:
-    """Give each device a share of the lanes, and every device all of the results."""
-    (axis,) = mesh.axis_names
+def spread(fn: Callable[[Any, Any], Any], mesh: Mesh | None, axis: int) -> Callable[..., Any]:
+    """`fn(common, shared)`, with each device given a part of `shared` along `axis`.
 
-    def gathered(target: Target, x: Array) -> Any:
-        return lax.all_gather(fn(target, x), axis, tiled=True)
+    Every device gets all of the results, joined along their first axis. Parts are cut inside, so
+    that no array outside is ever sharded, and every process can read all of them.
+    """
+    if mesh is None:
+        return fn
+    (name,) = mesh.axis_names
 
-    whole, shared = PartitionSpec(), PartitionSpec(None, axis)
-    return jax.shard_map(
-        gathered, mesh=mesh, in_specs=(whole, shared), out_specs=whole, check_vma=False
-    )
+    def part(x: Array) -> Array:
+        length = x.shape[axis] // mesh.size
+        return lax.dynamic_slice_in_dim(x, lax.axis_index(name) * length, length, axis)
+
+    def gathered(common: Any, shared: Any) -> Any:
+        return lax.all_gather(fn(common, jax.tree.map(part, shared)), name, tiled=True)
+
+    whole = PartitionSpec()
+    return jax.shard_map(gathered, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
 def _note(calls: Calls, x: Array, raw: Array, count: Array) -> Calls:

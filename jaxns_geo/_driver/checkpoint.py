@@ -14,16 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _engine
-from .._analysis.run import Problem, Run, same_values
+from .._analysis.run import Problem, Run
 from .._engine import State
-from .._target import Calls, Target
 from . import storage
 from .compiled import compiled
-from .loop import HISTORY, Course, Tally, agreed, widen
+from .loop import HISTORY, Course, Tally, agreed, repeats
 
 _SAVE_SECONDS = 5.0
 _SAVING_SHARE = 0.1  # of the run's time, at most
-_CHECKED_POINTS = 8
 
 
 class Checkpoint:
@@ -99,9 +97,8 @@ class Checkpoint:
         stored = [jnp.asarray(resume["state"][jax.tree_util.keystr(path)]) for path, _ in leaves]
         target, tolerance = fresh.state._target, fresh.state._tolerance
         state = structure.unflatten(stored)._replace(_target=target, _tolerance=tolerance)
-        best = jax.device_get(state._live).take(slice(-_CHECKED_POINTS, None)).points
-        again = widen(_log_likelihood(target, best.position))
-        if not same_values(again, widen(best.log_likelihood), run.problem.bits):
+        is_noisy = bool(fresh.tally.notes)
+        if not (is_noisy or repeats(state, Tally())):
             raise self.refusal("is from another likelihood")
         if state.status == _engine.Status.CONVERGED or tolerance > stored_tolerance(run):
             state = state._replace(status=_assess(state).status)
@@ -115,7 +112,7 @@ def stored_tolerance(run: Run) -> float:
 
 
 def resume_data(course: Course, dead_rows: np.ndarray, request: Any) -> dict[str, Any]:
-    """`request` is what a finished run was asked for beyond the plain one, or None if unfinished."""
+    """`request` is what a finished run was asked for beyond the plain one; None if unfinished."""
     leaves = jax.tree.flatten_with_path(_without_target(course.state))[0]
     return {
         "state": {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves},
@@ -129,8 +126,4 @@ def _without_target(state: State) -> State:
     return state._replace(_target=None)
 
 
-def _evaluate(target: Target, x: jax.Array) -> jax.Array:
-    return target.evaluate(x, jnp.ones(x.shape[1], bool), Calls.none(len(x)))[0]
-
-
-_log_likelihood, _assess = compiled(_evaluate), compiled(_engine.assess)
+_assess = compiled(_engine.assess)

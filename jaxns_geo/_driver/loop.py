@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _engine
+from .._analysis.run import same_values
 from .._engine import Live, State, Status
 from .._limits import MAX_RECORD_BYTES
 from .._record import INVALID, Record
@@ -21,6 +22,7 @@ from .setup import Setup
 _CHUNK_ITERATIONS = 32
 _CHUNK_SECONDS = 0.5  # how long Ctrl-C, the bar and the budget of time may have to wait
 _CHUNK_BYTES = 2**25
+_CHECKED_POINTS = 8
 
 HISTORY = ("contour", "num_steps", "acceptance", "position_memory", "rank_memory", "unmoved")
 
@@ -52,9 +54,11 @@ class Tally:
     gradients: int = 0
     nans: int = 0
     nan_point: str = ""
+    notes: tuple[str, ...] = ()  # for `Run.notes`
 
     def add(self, target: Target, calls: Calls) -> None:
         """`calls` is on the host, with or without a leading axis. Raises if ln L was +inf."""
+        target.raise_host_failure()
         culprits = np.reshape(calls.culprit, (-1, target.space.size))
         if np.any(calls.infinite):
             raise ValueError(
@@ -82,6 +86,18 @@ class Course:
     dead: list[Record] = field(default_factory=list)
     history: list[np.ndarray] = field(default_factory=list)  # (iterations, len(HISTORY)) each
 
+    def extend(self, state: State, taken: int, logs: Any) -> None:
+        """Take in what `run_chunk` returned, with the logs on the host."""
+        dead, figures, calls = jax.tree.map(lambda log: log[:taken], logs)
+        self.tally.add(state._target, calls)
+        self.state = state
+        self.dead.append(to_record(dead))
+        self.history.append(np.column_stack([widen(figures[:, 0]), figures[:, 1:]]))
+
+    @property
+    def is_too_large(self) -> bool:
+        return sum(part.position.nbytes for part in self.dead) > MAX_RECORD_BYTES
+
     def record(self) -> Record:
         """The dead points and then the live ones."""
         return Record.join([*self.dead, to_record(jax.device_get(self.state._live))])
@@ -97,17 +113,39 @@ def begin(setup: Setup) -> tuple[Course, np.ndarray]:
     This is `_engine.init` in two programs, so that most runs never compile the search.
     """
     target, kernel, stream, num_live, tolerance = setup
+    if target.on_host and target.mesh:
+        raise ValueError("devices can't run an external likelihood. Give jg.external an executor.")
     state, probes = _first(target, kernel, stream, num_live, tolerance)
     if _engine.starts_on_plateau(target, jax.device_get(state._live).points.log_likelihood):
         state = _search(state, stream)
+    course = open_course(state)
+    if target.on_host and not repeats(state, course.tally):
+        course.tally.notes = (
+            "The log-likelihood isn't repeatable: it gave two values at one point. Nested sampling "
+            "climbs such noise, which biases the evidence. Fix the seed of its random numbers.",
+        )
+        probes = np.zeros(probes.shape)  # noise would make its own checkpoint look like another's
+    return course, widen(probes)
+
+
+def open_course(state: State) -> Course:
+    """The course that starts at `state`. Raises a ValueError if there can be no evidence."""
     course = Course(state, Tally())
-    course.tally.add(target, jax.device_get(state._calls))
+    course.tally.add(state._target, jax.device_get(state._calls))
     if status(state) == Status.NO_VALID_POINT:
         raise ValueError(
             f"log_likelihood was -inf or NaN at all {course.tally.calls:,} points tried. "
             "Check it at a plausible point, or narrow the prior to where it is valid."
         )
-    return course, widen(probes)
+    return course
+
+
+def repeats(state: State, tally: Tally) -> bool:
+    """Whether the likelihood still gives the values that the best live points hold."""
+    best = jax.device_get(state._live).take(slice(-_CHECKED_POINTS, None)).points
+    again, calls = jax.device_get(_evaluate(state._target, best.position))
+    tally.add(state._target, calls)
+    return same_values(widen(again), widen(best.log_likelihood), 8 * again.itemsize)
 
 
 def status(state: State) -> Status:
@@ -125,18 +163,15 @@ def proceed(course: Course, budget: Budget, after_chunk: Callable[[Course], None
             return "max_time"
         began = time.monotonic()
         room = float(min(budget.max_calls - course.tally.calls, 1e30))
-        course.state, *outputs = _chunk(course.state, iterations, room)
+        state, *outputs = _chunk(course.state, iterations, room)
         taken, logs = jax.device_get(outputs)
         if not taken:
             return "max_calls"
-        dead, figures, calls = jax.tree.map(lambda log, n=taken: log[:n], logs)
-        course.tally.add(course.state._target, calls)
-        course.dead.append(to_record(dead))
-        course.history.append(np.column_stack([widen(figures[:, 0]), figures[:, 1:]]))
+        course.extend(state, taken, logs)
         each = (time.monotonic() - began) / taken
         iterations = agreed(int(np.clip(_CHUNK_SECONDS / each, 1, _CHUNK_ITERATIONS)))
         after_chunk(course)
-        if sum(part.position.nbytes for part in course.dead) > MAX_RECORD_BYTES:
+        if course.is_too_large:
             return "size_limit"
     return code.name.lower()
 
@@ -172,6 +207,10 @@ def _searched_state(state: State, stream: Any) -> State:
     return _engine.start(state._target, state._kernel, stream, live, calls, state._tolerance)
 
 
+def _values_at(target: Target, x: Array) -> tuple[Array, Calls]:
+    return target.evaluate(x, jnp.ones(x.shape[1], bool), Calls.none(len(x)))
+
+
 def run_chunk(state: State, iterations: Array, room: Array) -> tuple[State, Array, Any]:
     """Up to `iterations` steps, within `room` calls. Returns how many, and a log of each."""
     blank = jax.eval_shape(lambda live: live.take(slice(state._lanes)), state._live)
@@ -203,4 +242,5 @@ def run_chunk(state: State, iterations: Array, room: Array) -> tuple[State, Arra
 _first = compiled(_first_state, "kernel", "num_live")
 _search = compiled(_searched_state)
 _chunk = compiled(run_chunk)
+_evaluate = compiled(_values_at)
 _params = compiled(lambda target, point: target.prior.params(point))

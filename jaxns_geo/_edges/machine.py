@@ -10,6 +10,7 @@ from jax import Array, lax
 from .. import _engine
 from .._driver.setup import TOLERANCE, LogLikelihood, prepare
 from .._engine import State
+from .._host import refuse_external
 from ..kernels._protocol import Kernel
 
 
@@ -47,6 +48,7 @@ def init(
         >>> bool(state.done)
         True
     """
+    refuse_external(log_likelihood, "init")
     options: dict[str, Any] = {"num_live": num_live, "kernel": kernel, "num_steps": num_steps}
     return _init(
         *prepare(
