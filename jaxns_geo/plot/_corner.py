@@ -1,0 +1,145 @@
+"""The corner plot: every marginal of one parameter and of two."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._edges.tables import rounded
+from . import _inputs, _smooth, _style
+from ._inputs import Layer, Names, Results
+from ._scale import Scale, quantiles, scale_of
+from ._style import Labels
+
+_MOST_PARAMETERS = 20  # unless they are named; the panels grow as the square
+_CURVE_CELLS, _PLANE_CELLS = 256, 96
+_MOST_BARS = 60
+_MARGINS = (0.85, 0.4)  # inches: left and bottom; right and top
+
+
+def corner(
+    results: Results,
+    names: Names = None,
+    *,
+    truths: Mapping[str, Any] | None = None,
+    labels: Labels = None,
+    levels: Sequence[float] = _style.LEVELS,
+    fig: Any = None,
+) -> Any:
+    """Marginal densities, and credible regions of each pair of parameters.
+
+    An angle is centred on its mass. Directions and rotations appear as angles, in radians.
+
+    Args:
+        results: a result, or a list or dict of them to overlay.
+        names: the parameters to show, such as `["x", "w[0]"]`. By default, the first 20.
+        truths: values to mark, shaped like the likelihood's `params`.
+        labels: a dict from name to axis label. Labels may hold mathematics; names never do.
+        levels: the posterior mass within each contour.
+        fig: an empty figure or subfigure to draw in.
+    """
+    layers, shares = _inputs.numeric_layers(results), _inputs.checked_levels(levels)
+    available = _inputs.choose(_inputs.pooled(layers), names, "parameter")
+    chosen = available[:_MOST_PARAMETERS] if names is None else available
+    true = {k: e.values for k, e in _inputs.as_numbers(_inputs.true_entries(truths, results)).items()}
+    scales = {name: scale_of(name, layers, true.get(name)) for name in chosen}
+    places = {name: scales[name].place(true[name]) for name in chosen if name in true}
+    n = len(chosen)
+    side = _side(n)
+    fig = _style.figure(fig, (side, side if n > 1 else 0.8 * side))
+    grid = _grid(fig, n)
+    for row, up in enumerate(chosen):
+        for column, across in enumerate(chosen[: row + 1]):
+            ax = fig.add_subplot(grid[row, column])
+            if row == column:
+                _marginal(ax, layers, up, scales[up])
+            else:
+                _pair(ax, layers, {across: scales[across], up: scales[up]}, shares)
+                named = _style.label_of(up, labels) if column == 0 else None
+                _style.graduate(ax.yaxis, scales[up], named)
+                ax.set_ylim(scales[up].low, scales[up].high)
+            named = _style.label_of(across, labels) if row == n - 1 else None
+            _style.graduate(ax.xaxis, scales[across], named, 4 if n > 1 else 6)
+            ax.set_xlim(scales[across].low, scales[across].high)
+            ax.tick_params(direction="in", length=3, labelsize=_style.SMALL_FONT)
+            ax.tick_params("x", labelrotation=45 if n > 3 else 0)
+            _mark(ax, places.get(across), None if row == column else places.get(up))
+    fig.align_labels()
+    _style.legend(fig, [layer.label for layer in layers], loc="upper right", borderaxespad=2.5)
+    if n < len(available):
+        note = f"The first {n} of {len(available)} parameters. Choose others with names=."
+        fig.text(0.95, 0.85, note, ha="right", fontsize=2 * _style.FONT)
+    return fig.figure
+
+
+def _side(count: int) -> float:
+    """In inches."""
+    return sum(_MARGINS) + max(2.8, count * max(1.1, 1.8 - 0.1 * count))
+
+
+def _grid(fig: Any, n: int) -> Any:
+    # Margins are set by hand, because a layout engine takes long over hundreds of panels.
+    width, height = fig.bbox.size / fig.dpi
+    near, far = np.minimum(_MARGINS, 0.3 * min(width, height))
+    return fig.add_gridspec(
+        n,
+        n,
+        left=(near if n > 1 else far) / width,
+        bottom=near / height,
+        right=1 - far / width,
+        top=1 - far / height,
+        wspace=0.07,
+        hspace=0.07,
+    )
+
+
+def _marginal(ax: Any, layers: list[Layer], name: str, scale: Scale) -> None:
+    for index, layer in enumerate(layers):
+        if name not in layer.entries:
+            continue
+        values, colour = layer.entries[name].values, _style.colour(index)
+        if scale.is_integer and scale.high - scale.low <= _MOST_BARS:
+            edges = np.arange(scale.low, scale.high + 0.5)
+            heights = np.histogram(values, edges, weights=layer.weights)[0]
+            x, y = np.repeat(edges, 2)[1:-1], np.repeat(heights, 2)
+        else:
+            points = scale.fraction(values)[None]
+            y = _smooth.density(points, layer.weights, [scale.wraps], _CURVE_CELLS)[0]
+            x = scale.centres(_CURVE_CELLS)
+        ax.plot(x, y, color=colour, lw=1.4)
+        ax.fill_between(x, y, color=colour, alpha=0.15, lw=0)
+        if len(layers) == 1 and not scale.is_integer:
+            ax.set_title(_interval(scale.place(values), layer.weights), size=_style.SMALL_FONT + 1)
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
+    ax.set_yticks([])
+
+
+def _interval(values: np.ndarray, weights: np.ndarray) -> str:
+    """The median, and the central 68%."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return ""
+    low, median, high = quantiles(values[finite], weights[finite], [0.16, 0.5, 0.84])
+    spread, power = (high - low) / 2, 0
+    if spread and not 1e-5 < spread < 1e5:
+        power = int(np.floor(np.log10(max(abs(median), spread))))
+    centre, above, below = (
+        rounded(x / 10.0**power, spread / 10.0**power)
+        for x in (median, high - median, median - low)
+    )
+    return f"${centre}^{{+{above}}}_{{-{below}}}" + (rf"\times 10^{{{power}}}$" if power else "$")
+
+
+def _pair(ax: Any, layers: list[Layer], scales: dict[str, Scale], shares: list[float]) -> None:
+    across, up = scales.values()
+    for index, layer in enumerate(layers):
+        if scales.keys() <= layer.entries.keys():
+            _style.plane(ax, across, up, *_smooth.pair(layer, scales, shares, _PLANE_CELLS), index)
+
+
+def _mark(ax: Any, x: np.ndarray | None, y: np.ndarray | None) -> None:
+    for line, place in ((ax.axvline, x), (ax.axhline, y)):
+        if place is not None:
+            line(place[0], color=_style.INK, lw=0.7, ls=(0, (4, 2)))
+    if x is not None and y is not None:
+        _style.mark(ax, x, y)

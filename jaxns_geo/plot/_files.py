@@ -1,0 +1,42 @@
+"""Every plot that applies to a result, as files."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from .._edges.columns import safe_names
+from .._edges.result import Result
+from . import _inputs, _style
+from ._corner import corner
+from ._run import run
+from ._sphere import directions, sphere
+from ._torus import angles, torus
+
+_MOST_MAPS = 12
+_DPI = 150
+
+
+def _write_all(result: Result, folder: str | os.PathLike[str]) -> list[Path]:
+    """Write PNG files into `folder`, which is made if need be, and return their paths."""
+    pyplot, layers = _style.matplotlib("pyplot"), _inputs.layers_of(result)
+    plots: dict[str, Callable[[], Any]] = {"run": partial(run, result)}
+    if layers[0].entries:
+        plots["corner"] = partial(corner, result)
+    if len(angles(layers)) > 1:
+        plots["torus"] = partial(torus, result)
+    names = list(directions(layers))[:_MOST_MAPS]
+    # Lower case, because some file systems can't tell cases apart.
+    stems = safe_names((f"sphere_{name[:60].lower()}" for name in names), r"[^a-z0-9_-]+")
+    plots |= {stem: partial(sphere, result, name) for stem, name in zip(stems, names, strict=True)}
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    paths = [Path(folder) / f"{stem}.png" for stem in plots]
+    for path, plot in zip(paths, plots.values(), strict=True):
+        with pyplot.ioff():
+            fig = plot()
+        try:
+            fig.savefig(path, dpi=_DPI)
+        finally:
+            pyplot.close(fig)
+    return paths
