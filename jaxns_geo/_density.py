@@ -20,7 +20,7 @@ from ._spaces import Product, total
 from ._tree import Tree
 
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
-_DEFENSIVE_DOF = 2
+_DEFENSIVE_DOF, _DEFENSIVE_SHARE = 2, 0.1
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -56,10 +56,10 @@ class Density(Tree):
         """(size, lanes)."""
         parts, (normals, radii, tails, choices) = self.components, _random.split(stream, 4)
         noise = _random.normal(normals, (self.space.dim, lanes))
-        if self.dof:
-            halves = -jnp.log(_random.uniform(radii, (self.dof // 2, lanes), jnp.float32))
-            defended = _random.uniform(tails, (lanes,)) < self.defensive
-            noise *= lax.rsqrt(jnp.where(defended, halves[0], jnp.mean(halves, axis=0)))[None]
+        halves = -jnp.log(_random.uniform(radii, (max(self.dof // 2, 1), lanes), jnp.float32))
+        defended = _random.uniform(tails, (lanes,)) < self.defensive
+        precision = jnp.where(defended, halves[0], jnp.mean(halves, axis=0) if self.dof else 1)
+        noise *= lax.rsqrt(precision)[None]
         if len(parts.log_share) == 1:
             flat = parts.offset[0] + matmul(parts.root[0], noise)
             return self.space.unchart(parts.centre[0], flat)
@@ -91,7 +91,7 @@ def fit(
     *,
     components: int,
     dof: int = 0,
-    defensive: float = 0.0,
+    defensive: float = _DEFENSIVE_SHARE,
     rounds: int = 8,
 ) -> Density:
     """Fit weighted points, (size, n), by expectation–maximisation from k-means++ seeds."""

@@ -17,8 +17,6 @@ from .._random import Stream
 from .._spaces import Product
 from .._target import Calls, Target
 
-_DEFENSIVE_SHARE = 0.1
-
 
 def fit_posterior(
     stream: Stream, space: Product, x: Array, weights: Array, num_live: int
@@ -26,9 +24,7 @@ def fit_posterior(
     """The proposal for weighted posterior points, (size, n), from a run of `num_live` points."""
     components = min(max(2 * num_live // (2 * space.dim * (space.dim + 4)), 2), 32)
     dof = 2 * (space.dim + 3)
-    return _density.fit(
-        stream, space, x, weights, components=components, dof=dof, defensive=_DEFENSIVE_SHARE
-    )
+    return _density.fit(stream, space, x, weights, components=components, dof=dof)
 
 
 def propose(

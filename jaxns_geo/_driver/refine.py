@@ -16,13 +16,14 @@ from .loop import Budget, Tally
 from .setup import Setup
 
 DEFAULT_ERROR = 0.01
-_LEAST_SPENDING, _MOST_SPENDING = 0.1, 1.0  # in units of the nested run's calls
+_LEAST_SPENDING, _MOST_SPENDING = 0.02, 1.0  # in units of the nested run's calls
 _MOST_DRAWS = 2**25
 _KEPT_DRAWS = 2**16  # for the modes' shares
 _HELD_OUT = 3  # one nested sample in this many is kept from the fit
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
 _NESTED_WORTH = 0.25
 _WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
+_AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
 _LEAST_COVERED = 0.5
 _DISAGREEMENT = 4.5  # standard errors
 
@@ -125,17 +126,18 @@ class _Bridge:
     def conclude(self, nested_error: float) -> Refinement:
         log_z, *parts = self.estimate()
         error, k = float(np.hypot(*parts)), importance.pareto_k(self.damped)
+        ess = effective_size(self.damped)
         tension = (log_z - self.record.log_z) / float(np.hypot(error, nested_error))
         reasons = {
             "the fit covers too little of the posterior": not self.covered > _LEAST_COVERED,
-            "the weights have a heavy tail": not k < _WORST_PARETO_K,
+            "the weights have a heavy tail": not (k < _WORST_PARETO_K or ess > _AMPLE_ESS),
             "disagreement": not abs(tension) < _DISAGREEMENT,
             "the nested estimate is more precise": not error < nested_error,
         }
         figures: dict[str, Any] = {
             "fallback": next((reason for reason, holds in reasons.items() if holds), None),
             "num_draws": len(self.damped),
-            "ess": effective_size(self.damped),
+            "ess": ess,
             "pareto_k": k,
             "covered": self.covered,
             "tension": tension,

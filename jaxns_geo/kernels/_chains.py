@@ -176,8 +176,12 @@ def _unsaturated(whole: Array, half: Array) -> Array:
 
 
 def _rank_memory(start: Array, end: Array) -> Array:
-    """The correlation of likelihood ranks, counted against a few starts to save a sort."""
-    marks = start[:: max(len(start) // 16, 1), None, None]
-    ranks = jnp.sum(jnp.stack([start, end])[None] > marks, axis=0, dtype=start.dtype)
+    """The correlation of -ln X, with X from ranks among a few starts to save a sort.
+
+    The logarithm stresses the best points, which are the ancestors of all later ones.
+    """
+    marks = start[:: max(len(start) // 32, 1), None, None]
+    above = jnp.sum(jnp.stack([start, end])[None] <= marks, axis=0, dtype=start.dtype)
+    ranks = jnp.log(above + 1)
     a, b = ranks - jnp.mean(ranks, axis=1, keepdims=True)
     return jnp.sum(a * b) * lax.rsqrt(jnp.sum(a * a) * jnp.sum(b * b) + 1e-9)

@@ -34,7 +34,7 @@ class _Tuning(NamedTuple):
 
 @dataclass(frozen=True)
 class Learned(ChainKernel):
-    """Subclasses supply the density. It needs no heavy tails: a contour has an edge."""
+    """Subclasses supply the density. """
 
     def _first_learnt(self, space: Product) -> Any:
         return ()
