@@ -18,6 +18,9 @@ _SUMMIT = 4  # a peak is as high as this many of its points, so that a stray one
 # A gap must be wider than this many points on its two shores together. Along a line, the worst
 # case, chance leaves such a gap after one point in (3/2)^36, or two million.
 _SHORE = 36
+# Related points make small, shallow clumps in heavy tails. So the peak's own shore must hold this
+# many points, or fewer in proportion if it is deeper than _CLUMP_DEPTH.
+_OWN_SHORE, _CLUMP_DEPTH = 18, 2.0
 _MOST_COMPARED = 512
 
 
@@ -75,9 +78,10 @@ def _merge(
         return height[members[_SUMMIT - 1]] if len(members) >= _SUMMIT else -np.inf
 
     def stands(label: int, level: float) -> bool:
-        is_peak[label] = is_peak[label] or (
-            summit(label) > level + _DEPTH and _is_island(y, labels == label, height > level)
-        )
+        if not is_peak[label] and (top := summit(label)) > level + _DEPTH:
+            depth = max(top - max(level, height[-1]), _CLUMP_DEPTH)
+            fewest = max(_OWN_SHORE * _CLUMP_DEPTH / depth, _SUMMIT)
+            is_peak[label] = _is_island(y, labels == label, height > level, fewest)
         return bool(is_peak[label])
 
     for top, bottom in zip(upper[crossing], lower[crossing], strict=True):
@@ -100,10 +104,10 @@ def _merge(
     return labels, passes
 
 
-def _is_island(y: np.ndarray, inside: np.ndarray, above: np.ndarray) -> bool:
+def _is_island(y: np.ndarray, inside: np.ndarray, above: np.ndarray, fewest: float) -> bool:
     """Whether a gap surrounds the points `inside` as the level rises from that of `above`."""
     members = np.flatnonzero(inside & above)
-    while len(members) >= _SUMMIT:
+    while len(members) >= fewest:
         others = np.flatnonzero(~inside & above)
         if len(others) >= _SUMMIT:
             ours = y[spaced(members, _MOST_COMPARED)]
@@ -112,7 +116,7 @@ def _is_island(y: np.ndarray, inside: np.ndarray, above: np.ndarray) -> bool:
             near, gap = y[members[squares.argmin()]][None], squares.min()
             own_shore = np.sum(squared_distances(near, y[members]) < gap)
             far_shore = np.sum(squared_distances(far, y[others]) < gap)
-            if min(own_shore, far_shore) >= _SUMMIT and own_shore + far_shore >= _SHORE:
+            if own_shore >= fewest and far_shore >= _SUMMIT and own_shore + far_shore >= _SHORE:
                 return True
         members = members[: 2 * len(members) // 3]
         above = np.arange(len(y)) <= members[-1]

@@ -17,6 +17,7 @@ from .._target import Target
 from .._tree import float_type
 from . import dynamic, loop, storage
 from .checkpoint import Checkpoint, resume_data
+from .faint import Explorer
 from .likelihood import Function
 from .loop import Budget, Course, Tally
 from .progress import Progress
@@ -73,7 +74,10 @@ class Session:
             ending = loop.proceed(self.course, self.budget, self._after_chunk)
             self.checkpoint.save(self._write_unfinished, now=True)
         plain = self._plain_run(ending)
-        run = self._with_samples(self._improve(plain) if ending == "converged" else plain)
+        run = self._improve(plain) if ending == "converged" else plain
+        if self.request.faint_modes and run.ending == "converged":
+            run = self._with_faint_modes(run)
+        run = self._with_samples(run)
         asked = self._asked() if run.ending == "converged" else None
         self.checkpoint.save(lambda path: self._write(path, run, asked), now=True)
         return run
@@ -124,6 +128,14 @@ class Session:
             if ending != "converged":
                 return counted(dataclasses.replace(run, ending=ending), tally)
         return counted(dataclasses.replace(run, ending="size_limit"), tally)
+
+    def _with_faint_modes(self, run: Run) -> Run:
+        tally = Tally(run.num_calls, run.num_gradients, run.num_nans, run.nan_point)
+        setup = self.setup._replace(stream=fold(self.setup.stream, 99))
+        explorer = Explorer(
+            setup, self.request.refine, tally, self.budget, self._report, self._with_samples
+        )
+        return counted(explorer.extend(run), tally)
 
     def _refined(self, run: Run, stream: Any, tally: Tally) -> Run:
         if not self.request.refine:

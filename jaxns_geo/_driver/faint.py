@@ -1,0 +1,216 @@
+"""Live points of their own for modes that died early (Feroz & Hobson 2008, section 5.4).
+
+Each such mode gets an ordinary run, of a model whose likelihood is zero outside the mode's cell.
+So every kernel serves, and the run that found the modes is left as it was.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _engine
+from .._analysis import errors
+from .._analysis.islands import Island, find_islands
+from .._analysis.neighbours import Cells, nearest
+from .._analysis.run import Branch, Refinement, Run
+from .._density import matmul
+from .._engine import Live
+from .._priors.base import Domain
+from .._priors.joint import Joint
+from .._random import Stream, fold
+from .._record import Record, resample
+from .._target import Calls, Points
+from .._tree import float_type
+from ..kernels._chains import ChainKernel
+from ..kernels._differential import Differential
+from . import dynamic, loop
+from .compiled import compiled
+from .loop import Budget, Course, Tally
+from .refine import refine
+from .setup import Setup, fewest_live
+
+MOST_BRANCHES = 64
+_LIVE = 256  # one mode needs few
+_BURN_IN = 4  # rounds of chains, in which copies of a handful of points spread over their island
+_WALL = 0.05  # a best point this near the cell's wall, against a typical one, is not a peak
+_DISAGREEMENT = 4.5  # standard errors
+
+_start = compiled(_engine.start, "kernel")
+
+
+class Confined(Joint):
+    """The same prior, with a likelihood that is zero outside the cell whose label is 1."""
+
+    _static = ("space",)
+
+    def __init__(self, base: Joint, cells: Cells) -> None:
+        self.base, self.space = base, base.space
+        self.cells = jax.tree.map(lambda x: np.asarray(x, float_type()), cells)
+
+    def draw(self, stream: Stream) -> Array:
+        return self.base.draw(stream)
+
+    def log_density(self, x: Array) -> Array:
+        return self.base.log_density(x)
+
+    def log_shift(self, x: Array) -> Array:
+        (origin, matrix), landmarks, labels = self.cells
+        y = matmul(self.space.embed(x[:, None]).T - origin[None], matrix)
+        squares = jnp.sum((landmarks - y) ** 2, axis=1)
+        inside = jnp.min(jnp.where(labels == 1, squares, jnp.inf)) <= jnp.min(squares)
+        return jnp.where(inside, self.base.log_shift(x), -jnp.inf).astype(x.dtype)
+
+    def params(self, x: Array) -> dict[str, Any]:
+        return self.base.params(x)
+
+    def domains(self) -> dict[str, Domain]:
+        return self.base.domains()
+
+
+@dataclass
+class Explorer:
+    """Gives each island of a run a run of its own, and then the islands of that."""
+
+    setup: Setup
+    refines: bool
+    tally: Tally
+    budget: Budget
+    report: Callable[[Course], None]
+    with_samples: Callable[[Run], Run]
+    _started: int = 0
+    _ending: str = "converged"
+    _notes: list[str] = field(default_factory=list)
+
+    def extend(self, run: Run) -> Run:
+        branches = self._branches(run, 0.0, 0.0, run.record.position[:0])
+        notes = (*run.notes, *dict.fromkeys(self._notes))
+        return dataclasses.replace(run, branches=branches, ending=self._ending, notes=notes)
+
+    def _branches(
+        self, run: Run, log_mass: float, log_mass_err: float, rivals: np.ndarray
+    ) -> tuple[Branch, ...]:
+        branches = []
+        for island in find_islands(run.space, run.record, rivals):
+            if self._ending != "converged":
+                break
+            if self._started == MOST_BRANCHES:
+                self._notes.append(
+                    f"There are more than {MOST_BRANCHES} faint modes, and the rest were not "
+                    "followed. Narrow the `prior`, and search its parts one at a time."
+                )
+                break
+            self._started += 1
+            mass = log_mass + float(np.logaddexp.reduce(island.log_masses))
+            error = float(np.hypot(log_mass_err, island.log_mass_err))
+            if own := self._run(run, island, mass, error):
+                inner = self._branches(own, mass, error, island.rivals)
+                own = dataclasses.replace(self.with_samples(own), branches=inner)
+                branches.append(Branch(own, island.cells, island.contour, mass, error))
+        return tuple(branches)
+
+    def _run(self, parent: Run, island: Island, log_mass: float, log_mass_err: float) -> Run | None:
+        """The island's own run, or None if it failed or found no peak."""
+        target = copy.copy(self.setup.target)
+        target.prior = Confined(target.prior, island.cells)
+        num_live = min(self.setup.num_live, max(_LIVE, 4 * fewest_live(target.space.dim)))
+        stream = fold(self.setup.stream, self._started)
+        setup = self.setup._replace(target=target, num_live=num_live, stream=stream)
+
+        live, ending = self._populate(setup, parent.record, island, log_mass)
+        if live is not None:
+            calls = Calls.none(target.space.size)
+            state = _start(target, setup.kernel, stream, live, calls, setup.tolerance)
+            course = Course(state, self.tally)
+            ending = loop.proceed(course, self.budget, self.report)
+        if ending in ("max_calls", "max_time"):
+            self._ending = ending
+        elif ending != "converged":
+            self._notes.append(
+                f"The run of a faint mode failed ({ending}), so it is not among the modes. "
+                'Use `kernel="auto"`, or raise `num_live`.'
+            )
+        if ending != "converged":
+            return None
+        record = course.record()
+        if _is_against_wall(parent, island, record.position[-1]):
+            return None
+        refinement = self._refine(setup, record, log_mass, log_mass_err) if self.refines else None
+        settings, history = setup.settings(), course.history_columns()
+        return Run(
+            record,
+            parent.space,
+            parent.problem,
+            settings,
+            history,
+            ending,
+            0,
+            refinement=refinement,
+        )
+
+    def _populate(
+        self, setup: Setup, record: Record, island: Island, log_mass: float
+    ) -> tuple[Live | None, str]:
+        """Fresh draws from the prior on the island, as the first live points of a run."""
+        n, low = setup.num_live, island.contour
+        masses = np.exp(island.log_masses - island.log_masses.max())
+        seeds = record.take(island.rows[resample(masses, n)])
+        # Bounds fitted to a handful of points would cut the island short. Chains can't.
+        kernel = setup.kernel if isinstance(setup.kernel, ChainKernel) else Differential()
+        rounds = []
+        for round_ in range(_BURN_IN + 2):
+            births, threads = np.full(len(seeds), low), np.arange(len(seeds))
+            seeds = dataclasses.replace(seeds, log_birth=births, thread=threads)
+            once = setup._replace(kernel=kernel, stream=fold(setup.stream, 10 + round_))
+            seeds, ending = dynamic.add_points(
+                once, seeds, low, low, self.tally, self.budget, lambda _: None
+            )
+            if ending != "converged":
+                return None, ending
+            rounds.append(seeds)
+        first = Record.join(rounds[-2:])
+        first = first.take(np.sort(np.random.default_rng(0).permutation(len(first))[:n]))
+        points = Points(first.position.T, first.log_likelihood, first.log_prior)
+        live = Live.of(points, -np.inf, 1, np.arange(n), log_mass - np.log(n + 0.5))
+        return Live(live.table.astype(float_type())), ending
+
+    def _refine(
+        self, setup: Setup, record: Record, log_mass: float, log_mass_err: float
+    ) -> Refinement | None:
+        """Importance sampling measures the evidence with no need of the island's prior mass."""
+        # Moving that mass from the prior to the likelihood makes the record's evidence the mode's.
+        record = dataclasses.replace(
+            record,
+            log_likelihood=record.log_likelihood + log_mass,
+            log_birth=record.log_birth + log_mass,
+            log_prior=record.log_prior - log_mass,
+        )
+        spent = self.tally.calls
+        budget = dataclasses.replace(self.budget, max_calls=self.budget.max_calls - spent)
+        self.tally.calls = 0  # refinement spends in proportion to the calls that it is shown
+        refinement = refine(setup, record, fold(setup.stream, 3), self.tally, budget)
+        self.tally.calls += spent
+        excused = (None, "disagreement", "the nested estimate is more precise")
+        if refinement is None or refinement.figures["fallback"] not in excused:
+            return refinement
+        # Judge it again, now with the error of the mass.
+        nested_error = np.hypot(max(errors.log_z_error(record).values()), log_mass_err)
+        tension = (refinement.log_z - record.log_z) / np.hypot(nested_error, refinement.log_z_err)
+        fallback = None if abs(tension) < _DISAGREEMENT else "disagreement"
+        figures = refinement.figures | {"tension": float(tension), "fallback": fallback}
+        return dataclasses.replace(refinement, figures=figures)
+
+
+def _is_against_wall(parent: Run, island: Island, best: np.ndarray) -> bool:
+    """Whether the likelihood rose right up to the cell's wall, so that this was only a slope."""
+    metric, landmarks, labels = island.cells
+    y = metric(parent.space, np.vstack([best, parent.record.position[island.rows]]))
+    outer, inner = (nearest(y, landmarks[labels == side])[1][:, 0] for side in (0, 1))
+    margin = outer - inner
+    return bool(margin[0] < _WALL * np.median(margin[1:]))
