@@ -14,6 +14,7 @@ from .. import _random, _spaces, geometry
 from .._random import Shape, Stream, fold
 from .._spaces import Space
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast, is_count
+from .replace import replaced
 
 
 class Circle(Prior):
@@ -82,6 +83,9 @@ class VonMises(Circle):
         sign = jnp.sign(_random.uniform(fold(stream, 1), self.shape) - 0.5)
         return self._encode(self.loc + 2 * sign * half_angle)
 
+    def _tempered(self, beta: Array) -> Prior:
+        return replaced(self, concentration=self.concentration * beta)
+
     def _log_density(self, x: Array) -> Array:
         versine = 2 * jnp.sin((math.tau * x - self.loc) / 2) ** 2
         return -jnp.sum(self.concentration * versine + jnp.log(i0e(self.concentration)))
@@ -137,6 +141,8 @@ class VonMisesFisher(Sphere):
         side -= self.direction * jnp.sum(side * self.direction, axis=-1, keepdims=True)
         sine = jnp.sqrt(versine * (2 - versine))
         return _unit((1 - versine) * self.direction + sine * _unit(side))
+
+    _tempered = VonMises._tempered
 
     def _log_density(self, x: Array) -> Array:
         versine = jnp.sum((x - self.direction) ** 2, axis=-1) / 2

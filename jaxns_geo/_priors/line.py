@@ -12,6 +12,7 @@ from .. import _random
 from .._random import Shape, Stream
 from .._tree import is_concrete
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast, within
+from .replace import replaced
 
 
 class _Interval(Prior):
@@ -94,6 +95,10 @@ class Normal(_Scaled):
     def _draw(self, stream: Stream) -> Array:
         return self.loc + self.scale * _random.normal(stream, self.shape)
 
+    def _tempered(self, beta: Array) -> Prior:
+        """The prior whose density is in proportion to this one's to the power `beta`."""
+        return replaced(self, scale=self.scale / jnp.sqrt(beta))
+
     def _log_density(self, x: Array) -> Array:
         return -jnp.sum((((x - self.loc) / self.scale) ** 2 + LOG_TAU) / 2 + jnp.log(self.scale))
 
@@ -104,6 +109,9 @@ class Laplace(_Scaled):
     def _draw(self, stream: Stream) -> Array:
         centred = 2 * _random.uniform(stream, self.shape) - 1
         return self.loc - self.scale * jnp.sign(centred) * jnp.log1p(-jnp.abs(centred))
+
+    def _tempered(self, beta: Array) -> Prior:
+        return replaced(self, scale=self.scale / beta)
 
     def _log_density(self, x: Array) -> Array:
         return -jnp.sum(jnp.abs(x - self.loc) / self.scale + jnp.log(2 * self.scale))
@@ -129,6 +137,8 @@ class TruncatedNormal(_Interval):
         self.low, self.high = broadcast(low_, self.shape), broadcast(high_, self.shape)
         self._require(self.scale > 0, "scale must be above 0", scale=self.scale)
         self._check_order()
+
+    _tempered = Normal._tempered
 
     def _standard_ends(self) -> tuple[Array, Array, Array]:
         """The standardised ends, mirrored into the lower tail where that is more accurate."""
@@ -202,6 +212,10 @@ class MultivariateNormal(Prior):
 
     def _draw(self, stream: Stream) -> Array:
         return self.loc + _apply(self._root, _random.normal(stream, self._coordinate_shape))
+
+    def _tempered(self, beta: Array) -> Prior:
+        root = jnp.sqrt(beta)
+        return replaced(self, _root=self._root / root, _whiten=self._whiten * root)
 
     def _log_density(self, x: Array) -> Array:
         log_scale = jnp.log(jnp.diagonal(self._root, axis1=-2, axis2=-1))

@@ -1,0 +1,47 @@
+"""The flow is an exact density, and it saves calls on curved contours."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxns_geo as jg
+from bench import problems
+from jaxns_geo._density import fit
+from jaxns_geo._priors.joint import Layout
+from jaxns_geo._random import fold, normal, split, stream_of
+from jaxns_geo.kernels._flow import _Flow, _Weights
+
+DRAWS = 40_000
+
+
+def test_draws_follow_the_density_on_a_product_of_spaces():
+    """For a normalised p, the mean of p / q over draws of q is one."""
+    prior = Layout(
+        {"x": jg.Normal(0, 1), "a": jg.VonMises(0.1, 8), "v": jg.VonMisesFisher([0, 0, 1], 8)}
+    )
+
+    @jax.jit
+    def ratios(stream):
+        x = jax.vmap(prior.draw, out_axes=1)(split(fold(stream, 0), 512))
+        frame = fit(stream, prior.space, x, jnp.ones(512), components=1)
+        plain = _Weights.identity(prior.space.dim)
+        outer = 0.08 * normal(fold(stream, 1), plain.layers.outer.shape)
+        layers = plain.layers._replace(outer=outer, outer_bias=plain.layers.outer_bias + 0.15)
+        flow = _Flow(frame, _Weights(layers, plain.edge - 0.2))
+        y = flow.draw(fold(stream, 2), DRAWS)
+        return jnp.exp(jax.vmap(prior.log_density, in_axes=1)(y) - flow.log_density(y))
+
+    ratio = np.asarray(ratios(stream_of(0)))
+    error = ratio.std() / np.sqrt(DRAWS)
+    assert error < 0.02
+    assert abs(ratio.mean() - 1) < 4 * error
+
+
+def test_a_curved_valley_takes_half_the_calls_of_auto():
+    problem = problems.get("rosenbrock2")
+    flow, auto = (
+        jg.sample(problem.log_likelihood, problem.prior, key=0, kernel=kernel, refine=False)
+        for kernel in ("flow", "auto")
+    )
+    assert abs(flow.log_z - problem.log_z) < 4 * flow.log_z_err
+    assert flow.num_calls < auto.num_calls / 2
