@@ -19,12 +19,16 @@ from .._target import Calls, Target
 from .compiled import compiled
 from .setup import Setup
 
-_CHUNK_ITERATIONS = 32
+CHUNK_ITERATIONS = 32
 _CHUNK_SECONDS = 0.5  # how long Ctrl-C, the bar and the budget of time may have to wait
 _CHUNK_BYTES = 2**25
 _CHECKED_POINTS = 8
 
 HISTORY = ("contour", "num_steps", "acceptance", "position_memory", "rank_memory", "unmoved")
+
+
+class NoEvidence(ValueError):
+    """The likelihood is +inf somewhere, or finite nowhere."""
 
 
 @dataclass
@@ -61,7 +65,7 @@ class Tally:
         target.raise_host_failure()
         culprits = np.reshape(calls.culprit, (-1, target.space.size))
         if np.any(calls.infinite):
-            raise ValueError(
+            raise NoEvidence(
                 f"log_likelihood is +inf at {describe(target, culprits[np.argmax(calls.infinite)])}"
                 ", so there is no evidence. Mend it there, or narrow the prior."
             )
@@ -85,6 +89,15 @@ class Course:
     tally: Tally
     dead: list[Record] = field(default_factory=list)
     history: list[np.ndarray] = field(default_factory=list)  # (iterations, len(HISTORY)) each
+
+    def open(self) -> None:
+        """Count the calls that drew the first points, some of which must be valid."""
+        self.tally.add(self.state._target, jax.device_get(self.state._calls))
+        if status(self.state) == Status.NO_VALID_POINT:
+            raise NoEvidence(
+                f"log_likelihood was -inf or NaN at all {self.tally.calls:,} points tried. "
+                "Check it at a plausible point, or narrow the prior to where it is valid."
+            )
 
     def extend(self, state: State, taken: int, logs: Any) -> None:
         """Take in what `run_chunk` returned, with the logs on the host."""
@@ -118,7 +131,8 @@ def begin(setup: Setup) -> tuple[Course, np.ndarray]:
     state, probes = _first(target, kernel, stream, num_live, tolerance)
     if _engine.starts_on_plateau(target, jax.device_get(state._live).points.log_likelihood):
         state = _search(state, stream)
-    course = open_course(state)
+    course = Course(state, Tally())
+    course.open()
     if target.on_host and not repeats(state, course.tally):
         course.tally.notes = (
             "The log-likelihood isn't repeatable: it gave two values at one point. Nested sampling "
@@ -126,18 +140,6 @@ def begin(setup: Setup) -> tuple[Course, np.ndarray]:
         )
         probes = np.zeros(probes.shape)  # noise would make its own checkpoint look like another's
     return course, widen(probes)
-
-
-def open_course(state: State) -> Course:
-    """The course that starts at `state`. Raises a ValueError if there can be no evidence."""
-    course = Course(state, Tally())
-    course.tally.add(state._target, jax.device_get(state._calls))
-    if status(state) == Status.NO_VALID_POINT:
-        raise ValueError(
-            f"log_likelihood was -inf or NaN at all {course.tally.calls:,} points tried. "
-            "Check it at a plausible point, or narrow the prior to where it is valid."
-        )
-    return course
 
 
 def repeats(state: State, tally: Tally) -> bool:
@@ -169,7 +171,7 @@ def proceed(course: Course, budget: Budget, after_chunk: Callable[[Course], None
             return "max_calls"
         course.extend(state, taken, logs)
         each = (time.monotonic() - began) / taken
-        iterations = agreed(int(np.clip(_CHUNK_SECONDS / each, 1, _CHUNK_ITERATIONS)))
+        iterations = agreed(int(np.clip(_CHUNK_SECONDS / each, 1, CHUNK_ITERATIONS)))
         after_chunk(course)
         if course.is_too_large:
             return "size_limit"
@@ -215,7 +217,7 @@ def run_chunk(state: State, iterations: Array, room: Array) -> tuple[State, Arra
     """Up to `iterations` steps, within `room` calls. Returns how many, and a log of each."""
     blank = jax.eval_shape(lambda live: live.take(slice(state._lanes)), state._live)
     entry = (blank, jax.ShapeDtypeStruct((len(HISTORY),), state.log_z.dtype), state._calls)
-    length = int(np.clip(_CHUNK_BYTES // (8 * blank.table.size), 1, _CHUNK_ITERATIONS))
+    length = int(np.clip(_CHUNK_BYTES // (8 * blank.table.size), 1, CHUNK_ITERATIONS))
     logs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), entry)
 
     def going(carry: tuple[State, Array, Array, Any]) -> Array:
