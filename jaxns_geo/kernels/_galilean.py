@@ -103,7 +103,9 @@ class Galilean(ChainKernel):
             beyond, turned = fly(ahead, _reflect(onward, normal))
             bar = jnp.where(straight, jnp.inf, log_u)
             chains, bounced = metropolis(target, Chains(chains.points, calls), beyond, bar, contour)
-            velocity = jnp.where(straight[None], onward, jnp.where(bounced[None], turned, -velocity))
+            velocity = jnp.where(
+                straight[None], onward, jnp.where(bounced[None], turned, -velocity)
+            )
             return chains, (velocity, tally + jnp.stack([straight, bounced]))
 
         velocity = gust(stream, survivors.starts.position)

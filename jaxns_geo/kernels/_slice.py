@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _random
-from .._density import matmul
 from .._random import Stream, fold
 from .._target import Calls, Points, Target
 from . import _scales
@@ -30,6 +29,9 @@ _FIRST_WIDENING, _WIDEST = 4.0, 8.0  # over a Metropolis step; in distances betw
 # A move gives up here and stays put. Its reverse takes as many trials, so balance holds.
 _MOST_TRIALS = 20
 _JUMP_CHANCE = 1 / 8  # one trial of a whole difference, which carries points between modes
+# Once ln L spans less than this above the contour, longer chains can't change the evidence much.
+# In a thin shell they would otherwise grow without end, just when they no longer matter.
+_NEARLY_FLAT = 0.5
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -55,7 +57,7 @@ class _Loop(NamedTuple):
     move: _Move
     moves_made: Array
     middle: Array
-    tally: Array  # for each kind of move: how many ended, their trials, and their reach
+    tallies: tuple[Array, ...]  # (kinds, lanes) each: the moves that ended, trials, and reach
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Slice(ChainKernel):
     ) -> tuple[Points, _Tuning, Report, Calls]:
         loop = self._run(tuning, stream, target, survivors, calls)
         (end, calls), old = loop.chains, tuning.moves
-        made, trials, reach = loop.tally.T
+        made, trials, reach = (jnp.sum(t, axis=1, dtype=old.reach.dtype) for t in loop.tallies)
         excess = jnp.minimum(trials / jnp.maximum(made, 1) - _IDEAL_TRIALS, 3)
         width = jnp.minimum(old.fraction * jnp.exp(-_ADAPTATION * excess), _WIDEST)
         reach = (old.reach + reach / jnp.maximum(trials, 1)) / 2 + 1e-12
@@ -102,6 +104,9 @@ class Slice(ChainKernel):
         pace, report = self._next_pace(
             tuning.pace, target.space, survivors, end, loop.middle, acceptance
         )
+        is_flat = jnp.max(end.log_likelihood) - survivors.contour < _NEARLY_FLAT
+        longest = jnp.where(is_flat, tuning.pace.num_steps, pace.num_steps)
+        pace = pace._replace(num_steps=jnp.minimum(pace.num_steps, longest))
         calls_per_move = loop.calls_made.astype(made.dtype) / tuning.pace.num_steps
         return end, _Tuning(pace, moves, calls_per_move), report, calls
 
@@ -135,7 +140,8 @@ class Slice(ChainKernel):
             # Lanes begin moves at times that depend on their past, so all that a new move takes
             # from the clock is drawn afresh. Its kind follows the lane's own count of moves.
             chords, headings, uniforms = _random.split(fold(stream, loop.calls_made), 3)
-            offset, height, luck, place = _random.uniform(uniforms, (4, lanes))
+            draws = lax.optimization_barrier(_random.uniform(uniforms, (4, lanes)))
+            offset, height, luck, place = draws
             x, made = loop.chains.points.position, loop.moves_made
             turn = phase + _GOLDEN * made.astype(phase.dtype)
             kind = jnp.sum((turn - jnp.floor(turn))[None] >= edges, axis=0, dtype=jnp.int32)
@@ -148,7 +154,7 @@ class Slice(ChainKernel):
             step = jnp.where(fresh[None], step, loop.move.step)
             low = jnp.where(fresh, jnp.where(jump, 1, -offset * widths[kind]), loop.move.low)
             high = jnp.where(fresh, jnp.where(jump, 1, low + widths[kind]), loop.move.high)
-            log_u = jnp.where(fresh, jnp.log(height), loop.move.log_u)
+            log_u = jnp.where(fresh, jnp.log(height.astype(jnp.float32)), loop.move.log_u)
             left = jnp.where(fresh, jnp.where(jump, 1, _MOST_TRIALS), loop.move.trials_left)
 
             t, busy = low + (high - low) * place, made < num_moves
@@ -159,18 +165,20 @@ class Slice(ChainKernel):
 
             counted = (kinds == kind[None]) & (busy & (low < high))[None]
             reach = jnp.where(accepted, jnp.minimum(t**2, 1), 0)
-            seen = jnp.stack([(left == 0).astype(t.dtype), jnp.ones_like(t), reach], axis=1)
+            seen = [s.astype(jnp.float32)[None] for s in (left == 0, busy, reach)]
             return _Loop(
                 loop.calls_made + 1,
                 chains,
                 move,
                 made + (busy & (left == 0)),
                 jnp.where((made < num_moves // 2)[None], chains.points.position, loop.middle),
-                loop.tally + matmul(counted.astype(t.dtype), seen),
+                tuple(
+                    jnp.where(counted, a + b, a) for a, b in zip(loop.tallies, seen, strict=True)
+                ),
             )
 
         x, zero, none = survivors.starts.position, jnp.zeros_like(phase), jnp.zeros(lanes, "int32")
         idle = _Move(jnp.zeros_like(x), zero, zero, zero, none)
-        tally = jnp.zeros((len(widths), 3), x.dtype)
-        start = _Loop(jnp.int32(0), Chains(survivors.starts, calls), idle, none, x, tally)
+        tallies = (jnp.zeros((len(widths), lanes), jnp.float32),) * 3
+        start = _Loop(jnp.int32(0), Chains(survivors.starts, calls), idle, none, x, tallies)
         return lax.while_loop(lambda loop: jnp.min(loop.moves_made) < num_moves, trial, start)

@@ -1,0 +1,111 @@
+"""Buchner's (2016) shrinkage test: `python -m bench.shrinkage --kernel slice --dim 7`.
+
+The contours of a hyper-pyramid are cubes, so the true volume at each death is known. With n points
+alive, a fair kernel makes n ln(volume before / volume after) a standard exponential variate. A
+kernel that misses part of the contour shrinks too fast. The exit status is 1 if the test fails.
+"""
+
+import argparse
+import math
+import sys
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+import jaxns_geo as jg
+from bench.problems import Problem
+
+# A short chain now and then ends on the face of the cube that it began on. The tie makes one step
+# empty and the next longer, which moves no volume, so the verdict is on sums of this many steps.
+GROUP = 16
+LEVEL = 1e-3  # the chance that each of the two tests fails a fair kernel
+
+
+def _log_likelihood(params, width):
+    return -jnp.max(jnp.abs(params["x"])) / width
+
+
+def pyramid(dim, depth=10.0):
+    """ln L = -max |x| / width on [-1, 1]^dim, with the posterior near a volume of exp(-depth)."""
+    width = math.exp(-depth / dim) / dim
+    inside = scipy.special.gammainc(dim, 1 / width)
+    log_z = dim * math.log(width) + math.lgamma(dim + 1) + math.log(inside)
+    prior = {"x": jg.Uniform(-1, 1, shape=dim)}
+    return Problem(f"pyramid{dim}", _log_likelihood, prior, log_z, (width,), dim=dim)
+
+
+def shrinkages(problem, result):
+    """For each death, the true fall of ln X times the number of live points."""
+    record, (width,) = result._run.record, problem.args
+    log_volume = problem.dim * np.log(-width * record.log_likelihood)
+    return -np.diff(log_volume, prepend=0) * record.num_live
+
+
+class Verdict(NamedTuple):
+    rate: float  # the true shrinkage over the assumed: ln Z is too high by (rate - 1) H
+    rate_err: float
+    rate_p: float
+    grouped_p: float  # Kolmogorov-Smirnov, on sums of `GROUP` steps
+    single_p: float  # the same on single steps, as Buchner has it, which sees every tie
+    ties: float
+
+    @property
+    def passed(self):
+        return min(self.rate_p, self.grouped_p) > LEVEL
+
+
+def judge(problem, results):
+    """The verdict on independent runs of a `pyramid`."""
+    steps = np.concatenate([shrinkages(problem, result) for result in results])
+    sums = steps[: len(steps) // GROUP * GROUP].reshape(-1, GROUP).sum(axis=1)
+    rate_err = scipy.stats.sem(sums) / GROUP
+    return Verdict(
+        steps.mean(),
+        rate_err,
+        2 * scipy.stats.norm.sf(abs(steps.mean() - 1) / rate_err),
+        scipy.stats.kstest(sums, scipy.stats.gamma(GROUP).cdf).pvalue,
+        scipy.stats.kstest(steps, scipy.stats.expon.cdf).pvalue,
+        np.mean(steps < 1e-9),
+    )
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    names = [name.lower() for name in jg.kernels.__all__]
+    parser.add_argument("--kernel", choices=names, default="auto")
+    parser.add_argument("--dim", type=int, default=7)
+    parser.add_argument("--depth", type=float, default=20.0, help="-ln X at the posterior")
+    parser.add_argument("--num-live", type=int, default=400)
+    parser.add_argument("--num-steps", type=int, help="the chain length; by default it adapts")
+    parser.add_argument("--seeds", type=int, default=4)
+    asked = parser.parse_args(argv)
+    if min(asked.dim, asked.depth, asked.seeds) <= 0:
+        parser.error("--dim, --depth and --seeds must be positive")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jg.SamplingWarning)
+    problem = pyramid(asked.dim, asked.depth)
+    options = {name: getattr(asked, name) for name in ("kernel", "num_live", "num_steps")}
+    options |= {"args": problem.args, "refine": False, "progress": False}
+    results = [
+        jg.sample(problem.log_likelihood, problem.prior, key=seed, **options)
+        for seed in range(asked.seeds)
+    ]
+    verdict = judge(problem, results)
+    cost = sum(r.num_calls for r in results) / sum(len(r.log_weights) for r in results)
+    print(
+        f"{asked.kernel} in {asked.dim} dimensions: {'passed' if verdict.passed else 'FAILED'}\n"
+        f"  shrinkage rate     {verdict.rate:.4f} ± {verdict.rate_err:.4f} (fair: 1)\n"
+        f"  KS p, {GROUP} steps     {verdict.grouped_p:.3g}\n"
+        f"  KS p, single steps {verdict.single_p:.3g} ({verdict.ties:.1%} are ties)\n"
+        f"  calls per death    {cost:.1f}\n"
+        f"  converged runs     {sum(r.converged for r in results)} of {len(results)}"
+    )
+    return int(not verdict.passed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

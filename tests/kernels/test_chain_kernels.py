@@ -1,0 +1,149 @@
+"""The geometric, slice and Galilean kernels: their settings, refusals, counts and own rules."""
+
+import dataclasses
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxns_geo as jg
+from jaxns_geo._driver.setup import prepare
+from jaxns_geo._random import stream_of
+from jaxns_geo._target import Calls, Points
+from jaxns_geo.kernels import Galilean, Geometric, Slice
+from jaxns_geo.kernels._protocol import Survivors
+
+LINE = {"x": jg.Uniform(0, 1)}
+
+
+def advance(kernel, log_likelihood, prior, x, contour):
+    """One iteration from the points x, which are drawn from a flat prior above the contour."""
+    target = prepare(log_likelihood, prior, key=0, kernel=kernel).target
+
+    def once(x):
+        starts = Points(x, jax.vmap(target.log_likelihood_at, 1)(x), target.log_prior(x))
+        survivors = Survivors(starts, x, jnp.asarray(contour, x.dtype), jnp.zeros((), x.dtype))
+        tuning = kernel._init(target, x.shape[1])
+        ends, _, report, calls = kernel._advance(
+            tuning, stream_of(0), target, survivors, Calls.none(len(x))
+        )
+        return ends.position, report.acceptance, calls
+
+    return jax.device_get(jax.jit(once)(x))
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        (Geometric, {"geometry": "off"}),
+        (Geometric, {"cartesian_circles": 1}),
+        (Geometric, {"cartesian_circles": True, "geometry": False}),
+        (Geometric, {"widths": 0.2}),
+        (Geometric, {"clusters": 0}),
+        (Geometric, {"clusters": True}),
+        (Geometric, {"num_steps": 0}),
+        (Slice, {"directions": "random"}),
+        (Slice, {"num_steps": 2.5}),
+        (Galilean, {"num_steps": -1}),
+    ],
+)
+def test_a_bad_setting_is_named(kind, settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        kind(**settings)
+
+
+@pytest.mark.parametrize("kernel", [Geometric(clusters=np.int64(4)), Slice(), Galilean(5)])
+def test_settings_survive_json(kernel):
+    assert type(kernel)(**json.loads(json.dumps(dataclasses.asdict(kernel)))) == kernel
+
+
+@pytest.mark.parametrize(("geometry", "crosses"), [(True, True), (False, False)])
+def test_only_wrapped_steps_cross_the_seam(geometry, crosses):
+    x = np.random.default_rng(0).uniform(0, 0.05, (1, 200))
+    kernel = Geometric(20, geometry=geometry)
+    ends, _, _ = advance(kernel, lambda p: jnp.cos(p["a"]), {"a": jg.Circle()}, x, 0.9)
+    assert np.any(ends > 0.5) == crosses
+
+
+def test_the_papers_widths_are_a_tenth_of_the_range_and_0_2_on_a_sphere():
+    lanes, prior = 4000, {"x": jg.Uniform(-100, 100), "v": jg.Sphere()}
+    x = np.vstack([np.random.default_rng(0).uniform(0, 3, lanes), np.zeros((2, lanes))])
+    x = np.vstack([x, np.ones(lanes)])
+    ends, _, _ = advance(Geometric(1, widths="paper"), lambda p: p["x"], prior, x, -200)
+    noise = np.random.default_rng(1).normal([0, 0, 1], 0.2, (100_000, 3))
+    sideways = np.std(noise[:, 0] / np.linalg.norm(noise, axis=1))
+    tolerance = 4 / np.sqrt(2 * lanes)
+    np.testing.assert_allclose(np.std(ends - x, axis=1)[:3], [0.3, sideways, sideways], tolerance)
+
+
+def test_clusters_let_a_narrow_mode_move_beside_a_broad_one():
+    def two_modes(params):
+        return -jnp.minimum(jnp.abs(params["x"] - 0.2) / 0.1, jnp.abs(params["x"] - 0.9) / 1e-4)
+
+    u = np.random.default_rng(0).uniform(-1, 1, (1, 400))
+    narrow = np.arange(400) % 4 == 0
+    x = np.where(narrow, 0.9 + 1e-4 * u, 0.2 + 0.1 * u)
+    plain, clustered = (advance(Geometric(5, clusters=k), two_modes, LINE, x, -1) for k in (1, 4))
+    assert np.mean((plain[0] != x)[0, narrow]) < 0.1
+    assert np.mean((clustered[0] != x)[0, narrow]) > 0.95
+
+
+def test_slices_do_not_favour_the_points_from_which_moves_take_long():
+    """A comb's teeth take many more trials than the block beside them, and weigh a ninth."""
+
+    def block_and_comb(params):
+        return jnp.where((params["x"] < 0.4) | (params["x"] * 50 % 1 < 1 / 12), 1.0, -1.0)
+
+    x = np.random.default_rng(0).random(200_000)
+    x = x[None, (x < 0.4) | (x * 50 % 1 < 1 / 12)]
+    ends, _, _ = advance(Slice(4, directions="axes"), block_and_comb, LINE, x, 0)
+    crossings = (ends > 0.4).astype(int) - (x > 0.4)
+    assert np.count_nonzero(crossings) > 1000
+    assert abs(crossings.sum()) < 4 * np.sqrt(np.count_nonzero(crossings))
+
+
+@pytest.mark.parametrize("wall", ["contour", "edge"])
+def test_galilean_reflects_where_it_would_be_refused_and_counts_gradients(wall):
+    """Steps that only turned back at the wall would succeed about three times in four."""
+    x = np.random.default_rng(0).uniform(-1, 1, (2, 2000))
+    x = x[:, np.sum(x**2, axis=0) < (1 if wall == "contour" else 2)][:, :1000]
+    prior, contour = {"x": jg.Uniform(-1, 1, shape=2)}, -1 if wall == "contour" else -3
+    _, acceptance, calls = advance(Galilean(6), lambda p: -jnp.sum(p["x"] ** 2), prior, x, contour)
+    assert acceptance > 0.93
+    assert (calls.gradients, calls.count) == (6 * 1000, 4 * 6 * 1000)
+
+
+def _iterated(params):
+    return jax.lax.while_loop(lambda y: y > 0.1, lambda y: y / 2, params["x"])
+
+
+@pytest.mark.parametrize(
+    ("log_likelihood", "prior", "cause"),
+    [
+        (jg.external(lambda p: -(p["x"] ** 2)), LINE, "external"),
+        (lambda p: p["x"] * p["k"], LINE | {"k": jg.Integer(0, 3)}, "integer"),
+        (_iterated, LINE, "can't differentiate"),
+        (lambda p: jnp.floor(10 * p["x"]), LINE, "zero or not finite"),
+        (lambda p: jnp.where(p["x"] > 2, jnp.sqrt(p["x"] - 2), p["x"]), LINE, "zero or not finite"),
+    ],
+)
+def test_galilean_refuses_a_model_with_no_gradient(log_likelihood, prior, cause):
+    with pytest.raises(ValueError, match=f'{cause}.*kernel="slice"'):
+        jg.sample(log_likelihood, prior, key=0, kernel="galilean")
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [Geometric(geometry=False, clusters=2), Slice(directions="whitened"), Galilean()],
+    ids=lambda kernel: type(kernel).__name__,
+)
+def test_float32_stays_float32(kernel):
+    def step(key):
+        prior = {"a": jg.Circle(), "v": jg.Sphere()}
+        return jg.step(jg.init(lambda p: p["a"] * p["v"][0], prior, key=key, kernel=kernel))
+
+    with jax.enable_x64(False):
+        leaves = jax.tree.leaves(jax.eval_shape(step, jax.random.key(0)))
+    assert all(leaf.dtype.itemsize <= 4 for leaf in leaves)

@@ -1,0 +1,62 @@
+"""What every kernel must do in a whole run. One problem serves all, so each compiles once."""
+
+import functools
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxns_geo as jg
+from bench import shrinkage
+from jaxns_geo import _engine
+from jaxns_geo._driver import loop
+from jaxns_geo._driver.setup import prepare
+
+pytestmark = pytest.mark.parametrize("kernel", [name.lower() for name in jg.kernels.__all__])
+
+PROBLEM = shrinkage.pyramid(3)
+MODEL = PROBLEM.log_likelihood, PROBLEM.prior
+SETTINGS = {"args": PROBLEM.args, "num_live": 256}
+SEEDS = 8
+
+
+def sample(kernel, key, **options):
+    return jg.sample(*MODEL, key=key, kernel=kernel, refine=False, **SETTINGS, **options)
+
+
+@functools.cache
+def runs(kernel):
+    return [sample(kernel, key) for key in range(SEEDS)]
+
+
+def test_the_evidence_is_right(kernel):
+    scores = [(run.log_z - PROBLEM.log_z) / run.log_z_err for run in runs(kernel)]
+    assert all(run.converged for run in runs(kernel))
+    assert np.max(np.abs(scores)) < 4
+    assert abs(np.mean(scores)) < 3.5 / math.sqrt(SEEDS)
+
+
+def test_volumes_shrink_as_they_should(kernel):
+    verdict = shrinkage.judge(PROBLEM, runs(kernel))
+    assert verdict.passed, verdict
+
+
+def test_a_resumed_run_is_the_same_bit_for_bit(kernel, tmp_path):
+    whole, path = runs(kernel)[0], tmp_path / "checkpoint"
+    with pytest.warns(jg.SamplingWarning):
+        part = sample(kernel, 0, checkpoint=path, max_calls=whole.num_calls // 2)
+    assert part.diagnostics["ending"] == "max_calls"
+    assert 0 < part.diagnostics["iterations"] < whole.diagnostics["iterations"]
+    resumed = sample(kernel, 0, checkpoint=path)
+    assert (resumed.log_z, resumed.num_calls) == (whole.log_z, whole.num_calls)
+    np.testing.assert_array_equal(resumed.samples["x"], whole.samples["x"])
+    np.testing.assert_array_equal(resumed.log_likelihood_birth, whole.log_likelihood_birth)
+
+
+def test_a_step_lowers_for_cuda_with_no_host_callback(kernel):
+    state = loop.begin(prepare(*MODEL, key=0, kernel=kernel, **SETTINGS))[0].state
+    program = jax.export.export(jax.jit(_engine.step), platforms=["cuda"])(state).mlir_module()
+    calls = [line for line in program.splitlines() if "custom_call" in line]
+    assert "stablehlo.while" in program
+    assert not [call for call in calls if "callback" in call or "lapack" in call]
