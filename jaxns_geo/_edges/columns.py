@@ -21,6 +21,7 @@ _LATEX = {character: "\\" + character for character in " $%_{}"} | {
     "#": r"\sharp ",
     "!": "\N{LATIN LETTER RETROFLEX CLICK}",
     "`": "'",
+    '"': "''",
 }
 
 

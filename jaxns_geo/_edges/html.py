@@ -9,7 +9,7 @@ from . import tables
 if TYPE_CHECKING:
     from .result import Result
 
-# Notebooks typeset whatever lies between dollar signs, except in these classes and in <code>.
+# Notebooks typeset whatever lies between dollar signs, except in these classes.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
@@ -33,5 +33,7 @@ def result(shown: "Result") -> str:
     evidence, *rest = map(_text, tables.headline(shown))
     parts = [f"<p><strong>{evidence}</strong><br>{'<br>'.join(rest)}</p>"]
     parts.append(table(tables.parameters(shown)))
+    if len(shown.modes) > 1:
+        parts.append(table(tables.modes(shown)))
     parts += [f"<p><strong>Warning:</strong> {_text(message)}</p>" for message in shown.warnings]
     return f'<div class="{_NO_MATH}">{"".join(parts)}</div>'

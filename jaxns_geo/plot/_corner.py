@@ -14,7 +14,7 @@ from ._style import Labels
 _MOST_PARAMETERS = 20  # unless they are named; the panels grow as the square
 _CURVE_CELLS, _PLANE_CELLS = 256, 96
 _MOST_BARS = 60
-_MARGINS = (0.85, 0.4)  # inches: left and bottom; right and top
+_MARGINS = (1.0, 0.4)  # inches: left and bottom; right and top
 
 
 def corner(
@@ -41,7 +41,9 @@ def corner(
     layers, shares = _inputs.numeric_layers(results), _inputs.checked_levels(levels)
     available = _inputs.choose(_inputs.pooled(layers), names, "parameter")
     chosen = available[:_MOST_PARAMETERS] if names is None else available
-    true = {k: e.values for k, e in _inputs.as_numbers(_inputs.true_entries(truths, results)).items()}
+    true = {
+        k: e.values for k, e in _inputs.as_numbers(_inputs.true_entries(truths, results)).items()
+    }
     scales = {name: scale_of(name, layers, true.get(name)) for name in chosen}
     places = {name: scales[name].place(true[name]) for name in chosen if name in true}
     n = len(chosen)
@@ -80,7 +82,7 @@ def _side(count: int) -> float:
 def _grid(fig: Any, n: int) -> Any:
     # Margins are set by hand, because a layout engine takes long over hundreds of panels.
     width, height = fig.bbox.size / fig.dpi
-    near, far = np.minimum(_MARGINS, 0.3 * min(width, height))
+    near, far = np.minimum(_MARGINS, 0.22 * min(width, height))
     return fig.add_gridspec(
         n,
         n,
@@ -109,25 +111,22 @@ def _marginal(ax: Any, layers: list[Layer], name: str, scale: Scale) -> None:
         ax.plot(x, y, color=colour, lw=1.4)
         ax.fill_between(x, y, color=colour, alpha=0.15, lw=0)
         if len(layers) == 1 and not scale.is_integer:
-            ax.set_title(_interval(scale.place(values), layer.weights), size=_style.SMALL_FONT + 1)
+            ax.set_title(_interval(values, layer.weights, scale), size=_style.SMALL_FONT + 1)
     ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     ax.set_yticks([])
 
 
-def _interval(values: np.ndarray, weights: np.ndarray) -> str:
-    """The median, and the central 68%."""
-    finite = np.isfinite(values)
+def _interval(values: np.ndarray, weights: np.ndarray, scale: Scale) -> str:
+    """The median and the central 68%, in the units of the axis."""
+    finite, (offset, power) = np.isfinite(values), scale.units
     if not finite.any():
         return ""
-    low, median, high = quantiles(values[finite], weights[finite], [0.16, 0.5, 0.84])
-    spread, power = (high - low) / 2, 0
-    if spread and not 1e-5 < spread < 1e5:
-        power = int(np.floor(np.log10(max(abs(median), spread))))
+    shown = (scale.place(values[finite]) - offset) / 10.0**power
+    low, median, high = quantiles(shown, weights[finite], [0.16, 0.5, 0.84])
     centre, above, below = (
-        rounded(x / 10.0**power, spread / 10.0**power)
-        for x in (median, high - median, median - low)
+        rounded(x, (high - low) / 2) for x in (median, high - median, median - low)
     )
-    return f"${centre}^{{+{above}}}_{{-{below}}}" + (rf"\times 10^{{{power}}}$" if power else "$")
+    return f"${centre}^{{+{above}}}_{{-{below}}}$"
 
 
 def _pair(ax: Any, layers: list[Layer], scales: dict[str, Scale], shares: list[float]) -> None:

@@ -125,11 +125,15 @@ class Patch:
         edge = longitude[0 if pole > 0 or not has_pole else -1]
         ax.xaxis.set_ticks_position("bottom" if pole > 0 or not has_pole else "top")
         self._number(ax.xaxis, edge, self.longitude + _around(meridians, self.longitude), 360)
-        self._number(ax.yaxis, latitude[:, 0], parallels, None)
+        self._number(ax.yaxis, latitude[:, 0], [] if has_pole else parallels, None)
+        for value in parallels if has_pole else []:
+            x, y = self.project(vectors(self.longitude + 15, value))
+            if max(abs(x), abs(y)) < 0.95 * self.half_width:
+                ax.text(x, y, _degrees(value), ha="center", va="center", **_TEXT)
         limits = (-self.half_width, self.half_width)
         ax.set(xlim=limits, ylim=limits, aspect="equal")
         ax.set_xlabel("longitude", fontsize=_style.FONT)
-        ax.set_ylabel("latitude", fontsize=_style.FONT)
+        ax.set_ylabel("" if has_pole else "latitude", fontsize=_style.FONT)
         ax.tick_params(length=0, labelsize=_style.SMALL_FONT)
 
     def _number(self, axis: Any, edge: np.ndarray, values: Any, period: float | None) -> None:

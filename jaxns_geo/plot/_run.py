@@ -56,7 +56,7 @@ def run(results: Results, *, fig: Any = None) -> Any:
     for ax in (likelihood, mass, live, ranks):
         ax.tick_params(direction="in", length=3, labelsize=_style.SMALL_FONT)
     fig.align_ylabels([likelihood, mass, live])
-    _style.legend(likelihood, list(named), loc="upper left")
+    _style.legend(likelihood, list(named), loc="best")
     return fig.figure
 
 

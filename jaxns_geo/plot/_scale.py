@@ -26,6 +26,14 @@ class Scale:
     def wraps(self) -> bool:
         return math.isclose(self.high - self.low, self.period)
 
+    @property
+    def units(self) -> tuple[float, int]:
+        """An offset to subtract and a power of ten to divide by, which leave short numbers."""
+        width, middle = self.high - self.low, (self.low + self.high) / 2
+        offset = round(middle, -math.ceil(math.log10(width))) if abs(middle) > 1000 * width else 0
+        size = max(abs(self.low - offset), abs(self.high - offset))
+        return offset, 0 if 3e-3 < width < 3e4 else math.floor(math.log10(size))
+
     def place(self, values: np.ndarray) -> np.ndarray:
         """Where values lie along the axis."""
         if self.period:
@@ -61,7 +69,9 @@ def emptiest(turns: np.ndarray, weights: np.ndarray) -> float:
     return 0.0 if nearby[0] < 1.3 * nearby.min() else float(cuts[nearby.argmin()])
 
 
-def scale_of(name: str, layers: list[Layer], truth: np.ndarray | None, whole: bool = False) -> Scale:
+def scale_of(
+    name: str, layers: list[Layer], truth: np.ndarray | None, whole: bool = False
+) -> Scale:
     """A window that holds every layer's mass and the truth. `whole` shows all of a circle."""
     having = [layer for layer in layers if name in layer.entries]
     domains = [layer.entries[name].domain for layer in having]

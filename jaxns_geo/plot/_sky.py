@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._record import resample
-from ._smooth import POLISH, SHRINK, thresholds
+from ._smooth import POLISH, SHRINK, least_gain, thresholds
 
 _MOST_POINTS = 8000
-_TRIAL_POINTS = 400  # on which widths are compared
+_TRIAL_POINTS = 1000  # on which widths are compared
 _AREA_DRAWS = 16000  # measure an area to about 1%
 _REACH = 5  # widths, beyond which a kernel is ignored
 _CHUNK = 128
@@ -47,8 +47,9 @@ class Sky:
         spread = math.sqrt(np.trace(np.cov(self.points.T, aweights=self.weights, ddof=0)))
         best, width = -math.inf, max(spread / 2, _NARROWEST)
         while width >= _NARROWEST:
-            score = self.weights[rows] @ np.log(self._from_others(rows, width) + 1e-4)
-            if score <= best:
+            heights = self._from_others(rows, width)
+            score = np.average(np.log(heights + 1e-4), weights=self.weights[rows])
+            if score <= best + least_gain(self.weights):
                 break
             best, width = score, width * SHRINK
         return width / SHRINK

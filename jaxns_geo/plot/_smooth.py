@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._record import effective_size
 from ._inputs import Layer
 from ._scale import Scale, quantiles
 
 SHRINK = 0.7  # from one trial width to the next
 _NARROWEST = 0.7  # cells; a narrower kernel would show the grid
 # Cross-validation fits the density, and the eye wants its contours a little smoother.
-POLISH = 1.3
+POLISH = 1.2
+_CHANCE_NATS = 8  # generous, because the points of a chain are not independent
 
 
 def density(
@@ -29,8 +31,11 @@ def density(
         return np.zeros(shape), heights
     index = np.minimum(points[:, inside] * cells, cells - 1).astype(int)
     flat, mass = np.ravel_multi_index(tuple(index), shape), weights[inside]
-    halves = np.stack([np.bincount(flat[i::2], mass[i::2], math.prod(shape)) for i in (0, 1)])
-    halves = halves.reshape(2, *shape)
+    # A repeated point stays in one half, or it would predict itself.
+    distinct = np.cumsum(np.diff(points[0, inside], prepend=-1) != 0) - 1
+    half = np.random.default_rng(0).integers(2, size=len(mass))[distinct]
+    size, gain = math.prod(shape), least_gain(mass)
+    halves = np.bincount(flat + size * half, mass, 2 * size).reshape(2, *shape)
     blur = _blurrer(halves, wraps)
     covariance = np.atleast_2d(np.cov(index, aweights=mass, ddof=0))
     forms = [covariance, np.diag(np.diag(covariance))][: len(points)]
@@ -39,8 +44,8 @@ def density(
         best, width = (-math.inf, form), 0.6
         while True:
             kernel = width**2 * form
-            score = np.sum(halves[::-1] * np.log(blur(kernel) + 1e-3 / math.prod(shape)))
-            if score <= best[0] + 1e-6:
+            score = np.sum(halves[::-1] * np.log(blur(kernel) + 1e-3 / size))
+            if score <= best[0] + gain:
                 return best
             best, width = (float(score), kernel), width * SHRINK
 
@@ -48,6 +53,11 @@ def density(
     grid = blur(POLISH**2 * kernel).sum(axis=0)
     heights[inside] = _interpolate(grid, points[:, inside] * cells - 0.5)
     return grid, heights
+
+
+def least_gain(weights: np.ndarray) -> float:
+    """How much a narrower kernel must add to the mean log density, to be more than chance."""
+    return _CHANCE_NATS / effective_size(weights)
 
 
 def _blurrer(masses: np.ndarray, wraps: Sequence[bool]) -> Callable[[np.ndarray], np.ndarray]:

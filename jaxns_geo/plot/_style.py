@@ -84,28 +84,23 @@ def mark(ax: Any, x: Any, y: Any) -> None:
 
 
 def graduate(axis: Any, scale: Scale, label: str | None, most: int = 4) -> None:
-    """Ticks for `scale`. With a label they are numbered, less any offset or power that it states."""
+    """Ticks for `scale`. With a label they are numbered, in the units that it then states."""
     width, middle = scale.high - scale.low, (scale.low + scale.high) / 2
-    offset, power = 0.0, 0
-    if abs(middle) > 1000 * width:
-        offset = round(middle, -math.ceil(math.log10(width)))
-    if not 3e-3 < width < 3e4:
-        power = math.floor(math.log10(max(abs(scale.low - offset), abs(scale.high - offset))))
+    offset, power = scale.units
+    # In a grid of panels, a number at the very edge would run into its neighbour.
+    reach = width * (0.47 if most <= 4 else 0.5001)
     if scale.wraps and math.isclose(scale.period, math.tau):
-        step = 2 if most < 4 else 1
-        quarters = step * np.arange(-16, 17)
+        quarters = round(middle / (math.pi / 2)) + np.arange(-3, 4)
         ticks, texts = quarters * math.pi / 2, [_quarter_turns(int(k)) for k in quarters]
     else:
         locator = matplotlib("ticker").MaxNLocator(
-            most, steps=[1, 2, 5, 10], integer=scale.is_integer
+            most + 1, steps=[1, 2, 5, 10], integer=scale.is_integer, min_n_ticks=2
         )
-        ends = (np.array([scale.low, scale.high]) - offset) / 10.0**power
+        ends = (middle - offset + np.array([-reach, reach])) / 10.0**power
         numbers = np.round(locator.tick_values(*ends), 10) + 0.0
         places = max(-math.floor(math.log10(numbers[1] - numbers[0]) + 1e-6), 0)
         ticks, texts = offset + numbers * 10.0**power, [f"{x:.{places}f}" for x in numbers]
-    # In a grid of panels, a number at the very edge would run into its neighbour.
-    reach = width * (0.47 if most <= 4 else 0.5001)
-    shown = np.flatnonzero(np.abs(ticks - middle) < reach)
+    shown = np.flatnonzero(np.abs(ticks - middle) <= reach)
     axis.set_ticks(ticks[shown], [minus(texts[i]) if label else "" for i in shown])
     if label:
         label = r"$\log_{10}$ " + label if scale.is_log else label

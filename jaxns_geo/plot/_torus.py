@@ -56,4 +56,6 @@ def torus(
 
 
 def angles(layers: list[Layer]) -> dict[str, Entry]:
-    return {k: entry for k, entry in _inputs.pooled(layers).items() if entry.domain.kind == "circle"}
+    return {
+        k: entry for k, entry in _inputs.pooled(layers).items() if entry.domain.kind == "circle"
+    }

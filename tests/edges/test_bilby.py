@@ -1,0 +1,91 @@
+"""The plug-in, through `bilby.run_sampler`."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxns_geo as jg
+
+bilby = pytest.importorskip("bilby")
+
+KAPPA, WIDTH, CENTRE = 10.0, 0.2, 0.9
+# The constraint keeps x above 1, which is half of its prior, and bilby renormalises what is left.
+KEPT = stats.truncnorm((1 - CENTRE) / WIDTH, (2 - CENTRE) / WIDTH, CENTRE, WIDTH)
+LOG_Z = math.log(special.i0(KAPPA) * WIDTH * math.sqrt(math.tau) * stats.norm.sf(1, CENTRE, WIDTH))
+
+
+class Peak(bilby.Likelihood):
+    calls = 0
+
+    def log_likelihood(self, parameters):
+        self.calls += 1
+        offset = (parameters["x"] - parameters["centre"]) / WIDTH
+        return KAPPA * math.cos(parameters["phase"]) - offset**2 / 2
+
+
+def with_square(parameters):
+    return {**parameters, "square": parameters["x"] ** 2}
+
+
+def run(outdir, sampler="jaxns_geo", likelihood=None, **options):
+    prior = bilby.core.prior
+    priors = {
+        "x": prior.Uniform(0, 2),
+        "phase": prior.Uniform(0, math.tau, boundary="periodic"),
+        "centre": CENTRE,
+        "square": prior.Constraint(1, 5),
+    }
+    priors = prior.PriorDict(priors, conversion_function=with_square)
+    options = {"outdir": str(outdir), "sampler": sampler, "nlive": 150, "save": False} | options
+    return bilby.run_sampler(likelihood or Peak(), priors, **options)
+
+
+@pytest.fixture(scope="module")
+def ours(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("bilby"), seed=1, save=True)
+
+
+def test_a_normal_result_with_the_true_evidence(ours):
+    assert abs(ours.log_evidence - LOG_Z) < 4 * ours.log_evidence_err < 0.2
+    posterior = bilby.read_in_result(outdir=ours.outdir, label=ours.label).posterior
+    assert {"x", "phase", "centre", "log_likelihood", "log_prior"} <= set(posterior)
+    assert stats.kstest(posterior["x"], KEPT.cdf).pvalue > 1e-4
+    assert (
+        stats.kstest(
+            (posterior["phase"] + math.pi) % math.tau - math.pi, "vonmises", (KAPPA,)
+        ).pvalue
+        > 1e-4
+    )
+    first = posterior.iloc[0]
+    assert first["log_likelihood"] == pytest.approx(Peak().log_likelihood(first))
+    (checkpoint,), _ = bilby.core.sampler.get_sampler_class("jaxns_geo").get_expected_outputs(
+        ours.outdir, ours.label
+    )
+    assert jg.load(checkpoint)._run.space.embed(np.zeros((2, 1))).shape == (3, 1)  # one circle
+
+
+def test_it_agrees_with_dynesty(ours, tmp_path):
+    pytest.importorskip("dynesty")
+    settings = {"sample": "acceptance-walk", "naccept": 8, "check_point": False}
+    theirs = run(tmp_path, "dynesty", seed=1, check_point_plot=False, **settings)
+    error = math.hypot(ours.log_evidence_err, theirs.log_evidence_err)
+    print("ln Z:", LOG_Z, ours.log_evidence, theirs.log_evidence, error)
+    assert abs(ours.log_evidence - theirs.log_evidence) < 3 * error
+    for name in ("x", "phase"):
+        assert stats.ks_2samp(ours.posterior[name], theirs.posterior[name]).pvalue > 1e-4
+
+
+def test_a_stopped_run_resumes_in_a_pool_to_the_same_result(ours, tmp_path):
+    with pytest.warns(jg.SamplingWarning, match="max_calls"):
+        stopped = run(tmp_path, seed=1, max_calls=1500)
+    assert not stopped.meta_data["run_statistics"]["converged"]
+    # With no seed, only the checkpoint can lead to the same run.
+    likelihood = Peak()
+    resumed = run(tmp_path, likelihood=likelihood, npool=2)
+    np.testing.assert_array_equal(resumed.nested_samples, ours.nested_samples)
+    assert likelihood.calls < 200  # bilby's own checks; the workers made the rest
+    with pytest.warns(jg.SamplingWarning, match="max_calls"):
+        afresh = run(tmp_path, seed=2, max_calls=1500, resume=False)
+    assert afresh.num_likelihood_evaluations < ours.num_likelihood_evaluations
