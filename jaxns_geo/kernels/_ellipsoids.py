@@ -20,18 +20,18 @@ from .._spaces import Product, total
 from .._tree import float_type
 from ._enclosure import Clusters, Ellipses, axis_scale, enclose
 from ._protocol import Survivors
-from ._regions import RegionKernel, Union, thinned
+from ._regions import REPRIEVE, RegionKernel, Union, thinned
 
 _MOST_POINTS = 4096  # more would make the ellipsoids hardly any tighter
 _MOST_ELLIPSOIDS = 1024
 _LEVELS = 12
 _CUTS = (-3.0, -2.0, -1.3, -0.8, -0.4, 0.0, 0.4, 0.8, 1.3, 2.0, 3.0, 4.0)  # standard deviations
-_GAP = 4.0  # nats by which two clusters must fit better than one: chance seldom gives as much
+_CLEARANCE = 0.1  # cuts avoid points this near, as the slivers of a mode are costly to enclose
+_GAP = 4.0  # nats by which two clusters must fit better than one, to count as having a gap
 _SMALLEST_PIECE = 4  # times dim + 1 points, for a cut where there is no gap
+_THIN = 0.2  # an axis shorter than this share of a cluster's longest is seldom cut
 _SLACK = 1.5  # an ellipsoid within this factor of the volume that its points fill is left whole
 _SAVING = 0.7  # pieces must have at most this share of the volume, as points escape at their seams
-# A light mode can lose all its points by chance. Its ellipsoid stays this many iterations longer.
-_REPRIEVE = 2
 
 
 class _Learnt(NamedTuple):
@@ -116,16 +116,23 @@ def _halve(label: Array, clusters: Clusters) -> Array:
     farthest = jnp.argmax(member * total(clusters.white**2)[:, None], axis=0)
     outward = total(clusters.white * clusters.white[:, farthest[label]])
     z = jnp.concatenate([clusters.offset, outward[None]])
-    z *= lax.rsqrt(matmul(z**2, member) / n + jnp.finfo(z.dtype).tiny)[:, label]
+    variance = matmul(z**2, member) / n + jnp.finfo(z.dtype).tiny
+    z *= lax.rsqrt(variance)[:, label]
 
-    beyond = (z[:, None] > jnp.array(_CUTS, z.dtype)[None, :, None]).astype(z.dtype)
-    sums = matmul(jnp.stack([beyond, beyond * z[:, None]]).reshape(2, -1, points), member)
-    (share, moment), smaller = sums / n[None], jnp.minimum(sums[0], n - sums[0])
+    past = z[:, None] - jnp.array(_CUTS, z.dtype)[None, :, None]
+    beyond, near = (past > 0).astype(z.dtype), (jnp.abs(past) < _CLEARANCE).astype(z.dtype)
+    sums = matmul(jnp.stack([beyond, beyond * z[:, None], near]).reshape(3, -1, points), member)
+    (share, moment, crowding), smaller = sums / n[None], jnp.minimum(sums[0], n - sums[0])
     # The share of the variance that a cut explains. A few points can't vouch for a perfect one.
     explained = jnp.minimum(moment**2 / (share * (1 - share) + 1e-9), 1) * (1 - 1 / n**2)
     gain = -n * (jnp.log1p(-jnp.minimum(explained, 1 - 1e-6)) / 2 + entr(share) + entr(1 - share))
     is_large = smaller >= max(_SMALLEST_PIECE * (dim + 1), points / rows)
+    is_large &= jnp.arange(len(gain))[:, None] < dim * len(_CUTS)  # outward cuts are for gaps only
     merit = jnp.where((gain > _GAP) & (smaller > 0), gain, jnp.where(is_large, explained, 0))
+    # A row of modes must not be cut lengthwise, however well chance makes that look.
+    length = variance[:dim] / (variance[:dim] + _THIN**2 * jnp.max(variance[:dim], axis=0)[None])
+    length = jnp.pad(length, ((0, 1), (0, 0)), constant_values=1)
+    merit *= jnp.repeat(length, len(_CUTS), axis=0) / (1 + crowding / _CLEARANCE)
 
     is_cut = (jnp.max(merit, axis=0) > 0) & (clusters.log_slack > math.log(_SLACK))
     new_label = jnp.max(label) + jnp.cumsum(is_cut, dtype=label.dtype)
@@ -135,7 +142,7 @@ def _halve(label: Array, clusters: Clusters) -> Array:
 
 
 def _prune(tree: _Level, depth: Array) -> tuple[Ellipses, Array]:
-    """The clusters of least total volume, and their mean shape. One piece of a cut keeps the row."""
+    """The clusters of least total volume, and their mean shape. A piece may keep its row."""
     log_volume = tree.ellipses.log_volume
     rows, points = log_volume.shape[1], tree.label.shape[1]
 
@@ -168,7 +175,7 @@ def _reprieve(space: Product, x: Array, new: Ellipses, learnt: _Learnt) -> tuple
         lambda row, stays: stays.at[row].set(~jnp.any(old.holds(space, row, x))),
         jnp.zeros(rows, bool),
     )
-    stays &= learnt.vacant < _REPRIEVE
+    stays &= learnt.vacant < REPRIEVE
     old = old._replace(log_volume=jnp.where(stays, old.log_volume, -jnp.inf))
     both = jax.tree.map(
         lambda *leaves: jnp.concatenate(leaves),

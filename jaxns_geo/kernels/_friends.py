@@ -16,10 +16,11 @@ from .._spaces import Circle, Product
 from .._tree import float_type
 from ._enclosure import axis_scale, enclose, factorise, log_unit_ball, unit_ball
 from ._protocol import Survivors
-from ._regions import RegionKernel, Union, thinned
+from ._regions import REPRIEVE, RegionKernel, Union, thinned
 
 _MOST_POINTS = 1024  # time and memory grow as their square
 _MOST_ROUNDS = 1000
+_POINTS_PER_SPARE = 16  # spare balls keep the places of modes that have lost their points
 _LEFT_OUT = 1 / math.e  # the chance that a bootstrap sample lacks a given point
 _WRAPPING = 1.5  # the enlargement of the one ellipsoid round everything
 
@@ -59,6 +60,12 @@ class _Balls(NamedTuple):
         return jnp.sum(self.metric.distance2(space, self.centre, x) <= 1, axis=0, dtype=jnp.int32)
 
 
+class _Learnt(NamedTuple):
+    metric: _Metric
+    centre: Array
+    vacant: Array  # for how many iterations each ball has held no survivor
+
+
 @dataclass(frozen=True, kw_only=True)
 class Friends(RegionKernel):
     """Independent draws from balls round the live points: MLFriends (Buchner 2019).
@@ -82,27 +89,43 @@ class Friends(RegionKernel):
             )
         object.__setattr__(self, "bootstraps", int(self.bootstraps))
 
-    def _first_learnt(self, space: Product, lanes: int) -> _Metric:
-        endless = jnp.full((), jnp.inf, float_type())
-        return _Metric(jnp.zeros((space.dim, space.dim), endless.dtype), endless)
+    def _first_learnt(self, space: Product, lanes: int) -> _Learnt:
+        dim, points, dtype = space.dim, min(lanes, _MOST_POINTS), float_type()
+        endless = _Metric(jnp.zeros((dim, dim), dtype), jnp.full((), jnp.inf, dtype))
+        balls = points + points // _POINTS_PER_SPARE
+        return _Learnt(endless, jnp.zeros((dim, balls), dtype), jnp.zeros(balls, jnp.int32))
 
     def _bound(
-        self, learnt: _Metric, stream: Stream, space: Product, survivors: Survivors
-    ) -> tuple[tuple[Union, ...], _Metric]:
+        self, learnt: _Learnt, stream: Stream, space: Product, survivors: Survivors
+    ) -> tuple[tuple[Union, ...], _Learnt]:
         x, log_cell = thinned(survivors, _MOST_POINTS)
         dim, scale = space.dim, axis_scale(space, x)
-        together = _clusters(learnt.distance2(space, x, x) <= 1)
+        together = _clusters(learnt.metric.distance2(space, x, x) <= 1)
         root, whiten, log_determinant = factorise(_covariance(space, x, together, scale))
         log_unit = log_unit_ball(dim) + log_determinant + jnp.sum(jnp.log(scale))
         metric = _Metric(whiten / scale[None], log_unit)
 
         # A gap far wider than the last radius lies between modes, and needs no bridging.
-        widest = (1 + dim**-0.5) * jnp.exp((learnt.log_volume - log_unit) / dim)
+        widest = (1 + dim**-0.5) * jnp.exp((learnt.metric.log_volume - log_unit) / dim)
         radius = _radius(stream, metric.distance2(space, x, x), widest, self.bootstraps)
         metric = _Metric(metric.whiten / radius, log_unit + dim * jnp.log(radius))
-        label, eye = jnp.zeros(x.shape[1], jnp.int32), jnp.eye(dim, dtype=x.dtype)
-        wrapping = enclose(space, x, log_cell, label, 1, scale, eye, _WRAPPING)[0]
-        return (_Balls(x, radius * scale[:, None] * root, metric), wrapping), metric
+        centre, vacant = _reprieve(space, x, learnt)
+        log_cell = jnp.full(len(vacant), jnp.mean(log_cell))
+        eye = jnp.eye(dim, dtype=x.dtype)
+        wrapping = enclose(space, centre, log_cell, 0 * vacant, 1, scale, eye, _WRAPPING)[0]
+        balls = _Balls(centre, radius * scale[:, None] * root, metric)
+        return (balls, wrapping), _Learnt(metric, centre, vacant)
+
+
+def _reprieve(space: Product, x: Array, learnt: _Learnt) -> tuple[Array, Array]:
+    """The survivors, then old centres that have just lost their friends, or else repeats."""
+    spare = len(learnt.vacant) - x.shape[1]
+    is_empty = jnp.min(learnt.metric.distance2(space, x, learnt.centre), axis=0) > 1
+    stays = is_empty & (learnt.vacant < REPRIEVE)
+    chosen = jnp.argsort(~stays, stable=True)[:spare]
+    extra = jnp.where(stays[chosen][None], learnt.centre[:, chosen], x[:, :spare])
+    vacant = jnp.where(stays, learnt.vacant + 1, 0)[chosen]
+    return jnp.concatenate([x, extra], axis=1), jnp.pad(vacant, (x.shape[1], 0))
 
 
 def _is_angle(space: Product) -> np.ndarray:

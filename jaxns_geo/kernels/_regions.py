@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .. import _random
@@ -19,7 +20,9 @@ from .._tree import float_type
 from ._protocol import Kernel, Report, Survivors
 
 # A region's excess volume grows exponentially with dimension, and is hopeless beyond this.
-MOST_DIMENSIONS = 32
+_MOST_DIMENSIONS = 32
+# A light mode can lose all its points by chance. Its place is kept for this many iterations more.
+REPRIEVE = 2
 _BATCHES = 4  # to a set of lanes: half of the last batch is wasted on average
 _DRAWS_PER_CALL = 10  # how many candidates count as one call towards giving up
 _GRACE = 8  # the points that may be overdue before giving up, so that bad luck is no collapse
@@ -92,9 +95,9 @@ class RegionKernel(Kernel):
                 f'kernel="{name}" serves real numbers, integers and angles, but the prior has a '
                 'sphere or a rotation. Use kernel="auto", or "mixture" for a costly likelihood.'
             )
-        if space.dim > MOST_DIMENSIONS:
+        if space.dim > _MOST_DIMENSIONS:
             raise ValueError(
-                f'kernel="{name}" serves at most {MOST_DIMENSIONS} dimensions, but the prior has '
+                f'kernel="{name}" serves at most {_MOST_DIMENSIONS} dimensions, but the prior has '
                 f'{space.dim}. Use kernel="auto", or "mixture" for a costly likelihood.'
             )
 
@@ -125,15 +128,16 @@ class RegionKernel(Kernel):
 
 def thinned(survivors: Survivors, most: int) -> tuple[Array, Array]:
     """At most `most` of the pool, and ln of the volume that each of those stands for."""
-    stride = math.ceil(survivors.pool.shape[1] / most)
-    log_prior = survivors.starts.log_prior[::stride]
-    return survivors.pool[:, ::stride], survivors.log_volume - math.log(len(log_prior)) - log_prior
+    lanes = survivors.pool.shape[1]
+    kept = slice(None) if lanes <= most else np.arange(most) * lanes // most
+    log_cell = survivors.log_volume - math.log(min(lanes, most)) - survivors.starts.log_prior
+    return survivors.pool[:, kept], log_cell[kept]
 
 
 def propose(
     region: tuple[Union, ...], stream: Stream, target: Target, log_envelope: Array, lanes: int
 ) -> tuple[Array, Array, Array]:
-    """Candidates, their ln prior, and which to keep for a density of min(prior, envelope).
+    """Candidates, their ln prior, and which to keep so that they follow it up to the envelope.
 
     They come from whichever of the prior and the unions yields most. One drawn where n shapes
     overlap is kept with probability 1/n (Feroz & Hobson 2008, section 5.1.4).
@@ -153,7 +157,9 @@ def propose(
         source, [lambda: (target.draw(draws, lanes), jnp.ones(lanes, bool)), *sources]
     )
     log_prior = target.log_prior(x)
-    chance = jnp.exp(jnp.minimum(jnp.where(source == 0, -1, 1) * (log_prior - log_envelope), 0))
+    # Candidates above the envelope only put it to the test. In a prior's tail they are many.
+    excess = log_prior - log_envelope
+    chance = jnp.exp(-jnp.abs(excess) - jnp.where(source == 0, excess, 0))
     for index, union in enumerate(region, start=1):
         cover = union.cover(space, x).astype(chance.dtype)
         keep &= cover > 0
