@@ -6,13 +6,13 @@ between lines, angles, directions and rotations.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import logsumexp
 
 from . import _random
 from ._random import Stream, fold
@@ -38,34 +38,51 @@ class _Component(NamedTuple):
 
 
 class Density(Tree):
-    """`components` is stacked along a leading axis. `dof` is even, or 0 for Gaussians."""
+    """`components` is stacked along a leading axis. `dof` is even, or 0 for Gaussians.
+
+    Only the first `count` components are in use. It may be traced: the work follows it.
+    """
 
     _static = ("space", "dof", "defensive")
 
-    def __init__(self, space: Product, components: _Component, dof: int, defensive: float) -> None:
+    def __init__(
+        self, space: Product, components: _Component, dof: int, defensive: float, count: Any = None
+    ) -> None:
         self.space, self.components, self.dof, self.defensive = space, components, dof, defensive
+        self.count = count
 
     def log_density(self, x: Array) -> Array:
         """(size, lanes) to (lanes,)."""
-        terms = jax.vmap(lambda c: self._log_term(c, *self.space.chart(c.centre, x)))(
-            self.components
-        )
-        return terms[0] if len(terms) == 1 else logsumexp(terms, axis=0)
+
+        def add(part: _Component, log_sum: Array) -> Array:
+            return jnp.logaddexp(log_sum, self._log_term(part, *self.space.chart(part.centre, x)))
+
+        return self._over_components(add, jnp.full_like(x[0], -jnp.inf))
 
     def draw(self, stream: Stream, lanes: int) -> Array:
         """(size, lanes)."""
-        parts, (normals, radii, tails, choices) = self.components, _random.split(stream, 4)
-        noise = _random.normal(normals, (self.space.dim, lanes))
+        normals, radii, tails, choices = _random.split(stream, 4)
         halves = -jnp.log(_random.uniform(radii, (max(self.dof // 2, 1), lanes), jnp.float32))
         defended = _random.uniform(tails, (lanes,)) < self.defensive
         precision = jnp.where(defended, halves[0], jnp.mean(halves, axis=0) if self.dof else 1)
-        noise *= lax.rsqrt(precision)[None]
-        if len(parts.log_share) == 1:
-            flat = parts.offset[0] + matmul(parts.root[0], noise)
-            return self.space.unchart(parts.centre[0], flat)
-        chosen = _random.categorical(choices, (lanes,), jnp.exp(parts.log_share))
-        flat = jnp.take_along_axis(parts.offset + matmul(parts.root, noise), chosen[None, None], 0)
-        return self.space.unchart(parts.centre[chosen, :, 0].T, flat[0])
+        noise = _random.normal(normals, (self.space.dim, lanes)) * lax.rsqrt(precision)[None]
+
+        def place(part: _Component, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, level = state
+            drawn = self.space.unchart(part.centre, part.offset + matmul(part.root, noise))
+            return jnp.where(level[None] > 0, drawn, x), level - jnp.exp(part.log_share)
+
+        blank = jnp.zeros((self.space.size, lanes), noise.dtype)
+        return self._over_components(place, (blank, _random.uniform(choices, (lanes,))))[0]
+
+    def _over_components(self, fn: Callable[[_Component, Any], Any], state: Any) -> Any:
+        def visit(index: Any, state: Any) -> Any:
+            return fn(jax.tree.map(lambda x: jnp.asarray(x)[index], self.components), state)
+
+        count = len(self.components.log_share) if self.count is None else self.count
+        if isinstance(count, int) and count == 1:
+            return visit(0, state)
+        return lax.fori_loop(0, count, visit, state)
 
     def _log_term(self, part: _Component, flat: Array, log_jacobian: Array) -> Array:
         radius2 = total(matmul(part.whiten, flat - part.offset) ** 2)
@@ -93,11 +110,17 @@ def fit(
     dof: int = 0,
     defensive: float = _DEFENSIVE_SHARE,
     rounds: int = 8,
+    needs_more: Callable[[Array], Array] | None = None,
 ) -> Density:
-    """Fit weighted points, (size, n), by expectation–maximisation from k-means++ seeds."""
+    """Fit weighted points, (size, n), by expectation–maximisation from k-means++ seeds.
+
+    If given, `needs_more(ln density at the points)` judges a fit of one component first, and the
+    work of fitting and using the others is done only if it says so.
+    """
     embedded, weights = space.embed(x), weights / jnp.sum(weights)
     law = Density(space, None, dof, defensive)  # type: ignore[arg-type]
 
+    @jax.jit  # traced once, for its shapes and for the loop
     def fit_one(weights: Array) -> tuple[_Component, Array]:
         share = jnp.sum(weights)
         weights = (weights + jnp.finfo(x.dtype).tiny * 1e6) / (share + 1e-20)
@@ -111,18 +134,43 @@ def fit(
         parts = jax.tree.map(lambda leaf: leaf[None], fit_one(weights)[0])
         return Density(space, parts, dof, defensive)
 
-    def improve(_: int, state: tuple[_Component, Array]) -> tuple[_Component, Array]:
-        parts, log_terms = jax.vmap(fit_one)(state[1] * weights[None])
-        return parts, jax.nn.softmax(log_terms, axis=0)
+    def improve(state: _Progress) -> _Progress:
+        def update(index: Any, fitted: tuple[_Component, Array]) -> Any:
+            new = fit_one(weights * membership[index])
+            return jax.tree.map(lambda old, x: old.at[index].set(x), fitted, new)
 
-    membership = _seed(stream, space, embedded, weights, components)
-    blank = jax.eval_shape(improve, 0, (None, membership))[0]
-    start: Any = (jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), blank), membership)
-    parts = lax.fori_loop(0, rounds, improve, start)[0]
-    # Light components are drawn more often than they weigh, so that light modes are measured too.
+        # The first round fits one component, and the second starts from the seeds.
+        count = jnp.where(state.round == 0, 1, components)
+        membership = lax.cond(
+            state.round == 1,
+            lambda: _seed(stream, space, embedded, weights, components),
+            lambda: jax.nn.softmax(state.log_terms, axis=0),
+        )
+        parts, log_terms = lax.fori_loop(0, count, update, (state.parts, state.log_terms))
+        is_done = state.round >= rounds
+        if needs_more:
+            is_done |= (state.round == 0) & ~needs_more(log_terms[0])
+        return _Progress(state.round + 1, count, is_done, parts, log_terms)
+
+    shapes = jax.eval_shape(fit_one, weights)
+    parts, blank = jax.tree.map(lambda s: jnp.zeros((components, *s.shape), s.dtype), shapes)
+    parts = parts._replace(log_share=parts.log_share - jnp.inf)
+    log_terms = (blank - jnp.inf).at[0].set(0)
+    start = _Progress(jnp.int32(not needs_more), jnp.array(1), jnp.array(False), parts, log_terms)
+    _, count, _, parts, _ = lax.while_loop(lambda state: ~state.is_done, improve, start)
+    # Light components are drawn more often than they weigh, so that light modes are kept alive.
     share = jnp.exp(parts.log_share)
-    share = 0.85 * share + 0.15 * jnp.sqrt(share) / jnp.sum(jnp.sqrt(share))
-    return Density(space, parts._replace(log_share=jnp.log(share / jnp.sum(share))), dof, defensive)
+    share = 0.8 * share + 0.2 * jnp.sqrt(share) / jnp.sum(jnp.sqrt(share))
+    parts = parts._replace(log_share=jnp.log(share / jnp.sum(share)))
+    return Density(space, parts, dof, defensive, count if needs_more else None)
+
+
+class _Progress(NamedTuple):
+    round: Array
+    used: Array  # components
+    is_done: Array
+    parts: _Component
+    log_terms: Array  # (components, n)
 
 
 def _seed(stream: Stream, space: Product, embedded: Array, weights: Array, count: int) -> Array:

@@ -226,15 +226,17 @@ def step(state: State) -> tuple[State, Live, Report]:
     # Every survivor starts one chain. Where there are too few, they take turns.
     rows = jnp.arange(n - lanes, n, dtype=jnp.int32)
     rows = lax.sort((live.thread[-lanes:].astype(jnp.int32), rows), num_keys=1, is_stable=False)[1]
+    rows = rows[_shuffle_halves(lanes)]
     turn = n - 1 - (rows + _random.integers(stream, (), n)) % jnp.maximum(num_alive, 1)
     parents = live.take(jnp.where(rows >= n - num_alive, rows, turn))
-    survivors = Survivors(parents.points, live.take(rows).points.position, contour, log_volume)
+    pool, dead = live.take(rows).points.position, live.take(slice(lanes))
+    survivors = Survivors(parents.points, pool, contour, log_volume, dead.points.position)
     points, tuning, report, calls = state._kernel._advance(
         state._tuning, fold(stream, 0), target, survivors, Calls.none(target.space.size)
     )
 
     log_mass = log_volume - jnp.log(draws_alive + lanes + 0.5)
-    born, dead = Live.of(points, contour, 1, parents.thread, log_mass), live.take(slice(lanes))
+    born = Live.of(points, contour, 1, parents.thread, log_mass)
     is_mass = np.arange(live.table.shape[1]) == live.table.shape[1] - 1
     kept = jnp.where(alive[lanes:, None] & is_mass[None], log_mass, live.table[lanes:])
     state = state._replace(
@@ -276,6 +278,11 @@ def assess(state: State, stalled: Any = False) -> State:
     for code, holds in reversed(endings.items()):
         status = jnp.where(holds, jnp.int32(code), status)
     return state._replace(log_z=log_z, status=status)
+
+
+def _shuffle_halves(lanes: int) -> np.ndarray:
+    """A fixed order that scatters relatives within their half, so they don't all jump together."""
+    return np.argsort((np.arange(lanes) >= lanes // 2) + np.random.default_rng(0).random(lanes))
 
 
 def _evaluate(target: Target, x: Array, calls: Calls) -> tuple[Points, Calls]:

@@ -4,6 +4,7 @@ An accepted independent proposal forgets the start at once, but a fit can be poo
 shares its steps between the two kinds by how far they carried the chains for each call.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _density, _random
-from .._priors.base import is_count
+
 from .._random import Stream, fold
 from .._spaces import Product
 from .._target import Calls, Points, Target
@@ -23,6 +24,10 @@ from ._protocol import Report, Survivors
 
 # Differential moves keep this share, to free chains from wherever the fit is too thin.
 _LEAST_LOCAL_SHARE = 0.2
+_FALLEN_WEIGHT = 0.2  # they lie outside the contour, so they should only fill in what is missing
+# One component fits badly when it is this many nats worse than it would be on an ellipsoid, on
+# average or at any one point.
+_DIVERGENCE, _STRAY = 1.1, 3.5
 
 
 class _Tuning(NamedTuple):
@@ -34,7 +39,7 @@ class _Tuning(NamedTuple):
 
 @dataclass(frozen=True)
 class Learned(ChainKernel):
-    """Subclasses supply the density. """
+    """Subclasses supply the density."""
 
     def _first_learnt(self, space: Product) -> Any:
         return ()
@@ -42,6 +47,12 @@ class Learned(ChainKernel):
     def _fit(self, learnt: Any, stream: Stream, space: Product, x: Array) -> tuple[Any, Any]:
         """A pytree with `draw(stream, lanes)` and `log_density(x)`, and the next `learnt`."""
         raise NotImplementedError
+
+    def _fit_halves(
+        self, learnt: Any, stream: Stream, target: Target, survivors: Survivors
+    ) -> tuple[Any, Any]:
+        fit = jax.vmap(lambda old, s, x: self._fit(old, s, target.space, x))
+        return fit(learnt, _random.split(stream, 2), _other_halves(survivors.pool))
 
     def _init(self, target: Target, lanes: int) -> _Tuning:
         space = target.space
@@ -58,13 +69,7 @@ class Learned(ChainKernel):
     ) -> tuple[Points, _Tuning, Report, Calls]:
         space, steps = target.space, tuning.pace.num_steps
         fits, leaps, walks = _random.split(stream, 3)
-        # A chain's proposal must not depend on its own start, so each half is fitted to the other.
-        half = survivors.pool.shape[1] // 2
-        others = jnp.stack([survivors.pool[:, -half:], survivors.pool[:, :half]])
-        densities, learnt = jax.vmap(lambda old, s, x: self._fit(old, s, space, x))(
-            tuning.learnt, _random.split(fits, 2), others
-        )
-
+        densities, learnt = self._fit_halves(tuning.learnt, fits, target, survivors)
         share = 1 / (1 + (tuning.rates[0] / tuning.rates[1]) ** 2)
         share = jnp.minimum(share, 1 - _LEAST_LOCAL_SHARE)
         num_leaps = jnp.maximum(jnp.floor(share * steps.astype(share.dtype)).astype(steps.dtype), 1)
@@ -84,21 +89,28 @@ class Learned(ChainKernel):
         return end, _Tuning(pace, moves, rates, learnt), report, calls
 
 
+def _other_halves(pool: Array) -> Array:
+    """A chain's proposal must not depend on its own start, so each half is fitted to the other."""
+    half = pool.shape[1] // 2
+    return jnp.stack([pool[:, -half:], pool[:, :half]])
+
+
 def _leap(
     densities: Any, stream: Stream, target: Target, contour: Array, chains: Chains, num_steps: Array
 ) -> tuple[Chains, Array]:
     """Independence Metropolis–Hastings steps, with one density for each half of the lanes."""
     size, lanes = chains.points.position.shape
     half = (lanes + 1) // 2
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, densities)
 
     def log_density(x: Array) -> Array:
         halves = jnp.pad(x, ((0, 0), (0, lanes % 2)), mode="edge").reshape(size, 2, half)
-        return jax.vmap(lambda q, x: q.log_density(x), (0, 1))(densities, halves).ravel()[:lanes]
+        return jax.vmap(lambda q, x: q.log_density(x), (axes, 1))(densities, halves).ravel()[:lanes]
 
     def move(step: Array, state: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
         chains, log_q, total = state
         streams = _random.split(fold(stream, step), 3)
-        proposal = jax.vmap(lambda q, s: q.draw(s, half), out_axes=1)(densities, streams[:2])
+        proposal = jax.vmap(lambda q, s: q.draw(s, half), (axes, 0), 1)(densities, streams[:2])
         proposal = proposal.reshape(size, -1)[:, :lanes]
         log_q_new = log_density(proposal)
         log_u = jnp.log(_random.uniform(streams[2], (lanes,))) + log_q_new - log_q
@@ -112,36 +124,55 @@ def _leap(
 
 @dataclass(frozen=True)
 class Auto(Learned):
-    """Differential moves blended with proposals from one fitted component. It serves every prior.
+    """Differential moves, blended with proposals from a fitted mixture. It serves every prior.
+
+    The mixture has one component until that fits badly. A mode with few live points then gets
+    one of its own, through which chains enter it; without that it could die out by chance.
 
     Args:
         num_steps: the chain length. By default it adapts.
     """
 
-    def _fit(self, learnt: Any, stream: Stream, space: Product, x: Array) -> tuple[Any, Any]:
-        return _density.fit(stream, space, x, jnp.ones_like(x[0]), components=1), ()
+    _most_components: ClassVar[int] = 6
+
+    def _fit_halves(
+        self, learnt: Any, stream: Stream, target: Target, survivors: Survivors
+    ) -> tuple[Any, Any]:
+        space, x = target.space, _other_halves(survivors.pool)
+        half, fallen = x.shape[-1], survivors.fallen
+        weights = jnp.ones(half, x.dtype)
+        if fallen is not None:
+            # The points that have just died triple what is known of a small mode.
+            x = jnp.concatenate([x, jnp.broadcast_to(fallen, (2, *fallen.shape))], axis=-1)
+            weights = jnp.concatenate([weights, jnp.full_like(fallen[0], _FALLEN_WEIGHT)])
+        supported = x.shape[-1] // (2 + space.dim * (space.dim + 3) // 2)
+
+        def fit(stream: Stream, x: Array, log_prior: Array) -> _density.Density:
+            def needs_more(log_q: Array) -> Array:
+                excess = log_prior - survivors.log_volume - log_q[:half]
+                divergence = jnp.mean(excess)
+                is_poor = divergence > _DIVERGENCE + math.log(space.dim) / 2
+                has_strays = jnp.max(excess) - divergence > _STRAY + space.dim / 8
+                return lax.pmax((is_poor | has_strays).astype(jnp.int32), "halves") > 0
+
+            components = min(max(supported, 2), self._most_components)
+            return _density.fit(
+                stream, space, x, weights, components=components, rounds=2, needs_more=needs_more
+            )
+
+        log_prior = _other_halves(survivors.starts.log_prior[None])[:, 0]
+        both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, log_prior)
+        both.count = both.count[0]  # one count for both keeps the loops over components simple
+        return both, ()
 
 
 @dataclass(frozen=True)
-class Mixture(Learned):
-    """Proposals from a fitted mixture: the kernel for costly likelihoods. It serves every prior.
+class Mixture(Auto):
+    """`Auto` with a larger mixture and fewer live points: the kernel for costly likelihoods.
 
     Args:
         num_steps: the chain length. By default it adapts.
-        components: the size of the mixture. By default, as many as the live points can support.
     """
 
-    components: int | None = None
+    _most_components: ClassVar[int] = 32
     _frugal: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.components is not None and not is_count(self.components):
-            raise ValueError(f"components must be a positive integer, not {self.components!r}.")
-
-    def _fit(self, learnt: Any, stream: Stream, space: Product, x: Array) -> tuple[Any, Any]:
-        supported = x.shape[1] // (2 + space.dim * (space.dim + 3) // 2)
-        components = self.components or min(max(supported, 1), 24)
-        weights = jnp.ones_like(x[0])
-        fitted = _density.fit(stream, space, x, weights, components=components, rounds=4)
-        return fitted, ()

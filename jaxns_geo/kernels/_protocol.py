@@ -10,12 +10,13 @@ from .._target import Calls, Points, Target
 
 
 class Survivors(NamedTuple):
-    """One start for each lane. Relatives, which may resemble each other, are in nearby lanes."""
+    """One start for each lane. Relatives, which may resemble each other, share a half of the lanes."""
 
     starts: Points  # independent draws from the prior above the contour
     pool: Array  # (size, lanes): the starts, except on a plateau, where tied points replace repeats
     contour: Array
     log_volume: Array  # ln X: the prior mass above the contour
+    fallen: Array | None = None  # (size, lanes): the points that have just died, if any
 
 
 class Report(NamedTuple):
