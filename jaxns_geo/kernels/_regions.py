@@ -84,7 +84,8 @@ class RegionKernel(Kernel):
 
     def _check_number(self, name: str, low: float, high: float) -> None:
         value = getattr(self, name)
-        if isinstance(value, bool) or not (isinstance(value, numbers.Real) and low <= value < high):
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and low <= value < high):
             raise ValueError(f"{name} must be a number from {low} to below {high}, not {value!r}.")
         object.__setattr__(self, name, float(value))
 
