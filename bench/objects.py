@@ -10,34 +10,45 @@ import jaxns_geo as jg
 from bench.problems.integrals import gauss_legendre
 from bench.problems.real import example
 
-REACH = 8.0  # pixels: an object's evidence is that within a square of this half-width
+REACH = 12.0  # pixels: an object's evidence is that within a square of this half-width
+
+
+def log_integrand(model, xs, ys, radii):
+    """ln of the likelihood on a grid, integrated over the amplitude in closed form."""
+    across, down = (
+        np.exp(-0.5 * ((model.PIXELS - centres[:, None]) / radii[:, None, None]) ** 2)
+        for centres in (xs, ys)
+    )
+    norm = np.sqrt(np.sum(across**2, 2)[:, :, None] * np.sum(down**2, 2)[:, None]) / model.NOISE
+    signal = across @ model.image @ down.mT / model.NOISE**2 / norm
+    upper, lower = (scipy.special.log_ndtr(signal - a * norm) for a in (1, 12.5))
+    within = upper + np.log1p(-np.exp(lower - upper))
+    return np.moveaxis(signal**2 / 2 + within + np.log(np.sqrt(2 * np.pi) / norm), 0, -1)
 
 
 def grid_log_z(model, x, y):
-    """The local evidence about (x, y). The amplitude is integrated in closed form."""
-    radius, log_weights = gauss_legendre(2, 9, 4)
-    offsets, step = np.linspace(-REACH, REACH, 161, retstep=True)
+    """The evidence in the square about (x, y). The second grid closes in on what the first saw."""
+    box = np.array([[x - REACH, x + REACH], [y - REACH, y + REACH], [2, 9]])
+    for _ in range(2):
+        axes, log_weights = zip(*(gauss_legendre(*ends, 6) for ends in box), strict=True)
+        terms = log_integrand(model, *axes) + sum(np.ix_(*log_weights))
+        held = np.nonzero(terms > terms.max() - 40)
+        for ends, axis, index in zip(box, axes, held, strict=True):
+            ends[:] = np.r_[ends[0], axis, ends[1]][[index.min(), index.max() + 2]]
+    return scipy.special.logsumexp(terms) - np.log(200**2 * 11.5 * 7)
+
+
+def measured(result, x, y):
+    """The evidence in the same square, and its error, or None if no mode is centred near it."""
+    near = [m for m in result.modes if np.hypot(m.mean["x"] - x, m.mean["y"] - y) < REACH]
+    if not near:
+        return None
     terms = []
-    for r, log_weight in zip(radius, log_weights, strict=True):
-        across, down = (
-            np.exp(-0.5 * ((model.PIXELS - (centre + offsets)[:, None]) / r) ** 2)
-            for centre in (x, y)
-        )
-        norm = np.sqrt(np.outer(np.sum(across**2, 1), np.sum(down**2, 1))) / model.NOISE
-        signal = across @ model.image @ down.T / model.NOISE**2 / norm
-        upper, lower = (scipy.special.log_ndtr(signal - a * norm) for a in (1, 12.5))
-        within = upper + np.log1p(-np.exp(lower - upper))
-        integral = signal**2 / 2 + within + np.log(np.sqrt(2 * np.pi) / norm)
-        terms.append(log_weight + scipy.special.logsumexp(integral))
-    return scipy.special.logsumexp(terms) + np.log(step**2 / (200**2 * 11.5 * 7))
-
-
-def detections(model, result):
-    """For each object, the mode at its place, or None."""
-    return [
-        next((m for m in result.modes if np.hypot(m.mean["x"] - x, m.mean["y"] - y) < 5), None)
-        for x, y in model.OBJECTS[:, :2]
-    ]
+    for mode in near:
+        inside = (abs(mode.samples["x"] - x) < REACH) & (abs(mode.samples["y"] - y) < REACH)
+        terms.append(mode.log_z + scipy.special.logsumexp(mode.log_weights[inside]))
+    errors = scipy.special.softmax(terms) * [mode.log_z_err for mode in near]
+    return scipy.special.logsumexp(terms), np.linalg.norm(errors)
 
 
 def main():
@@ -52,9 +63,10 @@ def main():
     for seed in range(chosen.seeds):
         options = model.options | {"key": seed, "kernel": chosen.kernel}
         result = jg.sample(model.log_likelihood, model.prior, args=model.args, **options)
+        found = [measured(result, x, y) for x, y in model.OBJECTS[:, :2]]
         cells = [
-            f"{mode.log_z - truth:+.3f}±{mode.log_z_err:.3f}" if mode else "missed"
-            for mode, truth in zip(detections(model, result), truths, strict=True)
+            f"{each[0] - truth:+.3f}±{each[1]:.3f}" if each else "missed"
+            for each, truth in zip(found, truths, strict=True)
         ]
         label = f"{len(result.modes)} modes, {result.num_calls:,} calls"
         print(label.ljust(34), *(cell.rjust(14) for cell in cells), flush=True)

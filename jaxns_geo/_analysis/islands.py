@@ -29,8 +29,11 @@ class Island(NamedTuple):
     rivals: np.ndarray  # positions above the contour that are not on the island
 
 
-def find_islands(space: Product, record: Record, rivals: np.ndarray) -> list[Island]:
-    """The brightest first. `rivals` are positions from other records, to keep out of the cells."""
+def find_islands(space: Product, record: Record, rivals: np.ndarray) -> Iterator[Island]:
+    """From the lowest contours up, so that one mode may come several times.
+
+    `rivals` are positions from other records, to be kept out of the cells.
+    """
     labels = partition(space, record)[1]
     measured = np.zeros(len(record), bool)
     measured[-1] = True
@@ -38,19 +41,16 @@ def find_islands(space: Product, record: Record, rivals: np.ndarray) -> list[Isl
         rows = np.flatnonzero(labels == label)
         measured[rows[-1]] |= effective_size(record.weights[rows]) >= _WELL_MEASURED
 
-    islands, taken = [], np.zeros(len(record), bool)
     for rows in _windows(record):
-        peaks = find_peaks(space, record.position[rows], record.log_height[rows])
+        peaks = find_peaks(space, record.position[rows], record.log_height[rows], eager=True)
         if peaks is None:
             continue
         summits = peaks.metric(space, record.position[rows[0] :][measured[rows[0] :]])
-        for label in np.setdiff1d(peaks.labels, peaks.labels[nearest(summits, peaks.points)[0]]):
-            if not taken[rows[peaks.labels == label][-1]]:
-                island = _island(space, record, rows, peaks, label, rivals)
-                if len(island.rows) > 1 and not (measured | taken)[island.rows].any():
-                    islands.append(island)
-                    taken[island.rows] = True
-    return sorted(islands, key=lambda island: -island.rows[-1])
+        faint = np.setdiff1d(peaks.labels, peaks.labels[nearest(summits, peaks.points)[0]])
+        for label in sorted(faint, key=lambda label: -rows[peaks.labels == label][-1]):
+            island = _island(space, record, rows, peaks, label, rivals)
+            if len(island.rows) > 1 and not measured[island.rows].any():
+                yield island
 
 
 def _windows(record: Record) -> Iterator[np.ndarray]:

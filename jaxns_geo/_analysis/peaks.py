@@ -13,13 +13,13 @@ from .neighbours import Metric, nearest, spaced, squared_distances
 
 _NEIGHBOURS = 8
 _REACH = 2.0  # an edge may be this many times the radius of either end's neighbourhood
-_DEPTH = 1.0  # nats from a summit down to the pass: two equal Gaussians 3.7 widths apart
+DEPTH = 1.0  # nats from a summit down to the pass: two equal Gaussians 3.7 widths apart
 _SUMMIT = 4  # a peak is as high as this many of its points, so that a stray one is no peak
 # A gap must be wider than this many points on its two shores together. Along a line, the worst
 # case, chance leaves such a gap after one point in (3/2)^36, or two million.
 _SHORE = 36
 # Related points make small, shallow clumps in heavy tails. So the peak's own shore must hold this
-# many points, or fewer in proportion if it is deeper than _CLUMP_DEPTH.
+# many points. One that is deeper than _CLUMP_DEPTH needs fewer, if they lie within half the gap.
 _OWN_SHORE, _CLUMP_DEPTH = 18, 2.0
 _MOST_COMPARED = 512
 
@@ -38,14 +38,20 @@ def distinct(position: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return rows[np.sort(np.unique(whole, return_index=True)[1])]
 
 
-def find_peaks(space: Product, position: np.ndarray, height: np.ndarray) -> Peaks | None:
-    """The peaks among distinct points, or None if there is only one."""
+def find_peaks(
+    space: Product, position: np.ndarray, height: np.ndarray, eager: bool = False
+) -> Peaks | None:
+    """The peaks among distinct points, or None if there is only one.
+
+    `eager` is for peaks that will be checked later. It accepts a small one beside another.
+    """
     if len(position) < _SHORE:
         return None
-    metric = Metric.learn(space, position)
-    y = metric(space, position)
     order = np.argsort(-height, kind="stable")
-    labels, passes = _merge(y[order], height[order], *_edges(y[order]))
+    # The higher points have the shape of the peaks, and the lower ones that of the prior.
+    metric = Metric.learn(space, position[order[len(order) // 2 :: -1]])
+    y = metric(space, position)
+    labels, passes = _merge(y[order], height[order], *_edges(y[order]), eager)
     peaks, labels = np.unique(labels, return_inverse=True)
     return Peaks(metric, y, labels[np.argsort(order)], passes[peaks]) if len(peaks) > 1 else None
 
@@ -60,7 +66,7 @@ def _edges(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _merge(
-    y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarray
+    y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarray, eager: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The peak of each point, named by one of its points, and the pass of each name."""
     labels = np.arange(len(y))
@@ -78,10 +84,10 @@ def _merge(
         return height[members[_SUMMIT - 1]] if len(members) >= _SUMMIT else -np.inf
 
     def stands(label: int, level: float) -> bool:
-        if not is_peak[label] and (top := summit(label)) > level + _DEPTH:
-            depth = max(top - max(level, height[-1]), _CLUMP_DEPTH)
+        if not is_peak[label] and (top := summit(label)) > level + DEPTH:
+            depth = max(top - max(level, height[labels == label][-1]), _CLUMP_DEPTH)
             fewest = max(_OWN_SHORE * _CLUMP_DEPTH / depth, _SUMMIT)
-            is_peak[label] = _is_island(y, labels == label, height > level, fewest)
+            is_peak[label] = _is_island(y, height, labels == label, level, fewest, eager)
         return bool(is_peak[label])
 
     for top, bottom in zip(upper[crossing], lower[crossing], strict=True):
@@ -104,19 +110,25 @@ def _merge(
     return labels, passes
 
 
-def _is_island(y: np.ndarray, inside: np.ndarray, above: np.ndarray, fewest: float) -> bool:
-    """Whether a gap surrounds the points `inside` as the level rises from that of `above`."""
+def _is_island(
+    y: np.ndarray, height: np.ndarray, inside: np.ndarray, level: float, fewest: float, eager: bool
+) -> bool:
+    """Whether a gap surrounds the points `inside` at `level`, or as the level rises from there."""
+    above = height > level
     members = np.flatnonzero(inside & above)
-    while len(members) >= fewest:
-        others = np.flatnonzero(~inside & above)
-        if len(others) >= _SUMMIT:
-            ours = y[spaced(members, _MOST_COMPARED)]
-            far = y[others[nearest(y[others], ours)[1].argmin()]][None]
-            squares = squared_distances(far, y[members])[0]
-            near, gap = y[members[squares.argmin()]][None], squares.min()
-            own_shore = np.sum(squared_distances(near, y[members]) < gap)
-            far_shore = np.sum(squared_distances(far, y[others]) < gap)
-            if own_shore >= fewest and far_shore >= _SUMMIT and own_shore + far_shore >= _SHORE:
+    while len(members) >= fewest and len(others := np.flatnonzero(~inside & above)) >= _SUMMIT:
+        ours = y[spaced(members, _MOST_COMPARED)]
+        far = y[others[nearest(y[others], ours)[1].argmin()]][None]
+        squares = squared_distances(far, y[members])[0]
+        near, gap = y[members[squares.argmin()]][None], squares.min()
+        own = squared_distances(near, y[members])[0]
+        own_shore, compact = np.sum(own < gap), np.sum(own < gap / 4)
+        is_wide = own_shore + np.sum(squared_distances(far, y[others]) < gap) >= _SHORE
+        if is_wide and own_shore >= _OWN_SHORE:
+            return True
+        if compact >= fewest and (is_wide or (eager and compact == len(members))):
+            valley = height[nearest((near + far) / 2, y, 2)[0]].max()
+            if eager or valley < height[members[0]] - _CLUMP_DEPTH:
                 return True
         members = members[: 2 * len(members) // 3]
         above = np.arange(len(y)) <= members[-1]

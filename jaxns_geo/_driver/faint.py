@@ -19,6 +19,7 @@ from .. import _engine
 from .._analysis import errors
 from .._analysis.islands import Island, find_islands
 from .._analysis.neighbours import Cells, nearest
+from .._analysis.peaks import DEPTH
 from .._analysis.run import Branch, Refinement, Run
 from .._density import matmul
 from .._engine import Live
@@ -39,7 +40,7 @@ from .setup import Setup, fewest_live
 MOST_BRANCHES = 64
 _LIVE = 256  # one mode needs few
 _BURN_IN = 4  # rounds of chains, in which copies of a handful of points spread over their island
-_WALL = 0.05  # a best point this near the cell's wall, against a typical one, is not a peak
+_WALL = 0.05  # a point with this share of the typical margin is at the cell's wall
 _DISAGREEMENT = 4.5  # standard errors
 
 _start = compiled(_engine.start, "kernel")
@@ -96,10 +97,12 @@ class Explorer:
     def _branches(
         self, run: Run, log_mass: float, log_mass_err: float, rivals: np.ndarray
     ) -> tuple[Branch, ...]:
-        branches = []
+        branches, taken = [], np.zeros(len(run.record), bool)
         for island in find_islands(run.space, run.record, rivals):
             if self._ending != "converged":
                 break
+            if taken[island.rows[-1]]:
+                continue
             if self._started == MOST_BRANCHES:
                 self._notes.append(
                     f"There are more than {MOST_BRANCHES} faint modes, and the rest were not "
@@ -110,6 +113,7 @@ class Explorer:
             mass = log_mass + float(np.logaddexp.reduce(island.log_masses))
             error = float(np.hypot(log_mass_err, island.log_mass_err))
             if own := self._run(run, island, mass, error):
+                taken[island.rows] = True
                 inner = self._branches(own, mass, error, island.rivals)
                 own = dataclasses.replace(self.with_samples(own), branches=inner)
                 branches.append(Branch(own, island.cells, island.contour, mass, error))
@@ -139,7 +143,7 @@ class Explorer:
         if ending != "converged":
             return None
         record = course.record()
-        if _is_against_wall(parent, island, record.position[-1]):
+        if _is_against_wall(parent, island, record):
             return None
         refinement = self._refine(setup, record, log_mass, log_mass_err) if self.refines else None
         settings, history = setup.settings(), course.history_columns()
@@ -207,10 +211,14 @@ class Explorer:
         return dataclasses.replace(refinement, figures=figures)
 
 
-def _is_against_wall(parent: Run, island: Island, best: np.ndarray) -> bool:
-    """Whether the likelihood rose right up to the cell's wall, so that this was only a slope."""
+def _is_against_wall(parent: Run, island: Island, record: Record) -> bool:
+    """Whether the likelihood stays high up to the cell's wall, as on a slope or along a ridge."""
     metric, landmarks, labels = island.cells
-    y = metric(parent.space, np.vstack([best, parent.record.position[island.rows]]))
-    outer, inner = (nearest(y, landmarks[labels == side])[1][:, 0] for side in (0, 1))
-    margin = outer - inner
-    return bool(margin[0] < _WALL * np.median(margin[1:]))
+
+    def margin(position: np.ndarray) -> np.ndarray:
+        y = metric(parent.space, position)
+        outer, inner = (nearest(y, landmarks[labels == side])[1][:, 0] for side in (0, 1))
+        return outer - inner
+
+    typical = np.median(margin(parent.record.position[island.rows]))
+    return bool(margin(record.position[record.log_height > -DEPTH]).min() < _WALL * typical)
