@@ -1,0 +1,131 @@
+"""Do the error bars hold? Runs problems with known evidences over many seeds.
+
+    python -m bench.calibrate                       the calibration suite, 20 seeds each
+    python -m bench.calibrate HELD_OUT              the problems that no setting was tuned on
+    python -m bench.calibrate SPEED REAL xy_ring lighthouse --seeds 50
+    python -m bench.calibrate corr16 --set num_steps=3 refine=False     runs spoilt on purpose
+
+A pull is the error of ln Z over its stated error. The exit status is 1 if a check fails.
+"""
+
+import argparse
+import ast
+import json
+import math
+import multiprocessing
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxns_geo as jg
+from bench import problems
+
+FAR_OFF = 4  # pulls beyond this must come with a warning
+CHANCE = 0.01  # that a sound suite fails the test for bias in any of its problems
+
+
+def measure(name, seeds, options, first_seed=0):
+    """One row of figures for each seed."""
+    jax.config.update("jax_enable_x64", True)
+    problem, rows = problems.get(name), []
+    for seed in range(first_seed, first_seed + seeds):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", jg.SamplingWarning)
+            settings = {"key": seed, "args": problem.args, **problem.options, **options}
+            result = jg.sample(problem.log_likelihood, problem.prior, **settings)
+        row = {"problem": name, "dim": problem.dim, "seed": seed, "calls": result.num_calls}
+        for estimate in ("log_z", "log_z_nested"):
+            row[estimate] = getattr(result, estimate) - problem.log_z
+            row[f"{estimate}_err"] = getattr(result, f"{estimate}_err")
+        row |= {"truth_err": problem.log_z_err, "converged": result.converged}
+        rows.append(row | {"diagnostics": result.diagnostics})
+    return rows
+
+
+def column(rows, name):
+    return np.array([row[name] for row in rows])
+
+
+def pulls(rows, estimate):
+    stated = np.hypot(column(rows, f"{estimate}_err"), column(rows, "truth_err"))
+    return column(rows, estimate) / stated
+
+
+def bias_score(rows, estimate):
+    """The mean error in units of its own standard error, the truth's included."""
+    error = column(rows, estimate)
+    return error.mean() / math.hypot(stats.sem(error), rows[0]["truth_err"])
+
+
+def table_line(rows):
+    cells = [rows[0]["problem"], str(rows[0]["dim"]), f"{column(rows, 'calls').mean() / 1e3:,.0f}k"]
+    for estimate, digits in (("log_z", 4), ("log_z_nested", 2)):
+        error, stated = column(rows, estimate), column(rows, f"{estimate}_err")
+        ratio = error.std(ddof=1) / np.sqrt(np.mean(stated**2))
+        rms = np.sqrt(np.mean(error**2))
+        cells += [f"{rms:.{digits}f}", f"{bias_score(rows, estimate):+.1f}", f"{ratio:.2f}"]
+    return "| " + " | ".join([*cells, str(np.sum(~column(rows, "converged")))]) + " |"
+
+
+def verdicts(by_problem, estimate):
+    """(what was measured, whether it passes) for the pooled runs."""
+    rows = [row for each in by_problem for row in each]
+    size, flagged = abs(pulls(rows, estimate)), ~column(rows, "converged")
+    one, two, far = np.mean(size < 1), np.mean(size < 2), size > FAR_OFF
+    limit = stats.t.isf(CHANCE / 2 / len(by_problem), len(by_problem[0]) - 1)
+    biased = [each[0]["problem"] for each in by_problem if abs(bias_score(each, estimate)) > limit]
+    silent = [f"{row['problem']}:{row['seed']}" for row in np.array(rows)[far & ~flagged]]
+    return [
+        (f"{one:.1%} of {len(rows)} runs within one error", 0.62 <= one <= 0.75),
+        (f"{two:.1%} within two", two >= 0.93),
+        (f"{far.sum()} beyond {FAR_OFF}, of which with no warning: {silent}", not silent),
+        (f"{flagged[~far].mean():.1%} of the others flagged", flagged[~far].mean() < 0.02),
+        (f"biased beyond chance (|t| > {limit:.1f}): {biased}", not biased),
+    ]
+
+
+def setting(text):
+    name, _, value = text.partition("=")
+    try:
+        return name, ast.literal_eval(value)
+    except ValueError:
+        return name, value
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", default=["CALIBRATION"], help="problems, or groups")
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--set", nargs="+", type=setting, default=[], help="arguments of sample")
+    parser.add_argument("--jobs", type=int, default=2, help="processes")
+    parser.add_argument("--out", type=argparse.FileType("w"), help="every run, as JSON lines")
+    flags = parser.parse_args()
+    names = [n for x in flags.names for n in (getattr(problems, x) if x.isupper() else [x])]
+    task = partial(measure, seeds=flags.seeds, options=dict(flags.set), first_seed=flags.first_seed)
+    print("| Problem | Dim | Calls | RMS | Bias | Ratio | Nested RMS | Bias | Ratio | Flagged |")
+    print("|---" * 10 + "|")
+    by_problem, passed = [], True
+    with ProcessPoolExecutor(flags.jobs, multiprocessing.get_context("spawn")) as pool:
+        for rows in pool.map(task, names):
+            print(table_line(rows), flush=True)
+            by_problem.append(rows)
+            if flags.out:
+                print(*map(json.dumps, rows), sep="\n", file=flags.out, flush=True)
+    for estimate in ("log_z", "log_z_nested"):
+        print(f"\n{estimate}")
+        for text, passes in verdicts(by_problem, estimate):
+            print(f"  {'ok  ' if passes else 'FAIL'} {text}")
+            passed &= bool(passes)
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
