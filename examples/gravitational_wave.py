@@ -25,7 +25,7 @@ prior = {
     "mass_ratio": jg.Uniform(0.25, 1),
     "distance": jg.Transformed(lambda u: 2000 * jnp.cbrt(u)),  # Mpc, uniform in volume
     "cos_inclination": jg.Uniform(-1, 1),
-    "time": jg.Uniform(-0.01, 0.04),  # of the merger at Hanford, in seconds from EPOCH
+    "time": jg.Uniform(-0.01, 0.04),  # of the ringdown at Hanford, in seconds from EPOCH
     "sky": jg.Sphere(),  # longitude is right ascension, and latitude is declination
     "polarisation": jg.Circle(0, np.pi),
     "phase": jg.Circle(),  # of the wave at Hanford, at 100 Hz
@@ -68,31 +68,32 @@ def derived(params, overlap, power, positions, tensors):
 
 
 args = summarise(simulate(truth))
+options = {"num_live": 400}  # enough for a map; raise it for smoother contours
 
 
-def main():
+def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", help="holds the HDF5 strain files of GW150914")
     parser.add_argument("--out", type=Path, default="merger", help="for the result and the plots")
-    options = parser.parse_args()
+    asked = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     try:
-        data = summarise(read_gw150914(options.folder) if options.folder else simulate(truth))
+        data = summarise(read_gw150914(asked.folder) if asked.folder else simulate(truth))
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    options.out.mkdir(parents=True, exist_ok=True)
+    asked.out.mkdir(parents=True, exist_ok=True)
 
-    result = jg.sample(log_likelihood, prior, key=0, args=data, derived=derived)
-    result.save(options.out / "run.npz")
+    result = jg.sample(log_likelihood, prior, key=0, args=data, derived=derived, **options)
+    result.save(asked.out / "run.npz")
     print(result)
     print(f"\nThe merger reached Hanford at GPS {EPOCH + result.mean()['time']:.4f}.")
 
-    shown = {"truths": None if options.folder else truth, "levels": (0.5, 0.9)}
+    shown = {"truths": None if asked.folder else truth, "levels": (0.5, 0.9)}
     title = {"sky": "right ascension and declination"}
     sky_map = jg.plot.sphere(result, labels=title, zoom=False, **shown)
     sky_map.axes[0].invert_xaxis()  # the sky is seen from inside
-    sky_map.savefig(options.out / "sky.png", dpi=150)
-    jg.plot.corner(result, **shown).savefig(options.out / "corner.png", dpi=100)
+    sky_map.savefig(asked.out / "sky.png", dpi=150)
+    jg.plot.corner(result, **shown).savefig(asked.out / "corner.png", dpi=100)
 
 
 if __name__ == "__main__":

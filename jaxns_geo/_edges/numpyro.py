@@ -167,5 +167,5 @@ def _trace(model: Model, **substitution: Any) -> dict[str, Message]:
 def _log_prob(message: Message) -> Array:
     # Without validation, NumPyro gives a finite density outside the support.
     with require("numpyro", "numpyro").validation_enabled():
-        log_prob = message["fn"].log_prob(message["value"])
+        log_prob = message["fn"].log_prob(jnp.asarray(message["value"]))
     return jnp.sum(log_prob if message["scale"] is None else message["scale"] * log_prob)

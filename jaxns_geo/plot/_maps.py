@@ -127,7 +127,7 @@ class Patch:
         self._number(ax.xaxis, edge, self.longitude + _around(meridians, self.longitude), 360)
         self._number(ax.yaxis, latitude[:, 0], [] if has_pole else parallels, None)
         for value in parallels if has_pole else []:
-            x, y = self.project(vectors(self.longitude + 15, value))
+            x, y = self.project(vectors(self.longitude + 22, value))
             if max(abs(x), abs(y)) < 0.95 * self.half_width:
                 ax.text(x, y, _degrees(value), ha="center", va="center", **_TEXT)
         limits = (-self.half_width, self.half_width)

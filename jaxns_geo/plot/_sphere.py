@@ -55,12 +55,12 @@ def sphere(
     whole, patch = _views([(sky.points, sky.weights) for sky in skies.values()] + marked)
     view = patch if (patch.half_width < 1.25 * _ZOOM_CHORD if zoom is None else zoom) else whole
     ax = _style.axes(ax, (6.6, 3.8) if view is whole else (4.6, 4.9))
-    notes = [""] * len(layers)
+    notes: list[list[str]] = [[] for _ in layers]
     for index, sky in skies.items():
         heights, areas = sky.regions(shares)
         _draw(ax, view, sky, heights, index)
         sizes = [f"{100 * p:g}%: {_area(a)} deg²" for p, a in zip(shares, areas, strict=True)]
-        notes[index] = "   ".join(filter(None, [layers[index].label, *sizes[::-1]]))
+        notes[index] = _note(layers[index].label, sizes[::-1])
     for point, _ in marked:
         _style.mark(ax, *view.project(point))
     view.frame(ax)
@@ -107,6 +107,12 @@ def _locate(ax: Any, whole: Whole, patch: Patch) -> None:
     whole.frame(inset, numbered=False)
     centre = _maps.vectors(patch.longitude, patch.latitude)
     inset.plot(*whole.project(centre), "o", ms=4, color=_style.colour(0), clip_on=False)
+
+
+def _note(label: str, sizes: list[str]) -> list[str]:
+    """The lines of a legend entry. A wider one would squeeze the map."""
+    pairs = ["   ".join(sizes[i : i + 2]) for i in range(0, len(sizes), 2)]
+    return [label, *pairs] if label else pairs
 
 
 def _area(square_degrees: float) -> str:

@@ -45,15 +45,15 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def legend(owner: Any, labels: Sequence[str], **where: Any) -> None:
-    """One entry for each result that has a label."""
+def legend(owner: Any, labels: Sequence[str | list[str]], **where: Any) -> None:
+    """One entry for each result that has a label, which may be a list of lines."""
     line = matplotlib("lines").Line2D
     handles = [line([], [], color=colour(i), lw=2) for i, label in enumerate(labels) if label]
     if handles:
         shown = owner.legend(handles, ["-"] * len(handles), frameon=False, fontsize=FONT, **where)
         # Set afterwards, because Matplotlib hides a label that starts with an underscore.
         for text, label in zip(shown.get_texts(), filter(None, labels), strict=True):
-            text.set_text(plain(label))
+            text.set_text("\n".join(map(plain, [label] if isinstance(label, str) else label)))
 
 
 def regions(ax: Any, x: Any, y: Any, grid: Any, heights: np.ndarray, index: int) -> None:

@@ -94,10 +94,13 @@ MODELS = {
 
 @pytest.mark.parametrize("model", MODELS)
 def test_evidence(model):
-    result, truth = jg.sample(*jg.from_numpyro(model), key=0), math.log(MODELS[model]())
+    refine = model in (eight_schools, headings, direction)  # one for each kind of measure
+    result = jg.sample(*jg.from_numpyro(model), key=0, refine=refine)
+    truth = math.log(MODELS[model]())
     # The nested estimate rests on the draws, and the refined one on the density's normalisation.
     assert abs(result.log_z_nested - truth) < 4 * result.log_z_nested_err
-    assert abs(result.log_z - truth) < 4 * result.log_z_err < 2 * result.log_z_nested_err
+    assert abs(result.log_z - truth) < 4 * result.log_z_err
+    assert (result.log_z_err < result.log_z_nested_err / 2) == refine
     samples = result.samples
     if model is eight_schools:
         assert list(samples) == ["mean", "spread", "offset", "effect"]

@@ -43,15 +43,16 @@ def test_the_detectors_are_those_of_bilby(modules):
         np.testing.assert_allclose(tensor, turn @ theirs.detector_tensor @ turn.T, atol=1e-3)
 
 
-def analyse(model, args):
-    return jg.sample(
-        model.log_likelihood, model.prior, key=0, args=args, derived=model.derived, **model.options
-    )
+def analyse(model, out, *folder):
+    pytest.importorskip("matplotlib").use("agg")
+    model.main([*folder, "--out", str(out)])
+    assert (out / "sky.png").exists()
+    return jg.load(out / "run.npz")
 
 
-def test_the_truth_lies_in_the_credible_regions(modules):
+def test_the_truth_lies_in_the_credible_regions(modules, tmp_path):
     model = modules[0]
-    result = analyse(model, model.args)
+    result = analyse(model, tmp_path)
     weights, truth = np.exp(result.log_weights), dict(model.truth)
     # Eight regions of 99.5% all hold the truth for 96% of noises.
     sky = Sky(result.samples["sky"], weights)
@@ -66,8 +67,8 @@ def test_the_truth_lies_in_the_credible_regions(modules):
 
 
 @pytest.mark.skipif("GW150914" not in os.environ, reason="set GW150914 to the strain's folder")
-def test_gw150914(modules):
+def test_gw150914(modules, tmp_path):
     model, data, _ = modules
-    mean = analyse(model, data.summarise(data.read_gw150914(os.environ["GW150914"]))).mean()
+    mean = analyse(model, tmp_path, os.environ["GW150914"]).mean()
     assert data.EPOCH + mean["time"] == pytest.approx(1126259462.42, abs=0.01)
     assert mean["delay_ms"] == pytest.approx(7, abs=0.5)
