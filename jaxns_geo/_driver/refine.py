@@ -17,7 +17,7 @@ from .setup import Setup
 
 DEFAULT_ERROR = 0.01
 _LEAST_SPENDING, _MOST_SPENDING = 0.02, 1.0  # in units of the nested run's calls
-_MOST_DRAWS = 2**25
+_MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
 _KEPT_DRAWS = 2**16  # for the modes' shares
 _HELD_OUT = 3  # one nested sample in this many is kept from the fit
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
@@ -25,6 +25,7 @@ _NESTED_WORTH = 0.25
 _WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
 _LEAST_COVERED = 0.5
+_HARVEST_SAY = 0.4
 _DISAGREEMENT = 4.5  # standard errors
 
 _fit = compiled(importance.fit_posterior, "space", "num_live")
@@ -39,8 +40,12 @@ def refine(
     tally: Tally,
     budget: Budget,
     target_error: float | None = None,
+    harvested: tuple[float, float] | None = None,
 ) -> Refinement | None:
-    """Draw until the error is small or the spending is in proportion. None if nothing can help."""
+    """Draw until the error is small or the spending is in proportion. None if nothing can help.
+
+    `harvested` is the kernel's own ln Z and error, from the proposals that it made on the way.
+    """
     target, frugal = setup.target, setup.kernel._frugal or setup.target.on_host
     lanes, nested_calls = 512 if frugal else 4096, tally.calls
     nested_error = max(errors.log_z_error(record).values())
@@ -58,7 +63,7 @@ def refine(
         wanted, most = 2 * lanes, _MOST_DRAWS
     else:
         wanted = max(_LEAST_SPENDING * nested_calls, 2 * lanes)
-        most = min(max(_MOST_SPENDING * nested_calls, 16 * lanes), _MOST_DRAWS)
+        most = min(max(_MOST_SPENDING * nested_calls, 16 * lanes), _MOST_DEFAULT_DRAWS)
     goal, batches = target_error or DEFAULT_ERROR, 0
     while batches * lanes < min(wanted, most):
         while batches * lanes < min(wanted, most):
@@ -78,7 +83,7 @@ def refine(
         # More draws cure only their own part of the error; a poor fit needs more live points.
         room = max(goal**2 - from_nested**2, from_nested**2 / 4 if from_nested > goal else 0, 1e-30)
         wanted = batches * lanes * min(from_draws**2 / room, 4)
-    return bridge.conclude(nested_error)
+    return bridge.conclude(nested_error, harvested)
 
 
 def _thin(weights: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -123,10 +128,15 @@ class _Bridge:
         log_z = self.record.log_z + np.log(mean / self.covered)
         return float(log_z), float(from_draws), from_nested / self.covered
 
-    def conclude(self, nested_error: float) -> Refinement:
+    def conclude(self, nested_error: float, harvested: tuple[float, float] | None) -> Refinement:
         log_z, *parts = self.estimate()
         error, k = float(np.hypot(*parts)), importance.pareto_k(self.damped)
         ess = effective_size(self.damped)
+        # The harvest has no check of its tails, so it only ever gets the smaller say.
+        if harvested and abs(harvested[0] - log_z) < 3 * np.hypot(error, harvested[1]):
+            say = min(error**2 / (error**2 + harvested[1] ** 2), _HARVEST_SAY)
+            log_z += say * (harvested[0] - log_z)
+            error = float(np.hypot((1 - say) * error, say * harvested[1]))
         tension = (log_z - self.record.log_z) / float(np.hypot(error, nested_error))
         reasons = {
             "the fit covers too little of the posterior": not self.covered > _LEAST_COVERED,
@@ -140,6 +150,7 @@ class _Bridge:
             "ess": ess,
             "pareto_k": k,
             "covered": self.covered,
+            "harvested": harvested and list(harvested),
             "tension": tension,
         }
         drawn = np.concatenate(self.positions)

@@ -119,10 +119,10 @@ def _choose_num_live(num_live: Any, kernel: Kernel, target: Target) -> int:
     dim = target.space.dim
     if num_live is None:
         if kernel._frugal or target.on_host:
-            return max(384, 32 * dim)
+            return max(448, 24 * dim)
         # Multiples of 128 fill whole vectors.
         # An accelerator takes about as long over a few thousand lanes as over a few hundred.
-        return max(1024 if jax.default_backend() == "cpu" else 8192, 128 * -(-dim // 12))
+        return max(2048 if jax.default_backend() == "cpu" else 8192, 128 * -(-dim // 12))
     if not (is_count(num_live) and fewest_live(dim) <= num_live <= MAX_LIVE):
         raise ValueError(
             f"num_live must be an integer from {fewest_live(dim)} to {MAX_LIVE:,} for a prior of "

@@ -38,15 +38,18 @@ def metropolis(
 
     This is eq. 15 of Javid (2019). An asymmetric proposal adds ln q(new)/q(old) to `log_u`.
     """
-    old = chains.points
+    new, calls = trial(target, chains, proposal, log_u)
+    accepted = new.log_likelihood > contour
+    return Chains(choose(accepted, new, chains.points), calls), accepted
+
+
+def trial(target: Target, chains: Chains, proposal: Array, log_u: Array) -> Chains:
+    """The proposals, evaluated. One that fails the prior's test gets the lowest likelihood."""
     log_prior = target.log_prior(proposal)
-    allowed = log_u < log_prior - old.log_prior
-    proposal = jnp.where(allowed[None], proposal, old.position)
+    allowed = log_u < log_prior - chains.points.log_prior
+    proposal = jnp.where(allowed[None], proposal, chains.points.position)
     log_likelihood, calls = target.evaluate(proposal, allowed, chains.calls)
-    accepted = allowed & (log_likelihood > contour)
-    return Chains(
-        choose(accepted, Points(proposal, log_likelihood, log_prior), old), calls
-    ), accepted
+    return Chains(Points(proposal, log_likelihood, log_prior), calls)
 
 
 def choose(accepted: Array, new: Points, old: Points) -> Points:

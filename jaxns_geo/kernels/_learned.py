@@ -18,16 +18,17 @@ from .._random import Stream, fold
 from .._spaces import Product
 from .._target import Calls, Points, Target
 from .._tree import float_type
-from ._chains import ChainKernel, Chains, Pace, metropolis, position_memory
+from ._chains import ChainKernel, Chains, Pace, choose, position_memory, trial
 from ._differential import Moves, walk
 from ._protocol import Report, Survivors
+from ._thrift import Harvest, thrifty
 
 # Differential moves keep this share, to free chains from wherever the fit is too thin.
 _LEAST_LOCAL_SHARE = 0.2
 _FALLEN_WEIGHT = 0.2  # they lie outside the contour, so they should only fill in what is missing
 # One component fits badly when it is this many nats worse than it would be on an ellipsoid, on
 # average or at any one point.
-_DIVERGENCE, _STRAY = 1.1, 3.5
+_DIVERGENCE, _STRAY = 1.0, 2.8
 
 
 class _Tuning(NamedTuple):
@@ -35,6 +36,7 @@ class _Tuning(NamedTuple):
     moves: Moves
     rates: Array  # how fast a local move, and a leap, makes the slowest block forget its start
     learnt: Any  # whatever `_fit` carries from one iteration to the next
+    harvest: Harvest | None  # only where calls are costly
 
 
 @dataclass(frozen=True)
@@ -62,19 +64,22 @@ class Learned(ChainKernel):
             Moves.first(space),
             jnp.array([0.2 / space.dim, 0.2], float_type()),
             twice,
+            Harvest.none() if self._frugal else None,
         )
 
     def _advance(
         self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
     ) -> tuple[Points, _Tuning, Report, Calls]:
         space, steps = target.space, tuning.pace.num_steps
+        target = thrifty(target) if self._frugal else target
         fits, leaps, walks = _random.split(stream, 3)
         densities, learnt = self._fit_halves(tuning.learnt, fits, target, survivors)
         share = 1 / (1 + (tuning.rates[0] / tuning.rates[1]) ** 2)
         share = jnp.minimum(share, 1 - _LEAST_LOCAL_SHARE)
         num_leaps = jnp.maximum(jnp.floor(share * steps.astype(share.dtype)).astype(steps.dtype), 1)
-        chains = Chains(survivors.starts, calls)
-        chains, leapt = _leap(densities, leaps, target, survivors.contour, chains, num_leaps)
+        chains, leapt, harvest = _leap(
+            densities, tuning.harvest, leaps, target, survivors, calls, num_leaps
+        )
         begin = chains.points.position
         (end, calls), moves, middle, walked = walk(
             tuning.moves, walks, target, survivors, chains, steps - num_leaps
@@ -86,7 +91,10 @@ class Learned(ChainKernel):
         memory = jnp.max(position_memory(space, survivors, begin, middle, end.position))
         local = -jnp.log(jnp.clip(memory, 0.05, 0.999)) / (steps - num_leaps + 1e-3)
         rates = (tuning.rates + jnp.stack([local.astype(leapt.dtype), leapt])) / 2 + 1e-6
-        return end, _Tuning(pace, moves, rates, learnt), report, calls
+        return end, _Tuning(pace, moves, rates, learnt, harvest), report, calls
+
+    def _own_estimate(self, tuning: _Tuning) -> tuple[float, float] | None:
+        return tuning.harvest.estimate() if tuning.harvest else None
 
 
 def _other_halves(pool: Array) -> Array:
@@ -96,10 +104,16 @@ def _other_halves(pool: Array) -> Array:
 
 
 def _leap(
-    densities: Any, stream: Stream, target: Target, contour: Array, chains: Chains, num_steps: Array
-) -> tuple[Chains, Array]:
+    densities: Any,
+    harvest: Harvest | None,
+    stream: Stream,
+    target: Target,
+    survivors: Survivors,
+    calls: Calls,
+    num_steps: Array,
+) -> tuple[Chains, Array, Harvest | None]:
     """Independence Metropolis–Hastings steps, with one density for each half of the lanes."""
-    size, lanes = chains.points.position.shape
+    size, lanes = survivors.pool.shape
     half = (lanes + 1) // 2
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, densities)
 
@@ -107,19 +121,30 @@ def _leap(
         halves = jnp.pad(x, ((0, 0), (0, lanes % 2)), mode="edge").reshape(size, 2, half)
         return jax.vmap(lambda q, x: q.log_density(x), (axes, 1))(densities, halves).ravel()[:lanes]
 
-    def move(step: Array, state: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
-        chains, log_q, total = state
+    def move(step: Array, state: tuple[Chains, Array, Array, Array]) -> Any:
+        chains, log_q, total, sums = state
         streams = _random.split(fold(stream, step), 3)
         proposal = jax.vmap(lambda q, s: q.draw(s, half), (axes, 0), 1)(densities, streams[:2])
         proposal = proposal.reshape(size, -1)[:, :lanes]
         log_q_new = log_density(proposal)
         log_u = jnp.log(_random.uniform(streams[2], (lanes,))) + log_q_new - log_q
-        chains, accepted = metropolis(target, chains, proposal, log_u, contour)
-        return chains, jnp.where(accepted, log_q_new, log_q), total + accepted
+        new, calls = trial(target, chains, proposal, log_u)
+        if harvest:
+            # A proposal was evaluated with chance min(1, new ratio / old ratio): undo that.
+            log_ratio = jnp.maximum(new.log_prior - log_q_new, chains.points.log_prior - log_q)
+            sums = jnp.logaddexp(sums, harvest.terms(new.log_likelihood, log_ratio, edge))
+        accepted = new.log_likelihood > survivors.contour
+        chains = Chains(choose(accepted, new, chains.points), calls)
+        return chains, jnp.where(accepted, log_q_new, log_q), total + accepted, sums
 
-    log_q = log_density(chains.points.position)
-    chains, _, total = lax.fori_loop(0, num_steps, move, (chains, log_q, jnp.zeros_like(log_q)))
-    return chains, jnp.mean(total) / num_steps.astype(total.dtype)
+    starts = survivors.starts
+    edge = harvest.next_edge(starts.log_likelihood) if harvest else survivors.contour
+    log_q = log_density(starts.position)
+    nothing = jnp.full((2, 2), -jnp.inf, log_q.dtype)
+    state = (Chains(starts, calls), log_q, jnp.zeros_like(log_q), nothing)
+    chains, _, total, sums = lax.fori_loop(0, num_steps, move, state)
+    acceptance = jnp.mean(total) / num_steps.astype(total.dtype)
+    return chains, acceptance, harvest.add(sums, num_steps * lanes, edge) if harvest else None
 
 
 @dataclass(frozen=True)
@@ -133,7 +158,7 @@ class Auto(Learned):
         num_steps: the chain length. By default it adapts.
     """
 
-    _most_components: ClassVar[int] = 6
+    _most_components: ClassVar[int] = 12
 
     def _fit_halves(
         self, learnt: Any, stream: Stream, target: Target, survivors: Survivors

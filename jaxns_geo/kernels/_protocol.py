@@ -56,3 +56,7 @@ class Kernel:
     def _planned_steps(self, tuning: Any) -> Any:
         """The calls that the next iteration is expected to make in each lane."""
         return 1
+
+    def _own_estimate(self, tuning: Any) -> tuple[float, float] | None:
+        """ln Z and its error from the kernel's proposals, if it keeps them, for refinement."""
+        return None
