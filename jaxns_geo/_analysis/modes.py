@@ -119,8 +119,9 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
 
 
 def _take(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A fixed parameter stays a view of one value."""
-    return values[: len(rows)] if values.strides[0] == 0 else values[rows]
+    """With no copy, for a fixed parameter or the only mode."""
+    is_whole = values.strides[0] == 0 or len(rows) == len(values)
+    return values[: len(rows)] if is_whole else values[rows]
 
 
 class _Draws:

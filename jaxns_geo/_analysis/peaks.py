@@ -90,16 +90,25 @@ def _merge(
             is_peak[label] = _is_island(y, height, labels == label, level, fewest, eager)
         return bool(is_peak[label])
 
+    def host(label: int, level: float, beyond: int) -> int:
+        """What a failed peak joins. A deep one may be a fragment that no edge ties to its kin."""
+        if summit(label) <= level + DEPTH:
+            return beyond
+        high, inside = height >= (summit(label) + level) / 2, labels == label
+        others, ours = np.flatnonzero(high & ~inside), np.flatnonzero(high & inside)
+        if not len(others):
+            return beyond
+        return labels[others[nearest(y[others], y[spaced(ours, _MOST_COMPARED)])[1].argmin()]]
+
     for top, bottom in zip(upper[crossing], lower[crossing], strict=True):
-        a, b, level = labels[top], labels[bottom], height[bottom]
-        if a == b:
-            continue
-        lesser, greater = sorted((a, b), key=lambda label: (is_peak[label], summit(label)))
-        if stands(lesser, level):
-            is_peak[greater] = True
-            passes[[a, b]] = np.maximum(passes[[a, b]], level)
-        else:
-            labels[labels == lesser] = greater
+        while (a := labels[top]) != (b := labels[bottom]):
+            level = height[bottom]
+            lesser, greater = sorted((a, b), key=lambda label: (is_peak[label], summit(label)))
+            if stands(lesser, level):
+                is_peak[greater] = True
+                passes[[a, b]] = np.maximum(passes[[a, b]], level)
+                break
+            labels[labels == lesser] = host(lesser, level, greater)
 
     # What no edge reaches must pass the same test, or join whatever is nearest.
     for label in sorted(np.unique(labels), key=summit):

@@ -162,7 +162,7 @@ class Explorer:
         self, setup: Setup, record: Record, island: Island, log_mass: float
     ) -> tuple[Live | None, str]:
         """Fresh draws from the prior on the island, as the first live points of a run."""
-        n, low = setup.num_live, island.contour
+        n, low = setup.num_live, max(island.contour, float(np.finfo(float_type()).min))
         masses = np.exp(island.log_masses - island.log_masses.max())
         seeds = record.take(island.rows[resample(masses, n)])
         # Bounds fitted to a handful of points would cut the island short. Chains can't.

@@ -67,7 +67,7 @@ def headline(result: "Result") -> list[str]:
 def leaves(
     samples: dict[str, Any], domains: dict[str, Domain]
 ) -> Iterator[tuple[str, Any, Domain]]:
-    """Each array of samples with its name and domain. A pytree's leaves are named by their paths."""
+    """Each array of samples with its name and domain. A pytree's leaves are named by path."""
     for name, tree in samples.items():
         for path, values in jax.tree.flatten_with_path(tree)[0]:
             inner = jax.tree_util.keystr(path, simple=True, separator=".")
