@@ -61,7 +61,7 @@ def true_entries(truths: Mapping[str, Any] | None, results: Results) -> dict[str
     """`truths`, which is shaped like the likelihood's `params`, as a sample of one."""
     if not isinstance(truths, Mapping | None):
         raise TypeError(f"truths must be a dict from name to value, not {truths!r}.")
-    found = {}
+    found: dict[str, Entry] = {}
     for name, truth in (truths or {}).items():
         owner = next((r for r in labelled(results).values() if name in r.samples), None)
         if owner is None:
@@ -94,7 +94,7 @@ def _entries(samples: dict[str, Any], domains: dict[str, Domain], rows: Any) -> 
 
 def as_numbers(entries: dict[str, Entry]) -> dict[str, Entry]:
     """The entries as single real numbers. Directions and rotations become angles."""
-    numbers = {}
+    numbers: dict[str, Entry] = {}
     for name, (values, domain, owners) in entries.items():
         if domain.kind in ("sphere", "rotation"):
             angles = _direction_angles if domain.kind == "sphere" else _rotation_angles

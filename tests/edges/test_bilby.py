@@ -67,7 +67,8 @@ def test_a_normal_result_with_the_true_evidence(ours):
 
 
 def test_it_agrees_with_dynesty(ours, tmp_path):
-    pytest.importorskip("dynesty")
+    # bilby 2.8 imports a name that dynesty 3.2 has dropped.
+    pytest.importorskip("bilby.core.sampler.dynesty3_utils", exc_type=ImportError)
     settings = {"sample": "acceptance-walk", "naccept": 8, "check_point": False}
     theirs = run(tmp_path, "dynesty", seed=1, check_point_plot=False, **settings)
     error = math.hypot(ours.log_evidence_err, theirs.log_evidence_err)
