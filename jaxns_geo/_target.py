@@ -26,7 +26,7 @@ class Points(NamedTuple):
 class Calls(NamedTuple):
     """A count of likelihood calls, and of what went wrong in them."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     gradients: Array
     nans: Array
     infinite: Array  # whether ln L was ever +inf

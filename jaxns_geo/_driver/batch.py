@@ -145,7 +145,7 @@ def _unspread(target: Target) -> Target:
 
 def _unstack(tree: Any) -> list[Any]:
     leaves, structure = jax.tree.flatten(jax.device_get(tree))
-    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
 def _first_states(plan: Plan, kernel: Kernel, num_live: int, tolerance: Any, *stacks: Any) -> Any:

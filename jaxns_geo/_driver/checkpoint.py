@@ -96,7 +96,7 @@ class Checkpoint:
         leaves, structure = jax.tree.flatten_with_path(_without_target(fresh.state))
         stored = [jnp.asarray(resume["state"][jax.tree_util.keystr(path)]) for path, _ in leaves]
         target, tolerance = fresh.state._target, fresh.state._tolerance
-        state = structure.unflatten(stored)._replace(_target=target, _tolerance=tolerance)
+        state = jax.tree.unflatten(structure, stored)._replace(_target=target, _tolerance=tolerance)
         is_noisy = bool(fresh.tally.notes)
         if not (is_noisy or repeats(state, Tally())):
             raise self.refusal("is from another likelihood")

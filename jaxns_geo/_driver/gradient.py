@@ -29,11 +29,11 @@ def held_fixed(fn: Callable[[], Any]) -> Any:
     """`fn()`, with no derivative taken through anything that it closes over."""
     program, shapes = jax.make_jaxpr(fn, return_shape=True)()
     outputs = jax.core.eval_jaxpr(program.jaxpr, lax.stop_gradient(program.consts))
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def log_z_change(target: Target, position: Array, weights: Array) -> Array:
-    """Zero, with the derivatives of ln Z."""
+def log_z_change(target: Target, position: Array, weights: Array, failed: Any = False) -> Array:
+    """Zero, with the derivatives of ln Z. If the run `failed`, it and they are all NaN."""
     prior = target.prior
     assert isinstance(prior, Layout)
     mean = jnp.sum(weights[None] * position, axis=1, keepdims=True)
@@ -60,10 +60,14 @@ def log_z_change(target: Target, position: Array, weights: Array) -> Array:
 
     @jax.checkpoint  # so that the backward pass honours `batch_size` too
     def at(point: Array) -> Array:
-        return sum(jax.core.eval_jaxpr(program.jaxpr, inputs, point))
+        return jnp.add(*jax.core.eval_jaxpr(program.jaxpr, inputs, point))
 
     changes = _change(target.map(lambda _, point: at(point), position)[0].astype(weights.dtype))
-    return _change(logsumexp(jnp.log(weights) + changes))
+    # A NaN sent back through the model could be lost in a `where`, so it goes to the inputs too.
+    real = [value for value in inputs if jnp.issubdtype(jnp.result_type(value), jnp.floating)]
+    direct = sum(jnp.sum(_change(jnp.nan_to_num(value))).astype(weights.dtype) for value in real)
+    spoilt = jnp.where(failed, jnp.nan, 0.0) * direct
+    return _change(logsumexp(jnp.log(weights) + changes)) + spoilt
 
 
 def _change(value: Array) -> Array:

@@ -186,14 +186,14 @@ def widen(log_likelihood: Any) -> np.ndarray:
 
 def to_record(live: Live) -> Record:
     """Host copies of `live`, with or without a leading axis, less any borrowed points."""
-    live = Live(live.table.reshape(-1, live.table.shape[-1]))
+    rows: Any = Live(live.table.reshape(-1, live.table.shape[-1]))
     record = Record(
-        live.points.position.T,
-        widen(live.points.log_likelihood),
-        live.points.log_prior.astype(np.float64),
-        widen(live.log_birth),
-        live.count.astype(np.int64),
-        live.thread.astype(np.int32),
+        rows.points.position.T,
+        widen(rows.points.log_likelihood),
+        rows.points.log_prior.astype(np.float64),
+        widen(rows.log_birth),
+        rows.count.astype(np.int64),
+        rows.thread.astype(np.int32),
     )
     # A copy lets go of the chunk's buffer, most of which may be unused.
     return record.take(np.flatnonzero(record.count))

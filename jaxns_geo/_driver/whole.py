@@ -144,10 +144,12 @@ def _insertion_score(live: Live, contour: Array) -> Array:
 
 def _thin(log_weights: Array, size: int) -> tuple[Array, Array]:
     """Systematic resampling. Repeats are pooled into their first row, and have weight 0."""
-    through = jnp.cumsum(jnp.exp(log_weights - jnp.max(log_weights)))
-    levels = (jnp.arange(size, dtype=through.dtype) + 0.5) * (through[-1] / size)
-    rows = jnp.searchsorted(through, levels)
-    counts = jnp.zeros_like(through).at[rows].add(1)[rows]
+    weights = jnp.exp(log_weights - jnp.max(log_weights))
+    # Integers sum exactly, so that rounding never picks a row of no weight.
+    through = jnp.cumsum((weights * (2**30 / jnp.sum(weights))).astype(jnp.int32))
+    stride = through[-1] // size
+    rows = jnp.searchsorted(through, jnp.arange(size, dtype=jnp.int32) * stride + stride // 2)
+    counts = jnp.zeros_like(weights).at[rows].add(1)[rows]
     return rows, jnp.where(jnp.diff(rows, prepend=-1) != 0, counts, 0) / size
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._driver.gradient import held_fixed, log_z_change
@@ -79,9 +78,8 @@ def _evidence(
     target: Target, kernel: Kernel, stream: Stream, num_live: int, tolerance: Any, refine: bool
 ) -> tuple[Array, Array]:
     run = held_fixed(lambda: explore(target, kernel, stream, num_live, tolerance, refine))
-    log_z = run.log_z + log_z_change(target, run.position, run.weights)
-    # A product, so that the derivatives of a failed run are NaN too.
-    return log_z * jnp.where(run.status == Status.CONVERGED, 1.0, jnp.nan), run.status
+    failed = run.status != Status.CONVERGED
+    return run.log_z + log_z_change(target, run.position, run.weights, failed), run.status
 
 
 _STATIC = (1, 3, 5)

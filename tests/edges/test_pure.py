@@ -6,7 +6,6 @@ Compilation is the cost, so each program checks many derivatives at once.
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
@@ -44,7 +43,8 @@ def test_gradients_reach_data_closures_and_every_kind_of_prior_argument():
             "uniform": jg.Uniform(t["low"], t["high"]),
             "cut": jg.TruncatedNormal(0, 1, t["edge"], np.inf),
         }
-        return jg.log_evidence(log_likelihood, prior, key=key, args=(t["datum"],), num_live=512)
+        options = {"args": (t["datum"],), "num_live": 512, "kernel": "differential"}
+        return jg.log_evidence(log_likelihood, prior, key=key, **options)
 
     def exact(t):
         length = jnp.linalg.norm(t["kappa"] * t["axis"] / jnp.linalg.norm(t["axis"]) + POLE)
