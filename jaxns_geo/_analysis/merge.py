@@ -27,7 +27,6 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         for name in first.samples
         if all(name in run.samples for run in runs)
     }
-    totals = ("num_calls", "num_gradients", "num_nans")
     return dataclasses.replace(
         first,
         record=Record.join(records),
@@ -41,7 +40,9 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         notes=tuple(
             dict.fromkeys([*(note for run in runs for note in run.notes), *_scatter(runs)])
         ),
-        **{name: sum(getattr(run, name) for run in runs) for name in totals},
+        num_calls=sum(run.num_calls for run in runs),
+        num_gradients=sum(run.num_gradients for run in runs),
+        num_nans=sum(run.num_nans for run in runs),
     )
 
 

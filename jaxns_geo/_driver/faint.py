@@ -180,8 +180,8 @@ class Explorer:
             rounds.append(seeds)
         first = Record.join(rounds[-2:])
         first = first.take(np.sort(np.random.default_rng(0).permutation(len(first))[:n]))
-        points = Points(first.position.T, first.log_likelihood, first.log_prior)
-        live = Live.of(points, -np.inf, 1, np.arange(n), log_mass - np.log(n + 0.5))
+        columns: Any = first.position.T, first.log_likelihood, first.log_prior
+        live = Live.of(Points(*columns), -np.inf, 1, np.arange(n), log_mass - np.log(n + 0.5))
         return Live(live.table.astype(float_type())), ending
 
     def _refine(

@@ -142,11 +142,12 @@ def _branch_to_tree(branch: Branch) -> dict[str, Any]:
 
 def _branch_from_tree(tree: dict[str, Any]) -> Branch:
     cells = Cells(**tree["cells"] | {"metric": Metric(**tree["cells"]["metric"])})
-    return Branch(**tree | {"run": run_from_tree(tree["run"]), "cells": cells})
+    rebuilt: dict[str, Any] = {"run": run_from_tree(tree["run"]), "cells": cells}
+    return Branch(**(tree | rebuilt))
 
 
 def run_from_tree(tree: dict[str, Any]) -> Run:
-    rebuilt = {
+    rebuilt: dict[str, Any] = {
         "record": Record(**tree["record"]),
         "space": Product(tuple(KINDS[kind](count, dim) for kind, count, dim in tree["space"])),
         "problem": Problem(**tree["problem"]),

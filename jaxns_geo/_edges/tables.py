@@ -87,13 +87,14 @@ def entries(name: str, values: np.ndarray, domain: Domain) -> Iterator[tuple[str
 
 
 def parameters(result: "Result") -> Table:
-    rows, weights = [], np.exp(result.log_weights)
+    rows: list[tuple[str, ...]] = []
+    weights = np.exp(result.log_weights)
     for name, values, domain in leaves(result.samples, result._run.domains):
-        for shown, (label, *entry) in enumerate(entries(name, values, domain)):
+        for shown, (label, column, its_domain) in enumerate(entries(name, values, domain)):
             if shown == _MOST_ROWS:
                 rows.append((f"{name}[...]", "(the rest are in mean())", "", ""))
                 break
-            rows.append((label, *describe(entry[0], weights, entry[1])))
+            rows.append((label, *describe(column, weights, its_domain)))
     return Table(("parameter", "mean", "spread", ""), rows)
 
 
