@@ -46,6 +46,9 @@ def scout(setup: Setup, budget: Budget) -> tuple[Setup, int]:
         return cold, 0
     ending = loop.proceed(course, budget, lambda _: None)
     record, calls = course.record(), course.tally.calls
+    if ending in ("max_calls", "max_time"):
+        # Nothing is left to run on. A checkpoint should hold the model that is likely to resume.
+        return setup, calls
 
     rows = resample(record.weights, _CHECKED_POINTS)
     log_q = np.asarray(_log_density(warm, record.position[rows]))

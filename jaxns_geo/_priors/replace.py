@@ -8,7 +8,7 @@ from .._tree import Tree
 Kind = TypeVar("Kind", bound=Tree)
 
 
-def replaced(prior: Kind, **arguments: Any) -> Kind:
+def replaced(prior: Kind, /, **arguments: Any) -> Kind:
     """The arguments aren't checked, so they may be traced, or stacked along a leading axis."""
     changed = copy.copy(prior)
     vars(changed).update(arguments)
