@@ -78,11 +78,11 @@ class _Weights(NamedTuple):
         return _MOST_LOG_POWER * jnp.tanh(2 * self.edge)
 
 
-def _moved(dim: int) -> np.ndarray:
+def _moved(dim: int) -> Array:
     """Which coordinates each layer moves, (layers, dim, 1): each half, then the odd and even."""
     index = np.arange(dim)
     masks = np.stack([index >= dim // 2, index < dim // 2, index % 2 == 1, index % 2 == 0])
-    return masks[..., None].astype(float_type())
+    return jnp.asarray(masks[..., None], float_type())
 
 
 def _coupling(layer: _Layers, moved: Array, z: Array) -> tuple[Array, Array]:
