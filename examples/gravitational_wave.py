@@ -27,7 +27,7 @@ prior = {
     "cos_inclination": jg.Uniform(-1, 1),
     "time": jg.Uniform(-0.01, 0.04),  # of the ringdown at Hanford, in seconds from EPOCH
     "sky": jg.Sphere(),  # longitude is right ascension, and latitude is declination
-    "polarisation": jg.Circle(0, np.pi),
+    "polarisation": jg.Circle(0, np.pi),  # has two equal peaks, a quarter turn apart
     "phase": jg.Circle(),  # of the wave at Hanford, at 100 Hz
 }
 
@@ -90,8 +90,9 @@ def main(argv=None):
 
     shown = {"truths": None if asked.folder else truth, "levels": (0.5, 0.9)}
     title = {"sky": "right ascension and declination"}
-    sky_map = jg.plot.sphere(result, labels=title, zoom=False, **shown)
-    sky_map.axes[0].invert_xaxis()  # the sky is seen from inside
+    sky_map = jg.plot.sphere(result, labels=title, **shown)
+    for ax in (*sky_map.axes, *sky_map.axes[0].child_axes):
+        ax.invert_xaxis()  # the sky is seen from inside
     sky_map.savefig(asked.out / "sky.png", dpi=150)
     jg.plot.corner(result, **shown).savefig(asked.out / "corner.png", dpi=100)
 
