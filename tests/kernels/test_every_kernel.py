@@ -18,7 +18,7 @@ pytestmark = pytest.mark.parametrize("kernel", [name.lower() for name in jg.kern
 PROBLEM = shrinkage.pyramid(3)
 MODEL = PROBLEM.log_likelihood, PROBLEM.prior
 SETTINGS = {"args": PROBLEM.args, "num_live": 256}
-SEEDS = 8
+SEEDS = 24
 
 
 def sample(kernel, key, **options):
