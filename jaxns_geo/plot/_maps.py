@@ -122,8 +122,10 @@ class Patch:
             around = np.linspace(longitude.min(), longitude.max(), 400)
             ax.plot(*self.project(vectors(around, value)), **_LINE)
         # Meridians are numbered along the edge that is farther from the pole.
-        edge = longitude[0 if pole > 0 or not has_pole else -1]
-        ax.xaxis.set_ticks_position("bottom" if pole > 0 or not has_pole else "top")
+        row, side = (-1, "top") if has_pole and pole < 0 else (0, "bottom")
+        edge = longitude[row]
+        ax.xaxis.set_ticks_position(side)
+        ax.xaxis.set_label_position(side)
         self._number(ax.xaxis, edge, self.longitude + _around(meridians, self.longitude), 360)
         self._number(ax.yaxis, latitude[:, 0], [] if has_pole else parallels, None)
         for value in parallels if has_pole else []:
