@@ -72,6 +72,7 @@ class Friends(RegionKernel):
 
     It assumes little about a contour's shape, and suits up to about six dimensions. It serves real
     numbers, integers and angles. As in UltraNest, one ellipsoid round everything trims the balls.
+    It can fall behind a contour that climbs far into a prior's tail: use "auto" there.
 
     Args:
         bootstraps: the rounds of cross-validation that set the radius. More give a safer one.
