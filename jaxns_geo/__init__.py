@@ -3,13 +3,14 @@
 `__all__` is the public interface. Modules whose names start with an underscore are private.
 """
 
-import importlib
-from typing import Any
-
-from . import geometry, kernels
+from . import geometry, kernels, plot
 from ._analysis.diagnostics import SamplingWarning
 from ._edges.compare import compare
+from ._edges.external import external
 from ._edges.machine import init, step
+from ._edges.many import sample_many
+from ._edges.numpyro import from_numpyro
+from ._edges.pure import log_evidence
 from ._edges.result import Result, load, merge
 from ._edges.sample import Model, sample
 from ._priors.angular import Circle, Rotation, Sphere, Torus, VonMises, VonMisesFisher
@@ -42,25 +43,16 @@ __all__ = [
     "VonMisesFisher",
     "__version__",
     "compare",
+    "external",
+    "from_numpyro",
     "geometry",
     "init",
     "kernels",
     "load",
+    "log_evidence",
     "merge",
+    "plot",
     "sample",
+    "sample_many",
     "step",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    homes = {
-        "external": "external",
-        "log_evidence": "pure",
-        "sample_many": "many",
-        "from_numpyro": "numpyro",
-    }
-    if name == "plot":
-        return importlib.import_module(".plot", __name__)
-    if name in homes:
-        return getattr(importlib.import_module(f"._edges.{homes[name]}", __name__), name)
-    raise AttributeError(name)

@@ -4,7 +4,6 @@ Each iteration replaces the lower half of the live points. A status code stands 
 exceptions, so that a run can sit under `jit`, `vmap` and `lax.scan`.
 """
 
-import copy
 import enum
 import math
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from . import _random
 from ._limits import MAX_ITERATIONS
 from ._random import Stream, fold
 from ._target import Calls, Points, Target
-from ._tree import Tree
+from ._tree import Tree, replaced
 from .kernels._protocol import Kernel, Report, Survivors
 
 # How many prior draws, for each live point, may go to getting off a plateau that covers most of
@@ -119,9 +118,7 @@ class State(Tree):
         return (self._live.count.shape[-1] + 1) // 2
 
     def _replace(self, **changes: Any) -> "State":
-        state = copy.copy(self)
-        vars(state).update(changes)
-        return state
+        return replaced(self, **changes)
 
 
 def first_points(target: Target, stream: Stream, num_live: int) -> tuple[Live, Calls, Array]:

@@ -128,3 +128,10 @@ def log_gamma(stream: Stream, concentration: Array) -> Array:
 
     boosted = rejection(fold(stream, 0), propose)
     return boosted + jnp.log(uniform(fold(stream, 1), shape)) / concentration
+
+
+def uniform_of(point: Array) -> Array:
+    """A uniform number that a point, (size,), always gets, unrelated to those of points near it."""
+    words = lax.bitcast_convert_type(lax.stop_gradient(point), jnp.uint32).ravel()
+    streams = jnp.stack([words, lax.iota(jnp.uint32, len(words))], axis=1)
+    return uniform(jnp.sum(jax.vmap(lambda s: bits(s, (2,)))(streams), 0, "uint32"))

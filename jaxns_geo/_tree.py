@@ -1,7 +1,8 @@
 """Pytree plumbing: objects that cross `jit`, and the split of user values into traced and not."""
 
+import copy
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -93,3 +94,13 @@ def is_concrete(tree: Any) -> bool:
 def float_type() -> np.dtype:
     """The working precision, which follows the user's `jax_enable_x64`."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+Kind = TypeVar("Kind", bound=Tree)
+
+
+def replaced(tree: Kind, /, **arguments: Any) -> Kind:
+    """A copy with other attributes. They aren't checked, so they may be traced or stacked."""
+    changed = copy.copy(tree)
+    vars(changed).update(arguments)
+    return changed

@@ -9,7 +9,7 @@ Example:
 import re
 from functools import cache, partial
 
-from bench.problems import directional, peaks, real, shapes, structured
+from bench.problems import correlated, directional, peaks, real, shapes, structured
 from bench.problems.evidence_challenge import eprv3
 from bench.problems.problem import Problem
 from bench.problems.shapes import lighthouse
@@ -21,7 +21,7 @@ _SYNTHETIC = {
     "eggbox": peaks.eggbox,
     "flower6": partial(directional.flowers, 6),
     "shells10": partial(peaks.shells, 10),
-    "corr16": shapes.corr16,
+    "corr16": partial(correlated.correlated, 16),
     "circle": directional.circle,
     "flower1": partial(directional.flowers, 1),
     "xy_ring": directional.xy_ring,

@@ -18,20 +18,6 @@ from bench.problems.integrals import (
 from bench.problems.problem import unimodal
 
 
-def corr16():
-    """A normalised Gaussian with correlations of 0.9 and widths from 0.01 to 0.1."""
-    widths = np.geomspace(0.01, 0.1, 16)
-    covariance = (0.9 + 0.1 * np.eye(16)) * np.outer(widths, widths)
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    log_norm = float(np.sum(np.log(np.diag(whiten))) - 8 * LOG_TWO_PI)
-
-    def log_likelihood(params):
-        return log_norm - 0.5 * jnp.sum((params["x"] @ whiten.T) ** 2)
-
-    prior = {"x": jg.Uniform(-1, 1, shape=(16,))}
-    return unimodal("corr16", log_likelihood, prior, -16 * math.log(2), dim=16)
-
-
 def _measurements(params, data, noise):
     return jnp.sum(log_normal(params["x"] / noise, data / noise, 1.0) - jnp.log(noise))
 

@@ -33,7 +33,7 @@ def measure(run: Run) -> dict[str, Any]:
     """The figures behind the warnings."""
     record, history = run.record, run.history
     last_row = np.searchsorted(np.cumsum(record.weights), 1 - _RELEVANT_MASS)
-    last_level = record.log_likelihood[min(last_row, len(record) - 1)]
+    last_level = record.log_likelihood[min(int(last_row), len(record) - 1)]
     relevant = history["contour"] <= last_level
     whole, window = insertion.u_test(insertion.insertions(record).score)
     figures: dict[str, Any] = {

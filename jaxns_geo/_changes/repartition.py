@@ -21,16 +21,14 @@ from jax.scipy.special import logsumexp
 
 from .. import _random
 from .._analysis.run import Run
-from .._hash import uniform_of
 from .._priors.angular import Circle, Rotation, Sphere, Torus
 from .._priors.base import Domain, Prior
 from .._priors.composite import Ordered
 from .._priors.discrete import Integer
 from .._priors.joint import Joint, Layout
 from .._priors.line import LogUniform, Uniform
-from .._priors.replace import replaced
-from .._random import Stream, fold
-from .._tree import float_type
+from .._random import Stream, fold, uniform_of
+from .._tree import float_type, replaced
 from .changed import Changed
 
 # Any power of these is the prior itself.

@@ -85,7 +85,7 @@ def _borrow(record: Record, alive: np.ndarray, low: float, num_live: int, stream
     rows = np.concatenate([np.resize(rows, lanes), rows])
     low = max(low, float(np.finfo(dtype).min))
     log_likelihood = np.where(np.arange(num_live) < lanes, low, record.log_likelihood[rows])
-    points = Points(record.position[rows].T, log_likelihood, record.log_prior[rows])
+    points = Points._make([record.position[rows].T, log_likelihood, record.log_prior[rows]])
     log_volume = np.append(0.0, record.log_volume)[alive[0]]
     log_mass = log_volume - np.log(num_live - lanes + 0.5)
     return Live(Live.of(points, low, 0, record.thread[rows], log_mass).table.astype(dtype))

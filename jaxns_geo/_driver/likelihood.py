@@ -120,7 +120,10 @@ def once_per_shape(check: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(target: Target, *keys: Any) -> Any:
         leaves, structure = jax.tree.flatten(target)
-        shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in map(jax.typeof, leaves))
+        shapes = tuple(
+            jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
+            for t in map(jax.typeof, leaves)
+        )
         return cached(structure, shapes, float_type(), *keys)
 
     return call

@@ -142,6 +142,10 @@ def begin(setup: Setup) -> tuple[Course, np.ndarray]:
     return course, widen(probes)
 
 
+def compile_ahead(setup: Setup) -> None:
+    _chunk.ahead(_first.ahead(*setup)[0], 1, 0.0)
+
+
 def repeats(state: State, tally: Tally) -> bool:
     """Whether the likelihood still gives the values that the best live points hold."""
     best = jax.device_get(state._live).take(slice(-_CHECKED_POINTS, None)).points
@@ -188,15 +192,14 @@ def to_record(live: Live) -> Record:
     """Host copies of `live`, with or without a leading axis, less any borrowed points."""
     rows: Any = Live(live.table.reshape(-1, live.table.shape[-1]))
     record = Record(
-        rows.points.position.T,
+        rows.points.position.T.copy(),  # lets go of the chunk's buffer, most of which may be unused
         widen(rows.points.log_likelihood),
         rows.points.log_prior.astype(np.float64),
         widen(rows.log_birth),
         rows.count.astype(np.int64),
         rows.thread.astype(np.int32),
     )
-    # A copy lets go of the chunk's buffer, most of which may be unused.
-    return record.take(np.flatnonzero(record.count))
+    return record if record.count.all() else record.take(record.count > 0)
 
 
 def _first_state(target: Target, kernel: Any, stream: Any, num_live: int, tolerance: Any) -> Any:

@@ -1,5 +1,6 @@
 """Sharpening the evidence by importance sampling, and deciding whether to believe the outcome."""
 
+import math
 from typing import Any
 
 import jax
@@ -46,21 +47,20 @@ def refine(
 
     `harvested` is the kernel's own ln Z and error, from the proposals that it made on the way.
     """
-    target, frugal = setup.target, setup.kernel._frugal or setup.target.on_host
-    lanes, nested_calls = 512 if frugal else 4096, tally.calls
+    target, nested_calls, (lanes, size) = setup.target, tally.calls, _sizes(setup)
     nested_error = max(errors.log_z_error(record).values())
     if nested_error == 0 or budget.max_calls - nested_calls < 2 * lanes or budget.is_out_of_time():
         return None
 
     held_out = np.arange(len(record)) % _HELD_OUT == 0
-    size = 2048 * min(2 ** int(np.log2(max(setup.num_live * target.space.dim // 8000, 1))), 8)
+
     rows, weights = _thin(record.weights * ~held_out, size)
     x = record.position[rows].T
     density = _fit(fold(stream, 0), target.space, x, weights.astype(float_type()), setup.num_live)
     bridge = _Bridge(record, held_out, density, lanes)
 
     if target_error:
-        wanted, most = 2 * lanes, _MOST_DRAWS
+        wanted, most = 2.0 * lanes, float(_MOST_DRAWS)
     else:
         wanted = max(_LEAST_SPENDING * nested_calls, 2 * lanes)
         most = min(max(_MOST_SPENDING * nested_calls, 16 * lanes), _MOST_DEFAULT_DRAWS)
@@ -84,6 +84,21 @@ def refine(
         room = max(goal**2 - from_nested**2, from_nested**2 / 4 if from_nested > goal else 0, 1e-30)
         wanted = batches * lanes * min(from_draws**2 / room, 4)
     return bridge.conclude(nested_error, harvested)
+
+
+def _sizes(setup: Setup) -> tuple[int, int]:
+    """The draws in a batch, and the points that the fit sees."""
+    frugal = setup.kernel._frugal or setup.target.on_host
+    doublings = int(np.log2(max(setup.num_live * setup.target.space.dim // 8000, 1)))
+    return 512 if frugal else 4096, 2048 * 2 ** min(doublings, 3)
+
+
+def compile_ahead(setup: Setup) -> None:
+    (lanes, size), space = _sizes(setup), setup.target.space
+    x = np.empty((space.size, size), float_type())
+    density = _fit.ahead(setup.stream, space, x, x[0], setup.num_live)
+    drawn = _propose.ahead(setup.target, density, setup.stream, lanes, x[:, 0])[0]
+    _log_density.ahead(density, drawn)
 
 
 def _thin(weights: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +145,7 @@ class _Bridge:
 
     def conclude(self, nested_error: float, harvested: tuple[float, float] | None) -> Refinement:
         log_z, *parts = self.estimate()
-        error, k = float(np.hypot(*parts)), importance.pareto_k(self.damped)
+        error, k = math.hypot(*parts), importance.pareto_k(self.damped)
         ess = effective_size(self.damped)
         # The harvest has no check of its tails, so it only ever gets the smaller say.
         if harvested and abs(harvested[0] - log_z) < 3 * np.hypot(error, harvested[1]):

@@ -10,18 +10,21 @@ import numpy as np
 
 from .._analysis import errors
 from .._analysis.run import Problem, Run
+from .._changes import suggest_repartition
 from .._limits import MAX_LIVE
 from .._random import fold
 from .._record import Record
 from .._target import Target
 from .._tree import float_type
 from . import dynamic, loop, storage
+from .ahead import compile_ahead
 from .checkpoint import Checkpoint, resume_data
 from .faint import Explorer
 from .likelihood import Function
 from .loop import Budget, Course, Tally
 from .progress import Progress
 from .refine import refine
+from .scout import scout
 from .setup import Setup, digest
 from .values import samples_of
 
@@ -58,7 +61,10 @@ class Session:
         stored, resume = None, None
         if self.checkpoint.path and self.checkpoint.exists():
             stored, resume = storage.read_run(self.checkpoint.path)
+        self.setup, scouted = scout(self.setup, self.budget)
+        compile_ahead(self.setup, self.request.refine)
         self.course, probes = loop.begin(self.setup)
+        self.course.tally.calls += scouted
         self.problem = identify(self.setup.target, probes)
         if stored:
             settings = self.setup.settings()
@@ -77,6 +83,8 @@ class Session:
         run = self._improve(plain) if ending == "converged" else plain
         if self.request.faint_modes and run.ending == "converged":
             run = self._with_faint_modes(run)
+        if advice := suggest_repartition(self.setup.target.prior, run):
+            run = dataclasses.replace(run, notes=(*run.notes, advice))
         run = self._with_samples(run)
         asked = self._asked() if run.ending == "converged" else None
         self.checkpoint.save(lambda path: self._write(path, run, asked), now=True)
@@ -141,7 +149,8 @@ class Session:
         if not self.request.refine:
             return run
         wanted = self.request.target_error
-        refinement = refine(self.setup, run.record, stream, tally, self.budget, wanted)
+        harvested = self.setup.kernel._own_estimate(self.course.state._tuning)
+        refinement = refine(self.setup, run.record, stream, tally, self.budget, wanted, harvested)
         return dataclasses.replace(run, refinement=refinement)
 
     def _join(self, record: Record, added: Record) -> Record:
@@ -181,6 +190,7 @@ def counted(run: Run, tally: Tally) -> Run:
         num_gradients=tally.gradients,
         num_nans=tally.nans,
         nan_point=tally.nan_point,
+        notes=tuple(dict.fromkeys((*run.notes, *tally.notes))),
     )
 
 

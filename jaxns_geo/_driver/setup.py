@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -61,7 +60,7 @@ def prepare(
 ) -> Setup:
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as args=(data,), not {type(args).__name__}.")
-    if not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
+    if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_count("batch_size", batch_size)
     stream, function = stream_of(key), Function.of(log_likelihood, "log_likelihood")
@@ -88,16 +87,14 @@ def check_count(name: str, value: Any) -> None:
 
 
 def check_positive(name: str, value: Any) -> None:
-    if value is not None and not (isinstance(value, numbers.Real) and value > 0):
+    if value is not None and not (isinstance(value, int | float | np.number) and value > 0):
         raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
 
 
 def _choose_kernel(kernel: Any, num_steps: int | None, target: Target) -> Kernel:
-    named = {name.lower(): name for name in kernels.__all__}
+    named = {name.lower(): getattr(kernels, name) for name in kernels.__all__}
     if isinstance(kernel, str) and kernel in named:
-        kernel = getattr(
-            kernels, named["mixture" if kernel == "auto" and target.on_host else kernel]
-        )()
+        kernel = named["mixture" if kernel == "auto" and target.on_host else kernel]()
     if not isinstance(kernel, Kernel):
         raise ValueError(
             f"kernel must be one of {', '.join(map(repr, named))}, or an object from jg.kernels "

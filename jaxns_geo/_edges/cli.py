@@ -22,6 +22,7 @@ from .._analysis.diagnostics import SamplingWarning
 from .._driver.setup import prepare
 from .._driver.storage import FILE_NAME
 from .._version import __version__
+from ..plot._files import _write_all
 from . import model_file, tables
 from .compare import compare
 from .model_file import UsageError
@@ -150,10 +151,10 @@ def _show(path: Path, plot: Path | None) -> Outcome:
     results = {urllib.parse.unquote(file.stem.removeprefix(_PREFIX)): load(file) for file in files}
     outcome = results or load(path)
     if plot:
-        from ..plot._files import _write_all
-
         places = {plot / _file_stem(name): result for name, result in results.items()}
-        for folder, result in (places or {plot: outcome}).items():
+        if isinstance(outcome, Result):
+            places = {plot: outcome}
+        for folder, result in places.items():
             for written in _write_all(result, folder):
                 print(f"wrote {tables.printable(str(written))}")
     return outcome

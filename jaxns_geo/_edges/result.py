@@ -33,6 +33,9 @@ class Result:
         converged: False if the evidence should not be used.
         warnings: what is doubtful about the run, and what to change.
         diagnostics: the figures behind the warnings.
+        modes: the separate peaks of the posterior, by falling evidence.
+
+    With `repartition` or `warm_start`, the likelihoods and H are those of the changed model.
     """
 
     def __init__(self, run: Run) -> None:

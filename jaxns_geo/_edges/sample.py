@@ -108,7 +108,7 @@ def sample(
         tolerance=tolerance,
         batch_size=batch_size,
         repartition=repartition,
-        warm_start=warm_start and warm_start._run,
+        warm_start=warm_start._run if warm_start else None,
         devices=devices,
     )
     if not is_concrete((setup.target, setup.stream)):

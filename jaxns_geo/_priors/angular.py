@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from .. import _random, _spaces, geometry
 from .._random import Shape, Stream, fold
 from .._spaces import Space
+from .._tree import replaced
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast, is_count
-from .replace import replaced
 
 
 class Circle(Prior):

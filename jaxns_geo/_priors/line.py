@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 
 from .. import _random
 from .._random import Shape, Stream
-from .._tree import is_concrete
+from .._tree import is_concrete, replaced
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast, within
-from .replace import replaced
 
 
 class _Interval(Prior):

@@ -1,16 +1,22 @@
 """The ways to draw new points above a contour. Pass one as `kernel=` to change its settings."""
 
-import importlib
-from typing import Any
-
 from ._differential import Differential
+from ._ellipsoids import Ellipsoids
+from ._flow import Flow
+from ._friends import Friends
+from ._galilean import Galilean
+from ._geometric import Geometric
 from ._learned import Auto, Mixture
+from ._slice import Slice
 
-__all__ = ["Auto", "Differential", "Mixture"]
-__all__ += ["Ellipsoids", "Flow", "Friends", "Galilean", "Geometric", "Slice"]  # noqa: F822
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(importlib.import_module(f"._{name.lower()}", __name__), name)
-    raise AttributeError(name)
+__all__ = [
+    "Auto",
+    "Differential",
+    "Ellipsoids",
+    "Flow",
+    "Friends",
+    "Galilean",
+    "Geometric",
+    "Mixture",
+    "Slice",
+]

@@ -20,6 +20,9 @@ POSITION_MEMORY = 0.35
 RANK_MEMORY = 0.12
 UNMOVED = 0.04
 
+# Once ln L spans less than this above the contour, longer chains can't change the evidence much.
+# In a thin shell they would otherwise grow without end, just when they no longer matter.
+_NEARLY_FLAT = 0.5
 _FEWEST_STEPS = 3
 _SMOOTHING = 0.4  # the weight of the latest iteration: one measurement is noisy
 
@@ -134,7 +137,10 @@ class ChainKernel(Kernel):
         log_needed = pace.log_needed + pace.weight * (needed - pace.log_needed)
         slowest = jnp.exp(math.log(POSITION_MEMORY) * steps / jnp.exp(jnp.max(log_needed[:-2])))
         report = Report(pace.num_steps, acceptance, slowest, rank, unmoved)
-        wanted = jnp.minimum(jnp.ceil(jnp.exp(jnp.max(log_needed))), 2 * steps)
+        is_flat = jnp.max(end.log_likelihood) - survivors.contour < _NEARLY_FLAT
+        wanted = jnp.minimum(
+            jnp.ceil(jnp.exp(jnp.max(log_needed))), jnp.where(is_flat, 1, 2) * steps
+        )
         wanted = jnp.clip(wanted, _FEWEST_STEPS, self._longest(space)).astype(jnp.int32)
         num_steps = pace.num_steps if self.num_steps else wanted
         return Pace(num_steps, log_needed, jnp.full_like(pace.weight, _SMOOTHING)), report

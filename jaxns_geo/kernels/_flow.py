@@ -15,9 +15,8 @@ from jax import Array, lax
 
 from .. import _density, _random
 from .._density import Density, matmul
-from .._hash import uniform_of
 from .._priors.base import LOG_TAU
-from .._random import Stream
+from .._random import Stream, uniform_of
 from .._spaces import Product
 from .._tree import float_type
 from ._learned import Learned

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _density, _random
-
 from .._random import Stream, fold
 from .._spaces import Product
 from .._target import Calls, Points, Target

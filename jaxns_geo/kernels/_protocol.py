@@ -10,7 +10,7 @@ from .._target import Calls, Points, Target
 
 
 class Survivors(NamedTuple):
-    """One start for each lane. Relatives, which may resemble each other, share a half of the lanes."""
+    """One start for each lane. Relatives, which may be alike, share a half of the lanes."""
 
     starts: Points  # independent draws from the prior above the contour
     pool: Array  # (size, lanes): the starts, except on a plateau, where tied points replace repeats

@@ -29,9 +29,6 @@ _FIRST_WIDENING, _WIDEST = 4.0, 8.0  # over a Metropolis step; in distances betw
 # A move gives up here and stays put. Its reverse takes as many trials, so balance holds.
 _MOST_TRIALS = 20
 _JUMP_CHANCE = 1 / 8  # one trial of a whole difference, which carries points between modes
-# Once ln L spans less than this above the contour, longer chains can't change the evidence much.
-# In a thin shell they would otherwise grow without end, just when they no longer matter.
-_NEARLY_FLAT = 0.5
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -104,9 +101,6 @@ class Slice(ChainKernel):
         pace, report = self._next_pace(
             tuning.pace, target.space, survivors, end, loop.middle, acceptance
         )
-        is_flat = jnp.max(end.log_likelihood) - survivors.contour < _NEARLY_FLAT
-        longest = jnp.where(is_flat, tuning.pace.num_steps, pace.num_steps)
-        pace = pace._replace(num_steps=jnp.minimum(pace.num_steps, longest))
         calls_per_move = loop.calls_made.astype(made.dtype) / tuning.pace.num_steps
         return end, _Tuning(pace, moves, calls_per_move), report, calls
 

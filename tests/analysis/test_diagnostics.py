@@ -1,0 +1,43 @@
+import math
+
+import jax
+
+import jaxns_geo as jg
+from bench.spoilt import Greedy
+from jaxns_geo import _engine
+from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, peak, run_peak, warned
+
+
+def test_a_biased_kernel_is_caught_by_the_insertion_test():
+    result = warned("higher likelihoods", lambda: run_peak(kernel=Greedy(), refine=False))
+    assert result.log_z - BOX_LOG_Z > 4 * result.log_z_err
+    assert not result.converged
+
+
+def offset_peak(params, offset):
+    return peak(params, *PEAK) + offset
+
+
+def test_float32_is_right_until_the_likelihood_is_too_coarse():
+    def run(offset):
+        with jax.enable_x64(False):
+            return jg.sample(offset_peak, BOX, key=0, args=(offset,))
+
+    result = run(0.0)
+    assert result.samples["x"].dtype == "float32"
+    assert_right(result, BOX_LOG_Z)
+    assert_right(
+        warned("steps of about 0.012.*jax_enable_x64", lambda: run(-1e5)), BOX_LOG_Z - 1e5, 0.004
+    )
+    assert not warned("steps of about", lambda: run(-1e7)).converged
+
+
+def test_every_run_ends(monkeypatch):
+    monkeypatch.setattr(_engine, "MAX_ITERATIONS", 40)
+    prior = {"x": jg.Normal(0, 1)}
+    result = warned(
+        "keeps growing",
+        lambda: jg.sample(lambda p: p["x"] ** 2, prior, key=0, kernel="differential"),
+    )
+    assert result.diagnostics["iterations"] == 40 and not result.converged
+    assert math.isfinite(result.log_z)

@@ -1,0 +1,30 @@
+import math
+
+import numpy as np
+import pytest
+
+import jaxns_geo as jg
+from tests.support import BOX_LOG_Z, PEAK, assert_right, peak, run_peak
+
+
+def test_runs_of_different_sizes_pool():
+    results = [run_peak(key) for key in range(8)] + [run_peak(8, num_live=301, refine=False)]
+    merged = jg.merge(results)
+    assert_right(merged, BOX_LOG_Z)
+    assert merged.log_z_err == pytest.approx(results[0].log_z_err / math.sqrt(8), rel=0.3)
+    shrunk = results[0].diagnostics["log_z_err_shrinkage"] * math.sqrt(1024 / (8 * 1024 + 301))
+    assert merged.diagnostics["log_z_err_shrinkage"] == pytest.approx(shrunk, rel=0.05)
+    assert merged.num_calls == sum(result.num_calls for result in results)
+    rows = slice(None, None, 5000)
+    again = [peak({"x": x}, *PEAK) for x in merged.samples["x"][rows]]
+    np.testing.assert_allclose(again, merged.log_likelihood[rows])
+
+
+def test_what_merge_refuses():
+    result = run_peak()
+    with pytest.raises(ValueError, match="other data"):
+        jg.merge([result, run_peak(1, (PEAK[0], 0.06))])
+    with pytest.raises(ValueError, match="its own key"):
+        jg.merge([result, run_peak(1), result])
+    with pytest.raises(ValueError, match="empty"):
+        jg.merge([])

@@ -1,0 +1,55 @@
+"""Small models that many tests share, so that each is compiled once."""
+
+import math
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxns_geo as jg
+
+# A sound estimate lies farther than this many standard errors from the truth once in 16,000.
+SIGMAS = 4
+
+BOX = {"x": jg.Uniform(-1, 1, shape=2)}
+BOX_LOG_Z = -math.log(4)
+PEAK = (np.array([0.2, -0.1]), 0.05)
+
+
+def log_gaussian(x, centre, width):
+    return -jnp.sum(((x - centre) / width) ** 2 / 2 + jnp.log(width * math.sqrt(math.tau)))
+
+
+def peak(params, centre, width):
+    return log_gaussian(params["x"], centre, width)
+
+
+def run_peak(key=0, args=PEAK, **options):
+    return jg.sample(peak, BOX, key=key, args=args, **options)
+
+
+def assert_right(result, log_z, slack=0.0):
+    """Both estimates are within their errors of the truth, known to within `slack`."""
+    assert result.converged, result.warnings
+    assert abs(result.log_z - log_z) <= SIGMAS * result.log_z_err + slack
+    assert abs(result.log_z_nested - log_z) <= SIGMAS * result.log_z_nested_err + slack
+
+
+def assert_same(a, b):
+    assert (a.log_z, a.log_z_err, a.num_calls) == (b.log_z, b.log_z_err, b.num_calls)
+    assert (a.converged, a.warnings, a.diagnostics) == (b.converged, b.warnings, b.diagnostics)
+    np.testing.assert_array_equal(a.log_weights, b.log_weights)
+    np.testing.assert_array_equal(a.log_likelihood_birth, b.log_likelihood_birth)
+    assert list(a.samples) == list(b.samples)
+    np.testing.assert_equal(a.samples, b.samples)
+
+
+def warned(pattern, run):
+    """The result of `run()`, which must raise and keep a warning that matches."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jg.SamplingWarning)
+        with pytest.warns(jg.SamplingWarning, match=pattern) as caught:
+            result = run()
+    assert {str(each.message) for each in caught} >= set(result.warnings) != set()
+    return result
