@@ -67,13 +67,15 @@ class Density(Tree):
         precision = jnp.where(defended, halves[0], jnp.mean(halves, axis=0) if self.dof else 1)
         noise = _random.normal(normals, (self.space.dim, lanes)) * lax.rsqrt(precision)[None]
 
-        def place(part: _Component, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, level = state
-            drawn = self.space.unchart(part.centre, part.offset + matmul(part.root, noise))
-            return jnp.where(level[None] > 0, drawn, x), level - jnp.exp(part.log_share)
+        def place(part: _Component, state: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+            centre, flat, level = state
+            centre = jnp.where(level[None] > 0, part.centre, centre)
+            flat = jnp.where(level[None] > 0, part.offset + matmul(part.root, noise), flat)
+            return centre, flat, level - jnp.exp(part.log_share)
 
         blank = jnp.zeros((self.space.size, lanes), noise.dtype)
-        return self._over_components(place, (blank, _random.uniform(choices, (lanes,))))[0]
+        start = blank, noise, _random.uniform(choices, (lanes,))
+        return self.space.unchart(*self._over_components(place, start)[:2])
 
     def _over_components(self, fn: Callable[[_Component, Any], Any], state: Any) -> Any:
         def visit(index: Any, state: Any) -> Any:

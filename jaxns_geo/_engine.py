@@ -226,7 +226,10 @@ def step(state: State) -> tuple[State, Live, Report]:
     rows = rows[_shuffle_halves(lanes)]
     turn = n - 1 - (rows + _random.integers(stream, (), n)) % jnp.maximum(num_alive, 1)
     parents = live.take(jnp.where(rows >= n - num_alive, rows, turn))
-    pool, dead = live.take(rows).points.position, live.take(slice(lanes))
+    # A handful of survivors can't show the shape of their region; the points tied below them help.
+    is_handful = num_alive < 2 * target.space.dim + 8
+    pool = jnp.where(is_handful, live.take(rows).points.position, parents.points.position)
+    dead = live.take(slice(lanes))
     survivors = Survivors(parents.points, pool, contour, log_volume, dead.points.position)
     points, tuning, report, calls = state._kernel._advance(
         state._tuning, fold(stream, 0), target, survivors, Calls.none(target.space.size)

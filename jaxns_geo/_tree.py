@@ -71,7 +71,8 @@ class Traced(Tree):
     _static = ("structure", "constants")
 
     def __init__(self, value: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(value)
+        leaves, structure = jax.tree.flatten(value)
+        self.structure: Any = structure
         self.arrays = [leaf if _is_traceable(leaf) else None for leaf in leaves]
         self.constants = tuple(None if _is_traceable(x) else cache_key(x) for x in leaves)
 

@@ -17,7 +17,8 @@ def fit_and_weigh(stream):
 
     def tilt(x):
         p = jax.vmap(PRIOR.params, in_axes=1)(x)
-        return -2 * (p["x"] - 2 * p["v"][:, 0]) ** 2 + 2 * jax.numpy.cos(p["a"]) + p["r"][:, 0, 0]
+        pulled = 3 * p["v"][:, 2] - 2 * (p["x"] - 2 * p["v"][:, 0]) ** 2
+        return pulled + 2 * jax.numpy.cos(p["a"]) + p["r"][:, 0, 0]
 
     weights = jax.numpy.exp(tilt(x))
     density = _density.fit(streams[1], PRIOR.space, x, weights, components=3, dof=8, defensive=0.2)

@@ -16,6 +16,8 @@ def log_z_error(record: Record) -> dict[str, float]:
     Simulated shrinkage is precise, but assumes independent points. The bootstrap over threads
     also sees points that remember their parents, and is noisy once few threads are left.
     """
+    if record.log_height[0] == 0:  # a constant likelihood
+        return {"shrinkage": 0.0, "threads": 0.0}
     threads = _thread_variance(record, _influence(record, np.ones(len(record))))
     return {"shrinkage": _simulated_shrinkage(record), "threads": float(np.sqrt(threads))}
 

@@ -194,14 +194,13 @@ def _check_dict(prior: Any) -> None:
 
 def _fixed(name: str, value: Any) -> Any:
     if isinstance(value, int | float | jax.Array):
-        array = value
-    else:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(
-                f"prior[{name!r}] must be a prior, such as jg.Uniform(0, 1), or a number or array "
-                f"to hold it fixed, not {value!r}."
-            )
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"prior[{name!r}] must be a prior, such as jg.Uniform(0, 1), or a number or array "
+            f"to hold it fixed, not {value!r}."
+        )
     return array
 
 

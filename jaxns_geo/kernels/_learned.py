@@ -25,9 +25,8 @@ from ._thrift import Harvest, thrifty
 # Differential moves keep this share, to free chains from wherever the fit is too thin.
 _LEAST_LOCAL_SHARE = 0.2
 _FALLEN_WEIGHT = 0.2  # they lie outside the contour, so they should only fill in what is missing
-# One component fits badly when it is this many nats worse than it would be on an ellipsoid, on
-# average or at any one point.
-_DIVERGENCE, _STRAY = 1.0, 2.8
+# A survivor strays when the fit is this many nats thinner there than at a typical survivor.
+_STRAY = 3.2
 
 
 class _Tuning(NamedTuple):
@@ -157,7 +156,8 @@ class Auto(Learned):
         num_steps: the chain length. By default it adapts.
     """
 
-    _most_components: ClassVar[int] = 12
+    _most_components: ClassVar[int] = 10
+    _misfit: ClassVar[float] = 2.0  # the divergence put up with, against that of a fair fit
 
     def _fit_halves(
         self, learnt: Any, stream: Stream, target: Target, survivors: Survivors
@@ -175,7 +175,7 @@ class Auto(Learned):
             def needs_more(log_q: Array) -> Array:
                 excess = log_prior - survivors.log_volume - log_q[:half]
                 divergence = jnp.mean(excess)
-                is_poor = divergence > _DIVERGENCE + math.log(space.dim) / 2
+                is_poor = divergence > self._misfit * (1 + math.log(space.dim) / 2)
                 has_strays = jnp.max(excess) - divergence > _STRAY + space.dim / 8
                 return lax.pmax((is_poor | has_strays).astype(jnp.int32), "halves") > 0
 
@@ -199,4 +199,5 @@ class Mixture(Auto):
     """
 
     _most_components: ClassVar[int] = 32
+    _misfit: ClassVar[float] = 1.0
     _frugal: ClassVar[bool] = True

@@ -13,7 +13,7 @@ class Survivors(NamedTuple):
     """One start for each lane. Relatives, which may be alike, share a half of the lanes."""
 
     starts: Points  # independent draws from the prior above the contour
-    pool: Array  # (size, lanes): the starts, except on a plateau, where tied points replace repeats
+    pool: Array  # (size, lanes): the starts or, if only a handful differ, the best live points
     contour: Array
     log_volume: Array  # ln X: the prior mass above the contour
     fallen: Array | None = None  # (size, lanes): the points that have just died, if any

@@ -16,8 +16,8 @@ pytestmark = pytest.mark.core
 RATE = 1000  # L = exp(-RATE x) for x uniform on (0, 1), where x is also the prior volume
 
 
-def exact_record(seed, num_live=200, power=1.0, copies=1):
-    """`power` other than 1 is a biased sampler, and `copies` makes whole threads repeat."""
+def exact_record(seed, num_live=200, reach=1.0, copies=1):
+    """`reach` below 1 is a biased sampler, and `copies` makes whole threads repeat."""
     rng = np.random.default_rng(seed)
     x, birth, thread = rng.random(num_live), np.full(num_live, -np.inf), np.arange(num_live)
     half, parts = num_live // 2, []
@@ -26,7 +26,7 @@ def exact_record(seed, num_live=200, power=1.0, copies=1):
         x, birth, thread = x[order], birth[order], thread[order]
         parts.append((x[:half].copy(), birth[:half].copy(), thread[:half].copy()))
         birth[:half] = -RATE * x[half - 1]
-        x[:half] = x[half - 1] * rng.random(half) ** power
+        x[:half] = x[half - 1] * reach * rng.random(half)
     x, birth, thread = map(np.concatenate, zip(*parts, (x, birth, thread), strict=True))
     record = Record(x[:, None], -RATE * x, 0 * x, birth, np.ones(len(x), int), thread)
     return Record.join([record] * copies)
@@ -76,7 +76,7 @@ def test_a_counted_row_is_that_many_tied_rows():
 def test_insertion_scores_are_standard_normal_unless_the_sampler_is_biased():
     scores = np.concatenate([insertion.insertions(exact_record(s)).score for s in range(100)])
     assert stats.kstest(scores, "norm").pvalue > 1e-4
-    whole, window = insertion.u_test(insertion.insertions(exact_record(0, power=1.4)).score)
+    whole, window = insertion.u_test(insertion.insertions(exact_record(0, reach=0.8)).score)
     assert whole > 5 and window > 4
 
 
