@@ -15,6 +15,7 @@ import math
 import multiprocessing
 import sys
 import warnings
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -29,7 +30,20 @@ FAR_OFF = 4  # pulls beyond this must come with a warning
 CHANCE = 0.01  # that a sound suite fails the test for bias in any of its problems
 
 
-def measure(name, seeds, options, first_seed=0):
+def mode_pulls(problem, result):
+    """The pull of each mode's local evidence, or None if the number of modes is wrong.
+
+    Modes are matched to the truth by rank, which flatters modes of equal evidence a little.
+    """
+    if len(result.modes) != len(problem.mode_log_z):
+        return None
+    errors = np.hypot([mode.log_z_err for mode in result.modes], problem.log_z_err)
+    return (
+        np.subtract([mode.log_z for mode in result.modes], problem.mode_log_z) / errors
+    ).tolist()
+
+
+def measure(name, seeds, options, first_seed=0, modes=False):
     """One row of figures for each seed."""
     jax.config.update("jax_enable_x64", True)
     problem, rows = problems.get(name), []
@@ -43,6 +57,8 @@ def measure(name, seeds, options, first_seed=0):
             row[estimate] = getattr(result, estimate) - problem.log_z
             row[f"{estimate}_err"] = getattr(result, f"{estimate}_err")
         row |= {"truth_err": problem.log_z_err, "converged": result.converged}
+        if modes and problem.mode_log_z:
+            row |= {"modes": len(problem.mode_log_z), "mode_pulls": mode_pulls(problem, result)}
         rows.append(row | {"diagnostics": result.diagnostics})
     return rows
 
@@ -89,6 +105,28 @@ def verdicts(by_problem, estimate):
     ]
 
 
+def mode_verdicts(rows):
+    single = [row["mode_pulls"] is not None for row in rows if row.get("modes") == 1]
+    several = [row for row in rows if row.get("modes", 0) > 1]
+    if single:
+        yield (
+            f"{np.mean(single):.1%} of {len(single)} runs with one mode report one",
+            np.mean(single) >= 0.98,
+        )
+    if several:
+        size = np.abs([pull for row in several for pull in row["mode_pulls"] or []])
+        wrong = Counter(row["problem"] for row in several if row["mode_pulls"] is None)
+        yield (
+            f"{len(several)} runs with several; those that miscount them: {dict(wrong)}",
+            not wrong,
+        )
+        one, two = np.mean(size < 1), np.mean(size < 2)
+        yield (
+            f"{one:.1%} of their local evidences within one error, {two:.1%} within two",
+            two >= 0.93,
+        )
+
+
 def setting(text):
     name, _, value = text.partition("=")
     try:
@@ -105,11 +143,18 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--set", nargs="+", type=setting, default=[], help="arguments of sample")
+    parser.add_argument("--modes", action="store_true", help="check the local evidences too")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--out", type=argparse.FileType("w"), help="every run, as JSON lines")
     flags = parser.parse_args()
     names = [n for x in flags.names for n in (getattr(problems, x) if x.isupper() else [x])]
-    task = partial(measure, seeds=flags.seeds, options=dict(flags.set), first_seed=flags.first_seed)
+    task = partial(
+        measure,
+        seeds=flags.seeds,
+        options=dict(flags.set),
+        first_seed=flags.first_seed,
+        modes=flags.modes,
+    )
     print("| Problem | Dim | Calls | RMS | Bias | Ratio | Nested RMS | Bias | Ratio | Flagged |")
     print("|---" * 10 + "|")
     by_problem, passed = [], True
@@ -119,9 +164,12 @@ def main():
             by_problem.append(rows)
             if flags.out:
                 print(*map(json.dumps, rows), sep="\n", file=flags.out, flush=True)
-    for estimate in ("log_z", "log_z_nested"):
-        print(f"\n{estimate}")
-        for text, passes in verdicts(by_problem, estimate):
+    checks = {estimate: verdicts(by_problem, estimate) for estimate in ("log_z", "log_z_nested")}
+    if flags.modes:
+        checks["modes"] = mode_verdicts([row for rows in by_problem for row in rows])
+    for title, findings in checks.items():
+        print(f"\n{title}")
+        for text, passes in findings:
             print(f"  {'ok  ' if passes else 'FAIL'} {text}")
             passed &= bool(passes)
     return 0 if passed else 1

@@ -9,12 +9,12 @@ Example:
 import re
 from functools import cache, partial
 
-from bench.problems import correlated, directional, peaks, real, shapes, structured
+from bench.problems import correlated, directional, held_out, peaks, real, shapes, structured
 from bench.problems.evidence_challenge import eprv3
 from bench.problems.problem import Problem
 from bench.problems.shapes import lighthouse
 
-__all__ = ["CALIBRATION", "REAL", "SPEED", "Problem", "eprv3", "get", "lighthouse"]
+__all__ = ["CALIBRATION", "HELD_OUT", "REAL", "SPEED", "Problem", "eprv3", "get", "lighthouse"]
 
 _SYNTHETIC = {
     "torus6": directional.torus6,
@@ -59,19 +59,22 @@ _SYNTHETIC = {
 SPEED = ("torus6", "eggbox", "flower6", "shells10", "corr16")
 REAL = tuple(real.REFERENCES)
 CALIBRATION = tuple(_SYNTHETIC)
+HELD_OUT = tuple(held_out.BUILDERS)
 
 
 @cache
 def get(name: str) -> Problem:
-    """A problem of `CALIBRATION` or `REAL`, or `shells{D}` in any dimension D.
+    """A problem of `CALIBRATION`, `HELD_OUT` or `REAL`, or `shells{D}` in any dimension D.
 
     Each is built once, so a second run of it finds the first one's compiled program.
     """
     if name in _SYNTHETIC:
         return _SYNTHETIC[name]()
+    if name in HELD_OUT:
+        return held_out.BUILDERS[name]()
     if name in REAL:
         return real.real(name)
     if match := re.fullmatch(r"shells([1-9]\d*)", name):
         return peaks.shells(int(match[1]))
-    known = ", ".join(CALIBRATION + REAL)
+    known = ", ".join(CALIBRATION + HELD_OUT + REAL)
     raise ValueError(f"There is no problem named {name!r}. Choose shells<D>, or one of: {known}.")

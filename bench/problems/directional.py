@@ -12,12 +12,12 @@ import jaxns_geo as jg
 from bench.problems.integrals import LOG_TWO_PI, gauss_legendre, log_integral
 from bench.problems.problem import Problem, unimodal, with_modes
 
-# ln c(κ = 100, β = 50), which normalises each Kent density of the flower (Javid, 2020, eq. 26).
+# ln c(κ = 100, β = 50), which normalises each Kent density of the flower (Javid 2019, eq. 26).
 _LOG_KENT_NORM = 98.234165
 
 
 def _seam_peak(name, prior, dim):
-    """Normalised von Mises densities with κ = 4, cut in half by the seam (Javid, 2020)."""
+    """Normalised von Mises densities with κ = 4, cut in half by the seam (Javid 2019)."""
     log_norm = dim * (LOG_TWO_PI + math.log(np.i0(4)))
 
     def log_likelihood(params):
@@ -37,7 +37,7 @@ def torus6():
 
 
 def flowers(count):
-    """On each sphere, four Kent densities make eight petals around the pole (Javid, 2020)."""
+    """On each sphere, four Kent densities make eight petals around the pole (Javid 2019)."""
 
     def log_likelihood(params):
         x, y, z = (params["direction"][..., axis] for axis in range(3))

@@ -137,7 +137,8 @@ def _telling_entries(shown: Sequence[Mode]) -> list[int]:
 
 def describe(values: np.ndarray, weights: np.ndarray, domain: Domain) -> tuple[str, str, str]:
     """The mean, the spread and a remark, for one of `entries`."""
-    if domain.kind == "fixed" or values.dtype.kind == "c":
+    is_constant = values.ndim == 1 and np.all(values == values[0])
+    if is_constant or values.dtype.kind == "c":
         return f"{moments.mean(values, weights, domain):.6g}", "", domain.kind.replace("line", "")
     centre, spread = (
         moments.mean(values, weights, domain),

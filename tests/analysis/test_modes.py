@@ -5,7 +5,7 @@ import pytest
 
 import jaxns_geo as jg
 from bench import problems
-from bench.modes import scores
+from bench.calibrate import mode_pulls
 
 
 def run(name, key=0, **options):
@@ -19,7 +19,7 @@ def eggbox():
 
 
 def test_the_eggbox_has_eighteen_modes_which_refinement_sharpens(eggbox):
-    z, errors = scores(problems.get("eggbox"), eggbox).T
+    z, errors = mode_pulls(problems.get("eggbox"), eggbox), [m.log_z_err for m in eggbox.modes]
     assert np.abs(z).max() < 4
     assert np.median(errors) < eggbox.log_z_nested_err
     places = {tuple(np.round(mode.mean["x"] / (2 * np.pi)).astype(int)) for mode in eggbox.modes}
@@ -55,7 +55,8 @@ def test_loaded_and_merged_results_have_modes(eggbox, tmp_path):
     eggbox.save(tmp_path / "run.npz")
     loaded = jg.load(tmp_path / "run.npz")
     assert [m.log_z for m in loaded.modes] == [m.log_z for m in eggbox.modes]
-    z, errors = scores(problems.get("eggbox"), jg.merge([loaded, run("eggbox", 1)])).T
+    merged = jg.merge([loaded, run("eggbox", 1)])
+    z, errors = mode_pulls(problems.get("eggbox"), merged), [m.log_z_err for m in merged.modes]
     assert np.abs(z).max() < 4
     assert np.median(errors) < np.median([mode.log_z_err for mode in eggbox.modes])
 
