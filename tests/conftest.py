@@ -12,3 +12,7 @@ CACHE = os.environ.setdefault(
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 jax.config.update("jax_enable_x64", True)
+if jax.__version_info__ < (0, 11):  # as the driver does for its own programs: it compiles faster
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )

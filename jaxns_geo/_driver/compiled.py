@@ -8,12 +8,19 @@ from typing import Any
 import jax
 
 
+# The widest vectors that the CPU has: XLA's default is half as fast.
+_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 11):
+    # The older code generator, while it lasts, compiles in 60% of the time and runs as fast.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
 class compiled:
-    """`jax.jit`, with the widest vectors that the CPU has: XLA's default is half as fast."""
+    """`jax.jit`, with options that suit the sampler, and a way to start early."""
 
     def __init__(self, fn: Callable[..., Any], *static: str) -> None:
-        options = {"xla_cpu_prefer_vector_width": 512}
-        self.jitted = jax.jit(fn, static_argnames=static, compiler_options=options)
+
+        self.jitted = jax.jit(fn, static_argnames=static, compiler_options=_OPTIONS)
         self._compiling: list[threading.Thread] = []
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

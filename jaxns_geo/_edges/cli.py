@@ -132,12 +132,18 @@ def _check(model: Model, options: dict[str, Any]) -> None:
 
 
 def _keep_compiled_programs() -> None:
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):  # with no home to write in, go without
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxns-geo"
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if jax.__version_info__ < (0, 12) and jax.config.values["jax_logging_level"] in (
+        None,
+        "NOTSET",
+    ):
+        # Its XLA logs pages of false errors about CPU features for each program that it reloads.
+        jax.config.update("jax_logging_level", "CRITICAL")
 
 
 def _file_stem(name: str) -> str:

@@ -168,7 +168,11 @@ class Auto(Learned):
         if fallen is not None:
             # The points that have just died triple what is known of a small mode.
             x = jnp.concatenate([x, jnp.broadcast_to(fallen, (2, *fallen.shape))], axis=-1)
-            weights = jnp.concatenate([weights, jnp.full_like(fallen[0], _FALLEN_WEIGHT)])
+            # Those far outside the survivors, as after a plateau, would only blur the fit.
+            origin = survivors.pool[:, :1]
+            reach = jnp.max(space.distance(survivors.pool, origin), axis=1, keepdims=True)
+            is_near = jnp.all(space.distance(fallen, origin) <= 3 * reach, axis=0)
+            weights = jnp.concatenate([weights, _FALLEN_WEIGHT * is_near.astype(x.dtype)])
         supported = x.shape[-1] // (2 + space.dim * (space.dim + 3) // 2)
 
         def fit(stream: Stream, x: Array, log_prior: Array) -> _density.Density:

@@ -36,6 +36,8 @@ def test_the_reversal_test_as_a_user_runs_it(tmp_path):
     for name, truth in {"shared": 41.341, "separate": 32.769}.items():
         assert abs(results[name]["log_z"] - truth) < SIGMAS * results[name]["log_z_err"] + 0.0005
     assert any((tmp_path / "jaxns-geo").iterdir())
+    again = subprocess.run([*command, "--json"], capture_output=True, cwd=tmp_path, env=environment)
+    assert (again.stdout, again.stderr) == (done.stdout, b"")
 
 
 def test_json_stays_clean_when_the_model_prints(run):
