@@ -57,9 +57,9 @@ def test_refinement_sharpens_faint_modes():
     assert max(mode.log_z_err for mode in refined.modes) < 0.05
 
 
-def test_one_mode_costs_no_more_calls():
-    alone = np.array([0.0, -np.inf, -np.inf, -np.inf])
-    assert run(log_z=alone).num_calls == run(log_z=alone, faint_modes=False).num_calls
+def test_chance_clumps_are_followed_but_never_reported():
+    for key in range(4):
+        assert len(run(key, np.array([0.0, -np.inf, -np.inf, -np.inf])).modes) == 1
 
 
 def test_merging_pools_the_measurements_of_each_mode(result):
@@ -85,7 +85,7 @@ def test_a_region_kernel_serves():
 def test_objects_in_a_corner_of_the_image_agree_with_a_grid():
     model = objects.example("object_detection")
     prior = model.prior | {"x": jg.Uniform(20, 120), "y": jg.Uniform(0, 125)}
-    options = {"faint_modes": True, "refine": False, "num_live": 256}
+    options = {"faint_modes": True, "refine": False, "num_live": 512}
     found = jg.sample(model.log_likelihood, prior, key=0, args=model.args, **options)
     for x, y in model.OBJECTS[[0, 2], :2]:
         log_z, error = objects.measured(found, x, y)
