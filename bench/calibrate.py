@@ -15,6 +15,7 @@ import math
 import multiprocessing
 import sys
 import warnings
+import zlib
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -50,7 +51,9 @@ def measure(name, seeds, options, first_seed=0, modes=False):
     for seed in range(first_seed, first_seed + seeds):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jg.SamplingWarning)
-            settings = {"key": seed, "args": problem.args, **problem.options, **options}
+            # Problems get different keys, or their errors would be correlated.
+            key = zlib.crc32(name.encode()) + seed
+            settings = {"key": key, "args": problem.args, **problem.options, **options}
             result = jg.sample(problem.log_likelihood, problem.prior, **settings)
         row = {"problem": name, "dim": problem.dim, "seed": seed, "calls": result.num_calls}
         for estimate in ("log_z", "log_z_nested"):

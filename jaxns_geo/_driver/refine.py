@@ -20,7 +20,7 @@ DEFAULT_ERROR = 0.01
 _LEAST_SPENDING, _MOST_SPENDING = 0.02, 1.0  # in units of the nested run's calls
 _MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
 _KEPT_DRAWS = 2**16  # for the modes' shares
-_HELD_OUT = 3  # one nested sample in this many is kept from the fit
+_HELD_OUT = 1 / 3  # of the posterior is kept from the fit
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
 _NESTED_WORTH = 0.25
 _WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
@@ -52,7 +52,7 @@ def refine(
     if nested_error == 0 or budget.max_calls - nested_calls < 2 * lanes or budget.is_out_of_time():
         return None
 
-    held_out = np.arange(len(record)) % _HELD_OUT == 0
+    held_out = _hold_out(record)
 
     rows, weights = _thin(record.weights * ~held_out, size)
     x = record.position[rows].T
@@ -101,6 +101,17 @@ def compile_ahead(setup: Setup) -> None:
     _log_density.ahead(density, drawn)
 
 
+def _hold_out(record: Record) -> np.ndarray:
+    """Whole threads, as far as can be: a fit flatters the relatives of points that it has seen."""
+    through = np.cumsum(np.bincount(record.thread, record.weights))
+    last = np.searchsorted(through, _HELD_OUT)
+    # The thread that straddles the line gives as many of its points as are still wanted.
+    before = through[last - 1] if last else 0.0
+    share = (_HELD_OUT - before) / (through[last] - before)
+    is_picked = np.arange(len(record)) * 0.6180339887 % 1 < share
+    return (record.thread < last) | ((record.thread == last) & is_picked)
+
+
 def _thin(weights: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """`size` rows that stand for all the weighted ones. Repeats are pooled, and have weight 0."""
     rows = resample(weights, size)
@@ -139,7 +150,10 @@ class _Bridge:
         np.add.at(values, self.rows, self.shares * (self.missed - 1 + self.covered))
         from_nested = errors.mean_error(self.record, values / (self.record.weights + 1e-300))
         mean = self.damped.mean()
-        from_draws = self.damped.std() / mean / np.sqrt(len(log_w))
+        # Rare, large weights may not have been drawn yet, but the nested samples foresee them.
+        foreseen = cap * float(self.shares @ (self.missed * (1 - self.missed))) / self.covered
+        square = max(np.mean(self.damped**2) / mean**2, foreseen / mean)
+        from_draws = np.sqrt(max(square - 1, 0) / len(log_w))
         log_z = self.record.log_z + np.log(mean / self.covered)
         return float(log_z), float(from_draws), from_nested / self.covered
 

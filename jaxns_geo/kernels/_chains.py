@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._priors.base import is_count
@@ -17,7 +18,7 @@ from ._protocol import Kernel, Report, Survivors
 # Chains are made just long enough to get down to these. The evidence depends on ranks directly,
 # and on positions only through later ranks, by which time further chains have moved them.
 POSITION_MEMORY = 0.35
-RANK_MEMORY = 0.12
+RANK_MEMORY = 0.1
 UNMOVED = 0.04
 
 # Once ln L spans less than this above the contour, longer chains can't change the evidence much.
@@ -185,12 +186,14 @@ def _unsaturated(whole: Array, half: Array) -> Array:
 
 
 def _rank_memory(start: Array, end: Array) -> Array:
-    """The correlation of -ln X, with X from ranks among a few starts to save a sort.
+    """The correlation of -ln X, with X read against starts of geometrically spaced ranks.
 
     The logarithm stresses the best points, which are the ancestors of all later ones.
     """
-    marks = start[:: max(len(start) // 32, 1), None, None]
-    above = jnp.sum(jnp.stack([start, end])[None] <= marks, axis=0, dtype=start.dtype)
-    ranks = jnp.log(above + 1)
+    from_top = np.unique(np.geomspace(2, 0.8 * len(start), 20).astype(int))
+    marks = jnp.sort(start)[-from_top]
+    widths = np.diff(np.log(from_top), append=math.log(len(start))).astype(start.dtype)
+    passed = jnp.stack([start, end])[None] > marks[:, None, None]
+    ranks = jnp.sum(jnp.where(passed, widths[:, None, None], 0), axis=0)
     a, b = ranks - jnp.mean(ranks, axis=1, keepdims=True)
     return jnp.sum(a * b) * lax.rsqrt(jnp.sum(a * a) * jnp.sum(b * b) + 1e-9)
