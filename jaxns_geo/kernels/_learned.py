@@ -26,7 +26,11 @@ from ._thrift import Harvest, thrifty
 _LEAST_LOCAL_SHARE = 0.2
 _FALLEN_WEIGHT = 0.2  # they lie outside the contour, so they should only fill in what is missing
 # A survivor strays when the fit is this many nats thinner there than at a typical survivor.
-_STRAY = 3.2
+# Only the better half is watched: the others are about to die, wherever they are.
+_STRAY = 2.2
+# Where one component won't do, the chains' average memory says too little about a few points in
+# a neck or a small mode. Leaps tend to drain such places, and it takes local moves to feed them.
+_AWKWARD_LEAPS, _AWKWARD_SWEEPS = 6, 3
 
 
 class _Tuning(NamedTuple):
@@ -54,6 +58,10 @@ class Learned(ChainKernel):
         fit = jax.vmap(lambda old, s, x: self._fit(old, s, target.space, x))
         return fit(learnt, _random.split(stream, 2), _other_halves(survivors.pool))
 
+    def _is_awkward(self, densities: Any) -> Array:
+        """Whether the fit found a shape that one Gaussian can't follow."""
+        return jnp.array(False)
+
     def _init(self, target: Target, lanes: int) -> _Tuning:
         space = target.space
         twice = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), self._first_learnt(space))
@@ -75,6 +83,11 @@ class Learned(ChainKernel):
         share = 1 / (1 + (tuning.rates[0] / tuning.rates[1]) ** 2)
         share = jnp.minimum(share, 1 - _LEAST_LOCAL_SHARE)
         num_leaps = jnp.maximum(jnp.floor(share * steps.astype(share.dtype)).astype(steps.dtype), 1)
+        if not (self.num_steps or self._frugal):
+            is_awkward = self._is_awkward(densities)
+            local = jnp.maximum(steps - num_leaps, is_awkward * _AWKWARD_SWEEPS * space.dim)
+            num_leaps = jnp.maximum(num_leaps, is_awkward * _AWKWARD_LEAPS).astype(steps.dtype)
+            steps = num_leaps + local.astype(steps.dtype)
         chains, leapt, harvest = _leap(
             densities, tuning.harvest, leaps, target, survivors, calls, num_leaps
         )
@@ -84,7 +97,7 @@ class Learned(ChainKernel):
         )
         acceptance = walked + (leapt - walked) * (num_leaps / steps).astype(walked.dtype)
         pace, report = self._next_pace(
-            tuning.pace, space, survivors, end, middle, acceptance, begin
+            tuning.pace._replace(num_steps=steps), space, survivors, end, middle, acceptance, begin
         )
         memory = jnp.max(position_memory(space, survivors, begin, middle, end.position))
         local = -jnp.log(jnp.clip(memory, 0.05, 0.999)) / (steps - num_leaps + 1e-3)
@@ -159,6 +172,9 @@ class Auto(Learned):
     _most_components: ClassVar[int] = 10
     _misfit: ClassVar[float] = 2.0  # the divergence put up with, against that of a fair fit
 
+    def _is_awkward(self, densities: Any) -> Array:
+        return densities.count > 1
+
     def _fit_halves(
         self, learnt: Any, stream: Stream, target: Target, survivors: Survivors
     ) -> tuple[Any, Any]:
@@ -175,12 +191,18 @@ class Auto(Learned):
             weights = jnp.concatenate([weights, _FALLEN_WEIGHT * is_near.astype(x.dtype)])
         supported = x.shape[-1] // (2 + space.dim * (space.dim + 3) // 2)
 
-        def fit(stream: Stream, x: Array, log_prior: Array) -> _density.Density:
+        def fit(stream: Stream, x: Array, columns: Array) -> _density.Density:
+            log_prior, log_likelihood = columns
+
             def needs_more(log_q: Array) -> Array:
                 excess = log_prior - survivors.log_volume - log_q[:half]
                 divergence = jnp.mean(excess)
                 is_poor = divergence > self._misfit * (1 + math.log(space.dim) / 2)
-                has_strays = jnp.max(excess) - divergence > _STRAY + space.dim / 8
+                is_better = log_likelihood >= middle
+                has_strays = (
+                    jnp.max(jnp.where(is_better, excess, -jnp.inf)) - divergence
+                    > _STRAY + space.dim / 8
+                )
                 return lax.pmax((is_poor | has_strays).astype(jnp.int32), "halves") > 0
 
             components = min(max(supported, 2), self._most_components)
@@ -188,8 +210,10 @@ class Auto(Learned):
                 stream, space, x, weights, components=components, rounds=2, needs_more=needs_more
             )
 
-        log_prior = _other_halves(survivors.starts.log_prior[None])[:, 0]
-        both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, log_prior)
+        starts = survivors.starts
+        middle = jnp.sort(starts.log_likelihood)[half]
+        columns = _other_halves(jnp.stack([starts.log_prior, starts.log_likelihood]))
+        both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, columns)
         both.count = both.count[0]  # one count for both keeps the loops over components simple
         return both, ()
 
