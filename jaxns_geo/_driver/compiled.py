@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 
-
 # The widest vectors that the CPU has: XLA's default is half as fast.
 _OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 if jax.__version_info__ < (0, 11):
