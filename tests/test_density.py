@@ -22,7 +22,7 @@ def fit_and_weigh(stream):
 
     weights = jax.numpy.exp(tilt(x))
     density = _density.fit(streams[1], PRIOR.space, x, weights, components=3, dof=8, defensive=0.2)
-    drawn = density.draw(streams[2], 100_000)
+    drawn = density.draw(streams[2], 400_000)
     log_ratio = jax.vmap(PRIOR.log_density, in_axes=1)(drawn) - density.log_density(drawn)
     return log_ratio, jax.vmap(PRIOR.params, in_axes=1)(drawn)
 

@@ -17,7 +17,8 @@ class Progress:
         if not (choice is None or isinstance(choice, bool) or callable(choice)):
             raise TypeError(f"progress must be True, False or a function, not {choice!r}.")
         self._callback = choice if callable(choice) else None
-        self._interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+        self._interactive = in_notebook or getattr(sys.stderr, "isatty", bool)()
         wanted = self._interactive if choice is None else choice is not False
         self.is_shown = wanted and jax.process_index() == 0
         self._bar: Any = None
