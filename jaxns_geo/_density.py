@@ -15,17 +15,14 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from . import _random
+from ._arithmetic import matmul, rough_log, rough_logaddexp, sums, total
 from ._random import Stream, fold
-from ._spaces import Product, total
+from ._spaces import Product
 from ._tree import Tree
 
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
 _DEFENSIVE_DOF, _DEFENSIVE_SHARE = 2, 0.1
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """A product at full precision, which GPUs don't give by default."""
-    return jnp.matmul(a, b, precision="highest")
+_LEAST_SHARE = 1e-12  # a component with less is empty, and takes the shape of all the points
 
 
 class _Component(NamedTuple):
@@ -55,7 +52,7 @@ class Density(Tree):
         """(size, lanes) to (lanes,)."""
 
         def add(part: _Component, log_sum: Array) -> Array:
-            return jnp.logaddexp(log_sum, self._log_term(part, *self.space.chart(part.centre, x)))
+            return rough_logaddexp(log_sum, self._log_term(part, *self.space.chart(part.centre, x)))
 
         return self._over_components(add, jnp.full_like(x[0], -jnp.inf))
 
@@ -91,7 +88,7 @@ class Density(Tree):
         radial = _log_student(radius2, self.dof, self.space.dim)
         if self.defensive:
             tail = _log_student(radius2, _DEFENSIVE_DOF, self.space.dim) + math.log(self.defensive)
-            radial = jnp.logaddexp(radial + math.log1p(-self.defensive), tail)
+            radial = rough_logaddexp(radial + math.log1p(-self.defensive), tail)
         return part.log_share - part.log_determinant + radial + log_jacobian
 
 
@@ -99,7 +96,8 @@ def _log_student(radius2: Array, dof: int, dim: int) -> Array:
     if not dof:
         return -(radius2 + dim * math.log(math.tau)) / 2
     log_norm = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
-    return log_norm - dim / 2 * math.log(dof * math.pi) - (dof + dim) / 2 * jnp.log1p(radius2 / dof)
+    log_norm -= dim / 2 * math.log(dof * math.pi)
+    return log_norm - (dof + dim) / 2 * rough_log(1 + radius2 / dof)
 
 
 def fit(
@@ -124,29 +122,30 @@ def fit(
 
     @jax.jit  # traced once, for its shapes and for the loop
     def fit_one(weights: Array) -> tuple[_Component, Array]:
-        share = jnp.sum(weights)
-        weights = (weights + jnp.finfo(x.dtype).tiny * 1e6) / (share + 1e-20)
-        weights /= jnp.sum(weights)
+        share, squares = sums(weights, weights**2)
+        is_empty = share < _LEAST_SHARE
+        size = jnp.where(is_empty, len(weights), share**2 / squares)
+        weights = jnp.where(is_empty, 1 / len(weights), weights / share)
         centre = space.unembed(matmul(embedded, weights[:, None]))
         flat, log_jacobian = space.chart(centre, x)
-        part = _Component(jnp.log(share), centre, *_moments(flat, weights))
+        part = _Component(jnp.log(share), centre, *_moments(flat, weights, size))
         return part, law._log_term(part, flat, log_jacobian)
 
     if components == 1:
-        parts = jax.tree.map(lambda leaf: leaf[None], fit_one(weights)[0])
-        return Density(space, parts, dof, defensive)
+        part = fit_one(weights)[0]
+        return Density(space, jax.tree.map(lambda leaf: leaf[None], part), dof, defensive)
 
     def improve(state: _Progress) -> _Progress:
         def update(index: Any, fitted: tuple[_Component, Array]) -> Any:
             new = fit_one(weights * membership[index])
-            return jax.tree.map(lambda old, x: old.at[index].set(x), fitted, new)
+            return jax.tree.map(lambda old, x: _with_row(old, index, x), fitted, new)
 
         # The first round fits one component, and the second starts from the seeds.
         count = jnp.where(state.round == 0, 1, components)
         membership = lax.cond(
             state.round == 1,
             lambda: _seed(stream, space, embedded, weights, components),
-            lambda: jax.nn.softmax(state.log_terms, axis=0),
+            lambda: _responsibilities(state.log_terms),
         )
         parts, log_terms = lax.fori_loop(0, count, update, (state.parts, state.log_terms))
         is_done = state.round >= rounds
@@ -167,6 +166,16 @@ def fit(
     return Density(space, parts, dof, defensive, count if needs_more else None)
 
 
+def _with_row(stack: Array, index: Array, row: Array) -> Array:
+    """`stack.at[index].set(row)`, which would be a scatter of several kernels."""
+    return jnp.where(lax.broadcasted_iota(index.dtype, stack.shape, 0) == index, row[None], stack)
+
+
+def _responsibilities(log_terms: Array) -> Array:
+    terms = jnp.exp((log_terms - jnp.max(log_terms, axis=0, keepdims=True)).astype(jnp.float32))
+    return (terms / jnp.sum(terms, axis=0, keepdims=True)).astype(log_terms.dtype)
+
+
 class _Progress(NamedTuple):
     round: Array
     used: Array  # components
@@ -185,20 +194,24 @@ def _seed(stream: Stream, space: Product, embedded: Array, weights: Array, count
 
     def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         gap2, nearest = state
-        race = -jnp.log(_random.uniform(fold(stream, index), weights.shape))
-        seed = scaled[:, jnp.argmax(weights * jnp.minimum(gap2, 1e4) ** 2 / race)]
-        to_seed = jnp.sum((scaled - seed[:, None]) ** 2, axis=0)
+        race = -_random.log_uniform(fold(stream, index), weights.shape) + 1e-9
+        chance = weights * jnp.minimum(gap2, 1e4) ** 2 / race
+        seed = scaled[:, jnp.argmax(lax.optimization_barrier(chance))]
+        to_seed = total((scaled - seed[:, None]) ** 2)
         return jnp.minimum(gap2, to_seed), jnp.where(to_seed < gap2, index, nearest)
 
     start = jnp.full_like(weights, jnp.inf), jnp.zeros(weights.shape, int)
     return jax.nn.one_hot(lax.fori_loop(0, count, add, start)[1], count, axis=0, dtype=spread.dtype)
 
 
-def _moments(flat: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
-    """The mean, a root of the covariance, its inverse and its log determinant."""
+def _moments(flat: Array, weights: Array, size: Array) -> tuple[Array, Array, Array, Array]:
+    """The mean, a root of the covariance, its inverse and its log determinant.
+
+    The weights sum to one, and `size` is their effective number.
+    """
     dim, precision = len(flat), jnp.finfo(flat.dtype)
     offset = matmul(flat, weights[:, None])
-    centred, size = flat - offset, 1 / jnp.sum(weights**2)
+    centred = flat - offset
     # Scaling comes before squaring, which would underflow for parameters like 1e-23 in float32.
     floor = 4 * precision.eps * jnp.abs(offset[:, 0]) + precision.tiny * 1e3
     scale = matmul(jnp.abs(centred), weights) + floor

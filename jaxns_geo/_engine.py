@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 
 from . import _random
-from ._limits import MAX_ITERATIONS
+from ._arithmetic import module_of, sums
+from ._limits import MAX_ITERATIONS, fewest_live
 from ._random import Stream, fold
 from ._target import Calls, Points, Target
 from ._tree import Tree, replaced
@@ -47,7 +47,7 @@ class Live(NamedTuple):
     @classmethod
     def of(cls, points: Points, log_birth: Any, count: Any, thread: Any, log_mass: Any) -> "Live":
         like = points.log_prior
-        xp: Any = np if isinstance(like, np.ndarray) else jnp
+        xp = module_of(like)
         columns = [xp.full_like(like, c) for c in (*points[1:], log_birth, count, thread, log_mass)]
         return cls(xp.concatenate([points.position, xp.stack(columns)]).T)
 
@@ -216,8 +216,8 @@ def step(state: State) -> tuple[State, Live, Report]:
     n, stream = len(live.count), fold(state._stream, state.iteration)
     contour = live.points.log_likelihood[lanes - 1]
     alive = live.points.log_likelihood > contour
-    num_alive = jnp.sum(alive, dtype=jnp.int32)
-    draws_alive = jnp.sum(jnp.where(alive, jnp.maximum(live.count, 1), 0))
+    draws = jnp.where(alive, jnp.maximum(live.count, 1), 0)
+    num_alive, draws_alive = sums(alive.astype(jnp.int32), draws)
     log_volume = live.log_mass[-1] + jnp.log(draws_alive + 0.5)
 
     # Every survivor starts one chain. Where there are too few, they take turns.
@@ -227,10 +227,11 @@ def step(state: State) -> tuple[State, Live, Report]:
     turn = n - 1 - (rows + _random.integers(stream, (), n)) % jnp.maximum(num_alive, 1)
     parents = live.take(jnp.where(rows >= n - num_alive, rows, turn))
     # A handful of survivors can't show the shape of their region; the points tied below them help.
-    is_handful = num_alive < 2 * target.space.dim + 8
+    is_handful = num_alive < fewest_live(target.space.dim)
     pool = jnp.where(is_handful, live.take(rows).points.position, parents.points.position)
     dead = live.take(slice(lanes))
-    survivors = Survivors(parents.points, pool, contour, log_volume, dead.points.position)
+    levels = live.points.log_likelihood[-lanes:]
+    survivors = Survivors(parents.points, pool, levels, contour, log_volume, dead.points.position)
     points, tuning, report, calls = state._kernel._advance(
         state._tuning, fold(stream, 0), target, survivors, Calls.none(target.space.size)
     )
@@ -243,7 +244,7 @@ def step(state: State) -> tuple[State, Live, Report]:
         _live=_sorted(Live(jnp.concatenate([kept, born.table]))),
         _tuning=tuning,
         _calls=calls,
-        _log_z_dead=jnp.logaddexp(state._log_z_dead, logsumexp(dead.log_evidence)),
+        _log_z_dead=jnp.logaddexp(state._log_z_dead, _log_evidence(dead)),
         iteration=state.iteration + 1,
         num_calls=state.num_calls + calls.count,
     )
@@ -257,8 +258,7 @@ def assess(state: State, stalled: Any = False) -> State:
     log_likelihood, x = live.points.log_likelihood, live.points.position[:, -lanes:]
     best, contour = log_likelihood[-1], log_likelihood[lanes - 1]
     # The best point also takes the half share that is left above it.
-    count = live.count + 0.5 * (np.arange(len(log_likelihood)) == len(log_likelihood) - 1)
-    log_rest = logsumexp(log_likelihood + live.log_mass + jnp.log(count))
+    log_rest = _log_evidence(live, beyond=0.5)
     log_z = jnp.logaddexp(state._log_z_dead, log_rest)
 
     space, precision = state._target.space, jnp.finfo(x.dtype)
@@ -278,6 +278,13 @@ def assess(state: State, stalled: Any = False) -> State:
     for code, holds in reversed(endings.items()):
         status = jnp.where(holds, jnp.int32(code), status)
     return state._replace(log_z=log_z, status=status)
+
+
+def _log_evidence(rows: Live, beyond: float = 0.0) -> Array:
+    """The evidence of sorted rows, and of `beyond` more draws like the last."""
+    log_terms = rows.points.log_likelihood + rows.log_mass
+    terms = rows.count * jnp.exp(log_terms - log_terms[-1])
+    return log_terms[-1] + jnp.log(jnp.sum(terms) + beyond)
 
 
 def _shuffle_halves(lanes: int) -> np.ndarray:

@@ -5,3 +5,8 @@ MAX_LIVE = 1_000_000
 MAX_ITERATIONS = 20_000  # each halves the prior volume, so this is an information of 13,000 nats
 MAX_RECORD_BYTES = 8 * 2**30
 MAX_FILE_BYTES = 32 * 2**30  # once unpacked
+
+
+def fewest_live(dim: int) -> int:
+    """The survivors must span the space, with a pair to spare."""
+    return 2 * dim + 8

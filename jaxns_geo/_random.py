@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._arithmetic import module_of, rough_log
 from ._tree import float_type
 
 Stream = Any  # uint32[2], a NumPy or JAX array
@@ -54,13 +55,12 @@ def fold(stream: Stream, index: Any) -> Stream:
 
     NumPy inputs give a NumPy result, so the host can fold without compiling anything.
     """
-    on_host = isinstance(stream, np.ndarray) and isinstance(index, int | np.integer)
-    xp: Any = np if on_host else jnp
+    xp = module_of(stream, index)
     counter = xp.asarray(index).astype(np.uint32).reshape(1) * _GOLDEN
     half = _mix(stream + counter + np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32))
     folded = _mix(half[::-1] + (half << 7 | half >> 25))
     # The barrier stops XLA from copying a chain of folds into every loop that reads the result.
-    return folded if on_host else lax.optimization_barrier(folded)
+    return folded if xp is np else lax.optimization_barrier(folded)
 
 
 def split(stream: Stream, count: int) -> Array:
@@ -79,6 +79,11 @@ def uniform(stream: Stream, shape: Shape = (), dtype: Any = None) -> Array:
     digits = 31 if dtype == np.float64 else 23
     whole = (bits(stream, shape) >> (32 - digits)).astype(np.int32)
     return (whole.astype(dtype) + 0.5) * 2.0**-digits
+
+
+def log_uniform(stream: Stream, shape: Shape = ()) -> Array:
+    """The logarithm of a uniform number, as a Metropolis test takes it."""
+    return rough_log(uniform(stream, shape))
 
 
 def integers(stream: Stream, shape: Shape, high: Any) -> Array:

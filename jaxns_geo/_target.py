@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from . import _random
+from ._arithmetic import sums
 from ._host import HostCall, HostLikelihood
 from ._priors.joint import Joint
 from ._random import Stream
@@ -143,14 +144,12 @@ def spread(fn: Callable[[Any, Any], Any], mesh: Mesh | None, axis: int) -> Calla
 
 
 def _note(calls: Calls, x: Array, raw: Array, count: Array) -> Calls:
-    def note_faults(calls: Calls) -> Calls:
-        is_nan, is_infinite = jnp.isnan(raw), raw == jnp.inf
-        culprit = x[:, jnp.argmax(is_nan + 2 * is_infinite)]
-        return calls._replace(
-            nans=calls.nans + jnp.sum(is_nan, dtype=jnp.int32),
-            infinite=calls.infinite | jnp.any(is_infinite),
-            culprit=jnp.where(calls.infinite, calls.culprit, culprit),
-        )
-
-    calls = calls._replace(count=calls.count + count)
-    return lax.cond(jnp.all(raw < jnp.inf), lambda calls: calls, note_faults, calls)
+    is_nan, is_infinite = jnp.isnan(raw), raw == jnp.inf
+    nans, infinities = sums(is_nan.astype(jnp.int32), is_infinite.astype(jnp.int32))
+    culprit = lax.cond(
+        (nans + infinities > 0) & ~calls.infinite,
+        lambda: x[:, jnp.argmax(is_nan + 2 * is_infinite)],
+        lambda: calls.culprit,
+    )
+    infinite = calls.infinite | (infinities > 0)
+    return Calls(calls.count + count, calls.gradients, calls.nans + nans, infinite, culprit)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from .. import _density
+from .._arithmetic import module_of
 from .._random import Stream
 from .._spaces import Product
 from .._target import Calls, Target
@@ -41,7 +42,7 @@ def propose(
 
 def damp(log_w: Any, log_cap: Any) -> Any:
     """w f / cap, which is also 1 - f. It takes NumPy or JAX arrays."""
-    xp: Any = np if isinstance(log_w, np.ndarray) else jnp
+    xp = module_of(log_w)
     return 1 / (1 + xp.exp(xp.minimum(log_cap - log_w, 80.0)))
 
 

@@ -1,11 +1,10 @@
 """Distances between points on the host: a metric learnt from them, neighbours, and cells."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._spaces import Circle, Product, Rotation
+from .._spaces import Product
 
 _BLOCK = 2**18  # distances computed at once, so that they stay in the cache
 _WINDOW = 1 / 16  # the share of the points whose span measures an axis; it fits inside a mode
@@ -15,16 +14,9 @@ _LANDMARK_ROUNDS = 8
 
 
 def embed(space: Product, position: np.ndarray) -> np.ndarray:
-    """`space.embed` for rows of points, in NumPy, so that nothing is compiled."""
-    parts = []
-    blocks: list[Any] = space.split(position.astype(np.float64).T)  # type: ignore[arg-type]
-    for factor, x in zip(space.factors, blocks, strict=True):
-        if isinstance(factor, Circle):
-            x = np.concatenate([np.cos(math.tau * x), np.sin(math.tau * x)], axis=1)
-        elif isinstance(factor, Rotation):
-            x = x[:, :, None] * x[:, None]
-        parts.append(x.reshape(factor.count * factor.embedded_width, len(position)))
-    return np.concatenate(parts).T
+    """`space.embed` for rows of points."""
+    columns: Any = position.astype(np.float64).T
+    return np.asarray(space.embed(columns)).T
 
 
 class Metric(NamedTuple):

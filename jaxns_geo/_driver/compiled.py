@@ -7,10 +7,15 @@ from typing import Any
 
 import jax
 
-# The widest vectors that the CPU has: XLA's default is half as fast.
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict[str, Any] = {
+    # The widest vectors that the CPU has: XLA's default is half as fast.
+    "xla_cpu_prefer_vector_width": 512,
+    # Kernels run in turn, each on all cores. Handing small ones between threads costs more.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 if jax.__version_info__ < (0, 11):
-    # The older code generator, while it lasts, compiles in 60% of the time and runs as fast.
+    # The older code generator, while it lasts, saves seconds of compiling. On a cheap likelihood
+    # it can double the tenths of a second that the run takes.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 

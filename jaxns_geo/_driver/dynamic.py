@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _engine
 from .._engine import Live
+from .._limits import fewest_live
 from .._random import Stream
 from .._record import Record
 from .._target import Calls, Points
@@ -14,7 +15,7 @@ from .._tree import float_type
 from . import loop
 from .compiled import compiled
 from .loop import Budget, Course, Tally
-from .setup import Setup, fewest_live
+from .setup import Setup
 
 _start = compiled(_engine.start, "kernel")
 

@@ -21,8 +21,9 @@ from .._analysis.islands import Island, find_islands
 from .._analysis.neighbours import Cells, nearest
 from .._analysis.peaks import DEPTH
 from .._analysis.run import Branch, Refinement, Run
-from .._density import matmul
+from .._arithmetic import matmul
 from .._engine import Live
+from .._limits import fewest_live
 from .._priors.base import Domain
 from .._priors.joint import Joint
 from .._random import Stream, fold
@@ -35,7 +36,7 @@ from . import dynamic, loop
 from .compiled import compiled
 from .loop import Budget, Course, Tally
 from .refine import refine
-from .setup import Setup, fewest_live
+from .setup import Setup
 
 MOST_BRANCHES = 64
 _LIVE = 256  # one mode needs few

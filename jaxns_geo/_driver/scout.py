@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array
 
 from .._changes.warm import WarmStarted
+from .._limits import fewest_live
 from .._random import fold
 from .._record import resample
 from . import loop
 from .compiled import compiled
 from .loop import Budget
-from .setup import TOLERANCE, Setup, fewest_live
+from .setup import TOLERANCE, Setup
 
 _LIVE_SHARE, _FEWEST_LIVE = 1 / 8, 48
 # A small tolerance looks for a spike above the bulk. The scout has looked, and the live points'

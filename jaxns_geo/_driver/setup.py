@@ -11,7 +11,7 @@ import numpy as np
 from .. import kernels
 from .._analysis.run import Run
 from .._changes import change_model
-from .._limits import MAX_DIM, MAX_LIVE
+from .._limits import MAX_DIM, MAX_LIVE, fewest_live
 from .._priors.base import is_count
 from .._priors.joint import Joint, Layout
 from .._random import Stream, stream_of
@@ -105,11 +105,6 @@ def _choose_kernel(kernel: Any, num_steps: int | None, target: Target) -> Kernel
     if not hasattr(kernel, "num_steps"):
         raise ValueError(f"num_steps must be None: {type(kernel).__name__} runs no chains.")
     return dataclasses.replace(kernel, num_steps=num_steps)  # type: ignore[call-arg]
-
-
-def fewest_live(dim: int) -> int:
-    """The survivors must span the space, with a pair to spare."""
-    return 2 * dim + 8
 
 
 def _choose_num_live(num_live: Any, kernel: Kernel, target: Target) -> int:

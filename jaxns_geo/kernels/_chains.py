@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arithmetic import sums, total
 from .._priors.base import is_count
-from .._spaces import Product, total
+from .._spaces import Product
 from .._target import Calls, Points, Target
 from .._tree import float_type
 from ._protocol import Kernel, Report, Survivors
@@ -123,10 +124,12 @@ class ChainKernel(Kernel):
         """
         starts = survivors.starts
         position = position_memory(space, survivors, starts.position, middle, end.position, begin)
-        rank = _rank_memory(starts.log_likelihood, end.log_likelihood)
-        unmoved = jnp.mean(
-            total(space.distance(end.position, starts.position)) == 0, dtype=rank.dtype
-        )
+        is_unmoved = total(space.distance(end.position, starts.position)) == 0
+        a, b = (_depth(survivors.levels, each.log_likelihood) for each in (starts, end))
+        terms = a, b, a * b, a * a, b * b, is_unmoved.astype(a.dtype)
+        mean_a, mean_b, ab, aa, bb, unmoved = (each / len(a) for each in sums(*terms))
+        variances = (aa - mean_a**2) * (bb - mean_b**2)
+        rank = (ab - mean_a * mean_b) * lax.rsqrt(jnp.maximum(variances, 1e-6))
 
         # Memory decays exponentially, so the length needed is in proportion to its logarithm.
         goals = jnp.array([POSITION_MEMORY] * space.num_blocks + [RANK_MEMORY, UNMOVED])
@@ -185,15 +188,12 @@ def _unsaturated(whole: Array, half: Array) -> Array:
     return jnp.clip(growth - 1, 0, 1) ** 2
 
 
-def _rank_memory(start: Array, end: Array) -> Array:
-    """The correlation of -ln X, with X read against starts of geometrically spaced ranks.
+def _depth(levels: Array, log_likelihood: Array) -> Array:
+    """-ln X of each point within the contour, read against levels of geometrically spaced ranks.
 
     The logarithm stresses the best points, which are the ancestors of all later ones.
     """
-    from_top = np.unique(np.geomspace(2, 0.8 * len(start), 20).astype(int))
-    marks = jnp.sort(start)[-from_top]
-    widths = np.diff(np.log(from_top), append=math.log(len(start))).astype(start.dtype)
-    passed = jnp.stack([start, end])[None] > marks[:, None, None]
-    ranks = jnp.sum(jnp.where(passed, widths[:, None, None], 0), axis=0)
-    a, b = ranks - jnp.mean(ranks, axis=1, keepdims=True)
-    return jnp.sum(a * b) * lax.rsqrt(jnp.sum(a * a) * jnp.sum(b * b) + 1e-9)
+    from_top = np.unique(np.geomspace(2, 0.8 * len(levels), 20).astype(int))
+    widths = np.diff(np.log(from_top), append=math.log(len(levels))).astype(levels.dtype)
+    passed = log_likelihood[None] > levels[-from_top, None]
+    return jnp.sum(jnp.where(passed, widths[:, None], 0), axis=0)

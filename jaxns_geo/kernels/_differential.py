@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _random
+from .._arithmetic import sums
 from .._random import Stream, fold
 from .._spaces import Product
 from .._target import Calls, Points, Target
@@ -62,7 +63,7 @@ def walk(
     pool = jnp.concatenate([survivors.pool, survivors.pool], axis=1)
     edges = jnp.cumsum(moves.shares())[:-1]
     phase = _random.uniform(stream)
-    block = jnp.arange(1, space.num_blocks + 1)[:, None]
+    kinds = np.arange(space.num_blocks + 1)[:, None]
 
     def move(step: Array, chains: Chains, tally: Array) -> tuple[Chains, Array]:
         pairs, sizes, tests = _random.split(fold(stream, step), 3)
@@ -76,13 +77,13 @@ def walk(
         chance = jnp.where(step < num_steps // 2, 0, _JUMP_CHANCE).astype(u.dtype)
         jump, u = u > 1 - chance, u / (1 - chance)
         fraction = jnp.where(jump, 1.0, moves.fraction[kind] * (0.15 + 2.55 * u**2))
-        fractions = jnp.where((kind == 0) | (kind == block), fraction[None], 0.0)
+        fractions = jnp.where((kind == 0) | (kind == kinds[1:]), fraction[None], 0.0)
         proposal = space.carry(chains.points.position, a, b, fractions)
-        log_u = jnp.log(_random.uniform(tests, (lanes,)))
+        log_u = _random.log_uniform(tests, (lanes,))
         chains, accepted = metropolis(target, chains, proposal, log_u, survivors.contour)
         reach = jnp.where(accepted & ~jump, jnp.minimum(fraction, 1) ** 2, 0)
-        seen = jnp.stack([1 - chance, jnp.mean(jnp.sign(reach)), jnp.mean(reach)])
-        return chains, tally.at[kind].add(seen)
+        seen = jnp.stack([lanes * (1 - chance), *sums(jnp.sign(reach), reach)]) / lanes
+        return chains, tally + jnp.where(kinds == kind, seen[None], 0)
 
     blank = jnp.zeros((space.num_blocks + 1, 3), float_type())
     chains, tally, middle = run_chains(move, chains, blank, num_steps)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import entr
 
-from .._density import matmul
+from .._arithmetic import matmul, total
 from .._priors.base import is_count
 from .._random import Stream
-from .._spaces import Product, total
+from .._spaces import Product
 from .._tree import float_type
 from ._enclosure import Clusters, Ellipses, axis_scale, enclose
 from ._protocol import Survivors

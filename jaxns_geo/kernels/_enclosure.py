@@ -10,9 +10,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
 from .. import _random
-from .._density import matmul
+from .._arithmetic import matmul, total
 from .._random import Stream, fold
-from .._spaces import Product, total
+from .._spaces import Product
 
 # Set by counting the fresh points that escape from balls, boxes, rings and exponential tails.
 _TAIL = 0.75  # the share of its reach beyond a uniform ellipsoid's that a cluster gets again

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _density, _random
-from .._density import Density, matmul
+from .._arithmetic import matmul
+from .._density import Density
 from .._priors.base import LOG_TAU
 from .._random import Stream, uniform_of
 from .._spaces import Product

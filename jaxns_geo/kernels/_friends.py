@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _random
-from .._density import matmul
+from .._arithmetic import matmul
 from .._priors.base import is_count
 from .._random import Stream, fold
 from .._spaces import Circle, Product

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from .. import _random
+from .._arithmetic import total
 from .._random import Stream, fold
-from .._spaces import total
 from .._target import Calls, Points, Target
 from .._tree import float_type, is_concrete
 from . import _scales

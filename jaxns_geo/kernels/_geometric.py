@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _random
+from .._arithmetic import total
 from .._priors.base import is_count
 from .._random import Stream, fold
-from .._spaces import Line, Product, total
+from .._spaces import Line, Product
 from .._target import Calls, Points, Target
 from .._tree import float_type
 from . import _scales
@@ -110,7 +111,7 @@ class Geometric(ChainKernel):
                 proposal, new = look(frame.shake(at, width * noise))
             else:
                 proposal, new = look(frame.project(at + width * noise))
-            log_u = jnp.log(_random.uniform(tests, (lanes,))) + log_volume - new[2]
+            log_u = _random.log_uniform(tests, (lanes,)) + log_volume - new[2]
             if self.clusters > 1:
                 log_u += _log_asymmetry(noise, width / new[1])
             chains, accepted = metropolis(target, chains, proposal, log_u, survivors.contour)

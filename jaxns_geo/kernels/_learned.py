@@ -19,11 +19,14 @@ from .._target import Calls, Points, Target
 from .._tree import float_type
 from ._chains import ChainKernel, Chains, Pace, choose, position_memory, trial
 from ._differential import Moves, walk
-from ._protocol import Report, Survivors
+from ._protocol import Report, Survivors, other_halves
 from ._thrift import Harvest, thrifty
 
 # Differential moves keep this share, to free chains from wherever the fit is too thin.
 _LEAST_LOCAL_SHARE = 0.2
+# A few local moves can't show how fast many would mix. So leaps must also beat what a sweep of
+# local moves, one for each dimension, typically forgets.
+_TYPICAL_SWEEP = 0.15
 _FALLEN_WEIGHT = 0.2  # they lie outside the contour, so they should only fill in what is missing
 # A survivor strays when the fit is this many nats thinner there than at a typical survivor.
 # Only the better half is watched: the others are about to die, wherever they are.
@@ -56,7 +59,7 @@ class Learned(ChainKernel):
         self, learnt: Any, stream: Stream, target: Target, survivors: Survivors
     ) -> tuple[Any, Any]:
         fit = jax.vmap(lambda old, s, x: self._fit(old, s, target.space, x))
-        return fit(learnt, _random.split(stream, 2), _other_halves(survivors.pool))
+        return fit(learnt, _random.split(stream, 2), other_halves(survivors.pool))
 
     def _is_awkward(self, densities: Any) -> Array:
         """Whether the fit found a shape that one Gaussian can't follow."""
@@ -81,7 +84,8 @@ class Learned(ChainKernel):
         fits, leaps, walks = _random.split(stream, 3)
         densities, learnt = self._fit_halves(tuning.learnt, fits, target, survivors)
         share = 1 / (1 + (tuning.rates[0] / tuning.rates[1]) ** 2)
-        share = jnp.minimum(share, 1 - _LEAST_LOCAL_SHARE)
+        worth = tuning.rates[1] / (tuning.rates[1] + _TYPICAL_SWEEP / space.dim)
+        share = jnp.minimum(jnp.minimum(share, worth), 1 - _LEAST_LOCAL_SHARE)
         num_leaps = jnp.maximum(jnp.floor(share * steps.astype(share.dtype)).astype(steps.dtype), 1)
         if not (self.num_steps or self._frugal):
             is_awkward = self._is_awkward(densities)
@@ -108,12 +112,6 @@ class Learned(ChainKernel):
         return tuning.harvest.estimate() if tuning.harvest else None
 
 
-def _other_halves(pool: Array) -> Array:
-    """A chain's proposal must not depend on its own start, so each half is fitted to the other."""
-    half = pool.shape[1] // 2
-    return jnp.stack([pool[:, -half:], pool[:, :half]])
-
-
 def _leap(
     densities: Any,
     harvest: Harvest | None,
@@ -138,7 +136,7 @@ def _leap(
         proposal = jax.vmap(lambda q, s: q.draw(s, half), (axes, 0), 1)(densities, streams[:2])
         proposal = proposal.reshape(size, -1)[:, :lanes]
         log_q_new = log_density(proposal)
-        log_u = jnp.log(_random.uniform(streams[2], (lanes,))) + log_q_new - log_q
+        log_u = _random.log_uniform(streams[2], (lanes,)) + log_q_new - log_q
         new, calls = trial(target, chains, proposal, log_u)
         if harvest:
             # A proposal was evaluated with chance min(1, new ratio / old ratio): undo that.
@@ -178,7 +176,7 @@ class Auto(Learned):
     def _fit_halves(
         self, learnt: Any, stream: Stream, target: Target, survivors: Survivors
     ) -> tuple[Any, Any]:
-        space, x = target.space, _other_halves(survivors.pool)
+        space, x = target.space, other_halves(survivors.pool)
         half, fallen = x.shape[-1], survivors.fallen
         weights = jnp.ones(half, x.dtype)
         if fallen is not None:
@@ -211,8 +209,8 @@ class Auto(Learned):
             )
 
         starts = survivors.starts
-        middle = jnp.sort(starts.log_likelihood)[half]
-        columns = _other_halves(jnp.stack([starts.log_prior, starts.log_likelihood]))
+        middle = survivors.levels[half]
+        columns = other_halves(jnp.stack([starts.log_prior, starts.log_likelihood]))
         both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, columns)
         both.count = both.count[0]  # one count for both keeps the loops over components simple
         return both, ()

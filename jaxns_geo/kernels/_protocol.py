@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._random import Stream
@@ -14,9 +15,16 @@ class Survivors(NamedTuple):
 
     starts: Points  # independent draws from the prior above the contour
     pool: Array  # (size, lanes): the starts or, if only a handful differ, the best live points
+    levels: Array  # the sorted ln L of the better half of the live points
     contour: Array
     log_volume: Array  # ln X: the prior mass above the contour
     fallen: Array | None = None  # (size, lanes): the points that have just died, if any
+
+
+def other_halves(x: Array) -> Array:
+    """For each half of the lanes, the other half: no proposal may depend on its own start."""
+    half = x.shape[1] // 2
+    return jnp.stack([x[:, -half:], x[:, :half]])
 
 
 class Report(NamedTuple):

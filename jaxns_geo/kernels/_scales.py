@@ -12,12 +12,9 @@ import numpy as np
 from jax import Array
 
 from .. import _density
+from .._arithmetic import matmul
 from .._spaces import Line, Product
-
-
-def _other_halves(pool: Array) -> Array:
-    half = pool.shape[1] // 2
-    return jnp.stack([pool[:, -half:], pool[:, :half]])
+from ._protocol import other_halves
 
 
 def from_other_half(measure: Callable[[Array], Any], pool: Array) -> Any:
@@ -29,7 +26,7 @@ def from_other_half(measure: Callable[[Array], Any], pool: Array) -> Any:
         chosen = in_first.reshape((1,) * (pair.ndim - 1) + (lanes,))
         return jnp.where(chosen, pair[0][..., None], pair[1][..., None])
 
-    return jax.tree.map(for_lanes, jax.vmap(measure)(_other_halves(pool)))
+    return jax.tree.map(for_lanes, jax.vmap(measure)(other_halves(pool)))
 
 
 def _strangers(x: Array) -> Array:
@@ -60,11 +57,11 @@ def shapes(space: Product, pool: Array) -> Array:
         fitted = _density.fit(unused, lines, chords, jnp.ones_like(x[0]), components=1)
         return root.at[np.ix_(flat, flat)].set(fitted.components.root[0])
 
-    return jax.vmap(shape)(_other_halves(pool))
+    return jax.vmap(shape)(other_halves(pool))
 
 
 def stretch(matrices: Array, vectors: Array) -> Array:
     """Multiply each half of the lanes of `vectors` by its own one of the two `matrices`."""
     first, second = jnp.split(vectors, [(vectors.shape[1] + 1) // 2], axis=1)
-    halves = _density.matmul(matrices[0], first), _density.matmul(matrices[1], second)
+    halves = matmul(matrices[0], first), matmul(matrices[1], second)
     return jnp.concatenate(halves, axis=1)

@@ -24,7 +24,8 @@ def advance(kernel, log_likelihood, prior, x, contour):
 
     def once(x):
         starts = Points(x, jax.vmap(target.log_likelihood_at, 1)(x), target.log_prior(x))
-        survivors = Survivors(starts, x, jnp.asarray(contour, x.dtype), jnp.zeros((), x.dtype))
+        levels, zero = jnp.sort(starts.log_likelihood), jnp.zeros((), x.dtype)
+        survivors = Survivors(starts, x, levels, zero + contour, zero)
         tuning = kernel._init(target, x.shape[1])
         ends, _, report, calls = kernel._advance(
             tuning, stream_of(0), target, survivors, Calls.none(len(x))

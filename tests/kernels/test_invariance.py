@@ -148,7 +148,9 @@ def advance_exact_draws(kernel, advance, power=1.0, names=None, rounds=ROUNDS):
     tuning = jax.jit(kernel._init, static_argnums=1)(target, LANES)
     for index, x in enumerate(draws[:rounds]):
         starts = jax.device_get(evaluated(target, x))
-        survivors = Survivors(starts, x, contour, np.float64(math.log(VOLUME)))
+        survivors = Survivors(
+            starts, x, jnp.sort(starts.log_likelihood), contour, np.float64(math.log(VOLUME))
+        )
         stream, calls = _random.fold(_random.stream_of(2), index), Calls.none(space.size)
         ends, tuning, stalled, calls = jax.device_get(
             advance(jax.device_get(tuning), stream, target, survivors, calls)

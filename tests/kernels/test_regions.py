@@ -70,7 +70,7 @@ class Case:
 
     def survivors(self):
         pools = np.split(self.starts, ROUNDS, axis=1)
-        return [Survivors(self.points(x), x, self.contour, self.log_volume) for x in pools]
+        return [Survivors(self.points(x), x, None, self.contour, self.log_volume) for x in pools]
 
     def p_value(self, draws):
         """Of the hypothesis that `draws` are as the exact ones, in position and likelihood."""
@@ -127,7 +127,7 @@ def test_new_points_are_cheap_draws_from_the_constrained_prior(kernel, name):
 def test_a_mode_that_loses_its_points_is_kept_for_a_while(kernel):
     case = case_of("two modes")
     x = case.starts[:, case.starts[0] < 0][:, :LANES]
-    bereft = Survivors(case.points(x), x, case.contour, case.log_volume)
+    bereft = Survivors(case.points(x), x, None, case.contour, case.log_volume)
     rounds = case.survivors()[:3] + [bereft] * (_regions.REPRIEVE + 1)
     found = [np.any(each[0].position[0] > 0) for each in advance(kernel, case.target, rounds)]
     assert all(found[:-1]) and not found[-1]

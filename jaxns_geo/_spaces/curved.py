@@ -1,0 +1,140 @@
+"""Directions and rotations."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arithmetic import rough_log
+from .flat import Space
+from .vectors import close_ball, dot, length_and_direction, norm, open_ball, unit
+
+
+@dataclass(frozen=True)
+class Sphere(Space):
+    """Unit vectors with `dim + 1` entries. Densities are per unit area."""
+
+    is_flat = False
+    _chart_radius = 2.0
+
+    @property
+    def width(self) -> int:
+        return self.dim + 1
+
+    def project(self, x: Array) -> Array:
+        return unit(x)
+
+    def carry(self, x: Array, a: Array, b: Array, fraction: Array) -> Array:
+        # The Cayley form of the rotation in the plane of a and b needs no trigonometry.
+        chord, middle = a - b, a + b
+        inverse = fraction / (dot(middle, middle) + jnp.finfo(x.dtype).eps)
+        along, across = dot(middle, x) * inverse, dot(chord, x) * inverse
+        opening = dot(chord, chord) * inverse
+        turn = chord * (along - fraction * across) - middle * (across + opening * along)
+        return unit(x + 2 * turn / (1 + fraction * opening))
+
+    def unembed(self, average: Array) -> Array:
+        return unit(average + math.sqrt(jnp.finfo(average.dtype).tiny) * 4)
+
+    def chart(self, centre: Array, x: Array) -> tuple[Array, Array]:
+        # Lambert's projection onto a ball, which is then opened out.
+        half_secant = 2 * lax.rsqrt(dot(x + centre, x + centre) + jnp.finfo(x.dtype).tiny)
+        ball = _reflect(centre, x - centre)[:, :-1] * half_secant
+        flat, log_jacobian = open_ball(ball, self._chart_radius)
+        if self.dim != 2:
+            log_jacobian += (self.dim - 2) * rough_log(half_secant)
+        return flat, log_jacobian
+
+    def unchart(self, centre: Array, flat: Array) -> Array:
+        ball = close_ball(flat, self._chart_radius)
+        radius2 = dot(ball, ball)
+        side = ball * jnp.sqrt(jnp.maximum(1 - radius2 / 4, 0))
+        height = _pole_sign(centre) * (radius2 / 2 - 1)
+        return unit(_reflect(centre, jnp.concatenate([side, height], axis=1)))
+
+    def tangent(self, x: Array, vector: Array) -> Array:
+        return vector - x * dot(x, vector)
+
+    def glide(self, x: Array, step: Array) -> Array:
+        angle, along = length_and_direction(step)
+        return jnp.where(angle > 0, unit(x * jnp.cos(angle) + along * jnp.sin(angle)), x)
+
+    def transport(self, x: Array, step: Array, vector: Array) -> Array:
+        angle, along = length_and_direction(step)
+        return vector + dot(along, vector) * (along * (jnp.cos(angle) - 1) - x * jnp.sin(angle))
+
+    def heading(self, x: Array, wanted: Array, noise: Array) -> Array:
+        # A great circle turns as it goes, so only an isotropic direction will do.
+        return norm(wanted) * length_and_direction(self.tangent(x, noise))[1]
+
+    def span(self, x: Array, cartesian: bool) -> Array:
+        return jnp.full_like(x[:, :1, :1], 2)
+
+    def to_box(self, x: Array) -> Array:
+        # The azimuth, then each polar angle.
+        azimuth = jnp.arctan2(x[:, 1:2], x[:, :1]) % math.tau
+        polar = jnp.arctan2(jnp.sqrt(jnp.cumsum(x**2, axis=1))[:, 1:-1], x[:, 2:])
+        return jnp.concatenate([azimuth, polar], axis=1)
+
+    def from_box(self, box: Array) -> tuple[Array, Array]:
+        azimuth, *polars = jnp.split(box, self.dim, axis=1)
+        x = jnp.concatenate([jnp.cos(azimuth), jnp.sin(azimuth)], axis=1)
+        inside, log_volume = (azimuth >= 0) & (azimuth <= math.tau), jnp.zeros_like(azimuth)
+        for power, polar in enumerate(polars, start=1):
+            x = jnp.concatenate([x * jnp.sin(polar), jnp.cos(polar)], axis=1)
+            inside &= (polar > 0) & (polar < math.pi)
+            log_volume += power * jnp.log(jnp.sin(polar))
+        return x, jnp.where(inside, log_volume, -jnp.inf)
+
+
+@dataclass(frozen=True)
+class Rotation(Sphere):
+    """Rotations, stored as unit quaternions. q and -q are the same point."""
+
+    dim: int = 3
+    _chart_radius = math.sqrt(2)
+
+    @property
+    def embedded_width(self) -> int:
+        return 16
+
+    def difference(self, a: Array, b: Array) -> Array:
+        return _facing(b, a) - b
+
+    def carry(self, x: Array, a: Array, b: Array, fraction: Array) -> Array:
+        motion = quaternion_product(_facing(b, a), jnp.concatenate([b[:, :1], -b[:, 1:]], axis=1))
+        motion = jnp.concatenate([motion[:, :1], fraction * motion[:, 1:]], axis=1)
+        return unit(quaternion_product(motion.at[:, 0].add(jnp.finfo(x.dtype).eps), x))
+
+    def embed(self, x: Array) -> Array:
+        return (x[:, :, None] * x[:, None]).reshape(self.count, 16, x.shape[-1])
+
+    def unembed(self, average: Array) -> Array:
+        # The leading eigenvector of the mean of q qᵀ (Markley et al. 2007).
+        matrices = jnp.moveaxis(average, 1, 2).reshape(self.count, -1, 4, 4)
+        return jnp.moveaxis(jnp.linalg.eigh(matrices)[1][..., -1], 2, 1)
+
+    def chart(self, centre: Array, x: Array) -> tuple[Array, Array]:
+        return super().chart(centre, _facing(centre, x))
+
+
+def quaternion_product(p: Array, q: Array) -> Array:
+    """Hamilton's product of (count, 4, lanes) arrays."""
+    scalar = p[:, :1] * q[:, :1] - dot(p[:, 1:], q[:, 1:])
+    vector = p[:, :1] * q[:, 1:] + q[:, :1] * p[:, 1:] + jnp.cross(p[:, 1:], q[:, 1:], axis=1)
+    return jnp.concatenate([scalar, vector], axis=1)
+
+
+def _facing(reference: Array, q: Array) -> Array:
+    return jnp.where(dot(reference, q) < 0, -q, q)
+
+
+def _pole_sign(centre: Array) -> Array:
+    return jnp.where(centre[:, -1:] < 0, -1.0, 1.0).astype(centre.dtype)
+
+
+def _reflect(centre: Array, x: Array) -> Array:
+    """Householder's reflection that swaps `centre` with the pole farther from it."""
+    normal = jnp.concatenate([centre[:, :-1], centre[:, -1:] + _pole_sign(centre)], axis=1)
+    return x - normal * (dot(normal, x) * (2 / dot(normal, normal)))
