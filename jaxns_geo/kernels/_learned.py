@@ -79,34 +79,41 @@ class Learned(ChainKernel):
     def _advance(
         self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
     ) -> tuple[Points, _Tuning, Report, Calls]:
-        space, steps = target.space, tuning.pace.num_steps
+        space = target.space
         target = thrifty(target) if self._frugal else target
         fits, leaps, walks = _random.split(stream, 3)
         densities, learnt = self._fit_halves(tuning.learnt, fits, target, survivors)
-        share = 1 / (1 + (tuning.rates[0] / tuning.rates[1]) ** 2)
-        worth = tuning.rates[1] / (tuning.rates[1] + _TYPICAL_SWEEP / space.dim)
-        share = jnp.minimum(jnp.minimum(share, worth), 1 - _LEAST_LOCAL_SHARE)
-        num_leaps = jnp.maximum(jnp.floor(share * steps.astype(share.dtype)).astype(steps.dtype), 1)
-        if not (self.num_steps or self._frugal):
-            is_awkward = self._is_awkward(densities)
-            local = jnp.maximum(steps - num_leaps, is_awkward * _AWKWARD_SWEEPS * space.dim)
-            num_leaps = jnp.maximum(num_leaps, is_awkward * _AWKWARD_LEAPS).astype(steps.dtype)
-            steps = num_leaps + local.astype(steps.dtype)
+        num_leaps, num_local = self._divide(tuning, space, densities)
+        steps = num_leaps + num_local
         chains, leapt, harvest = _leap(
             densities, tuning.harvest, leaps, target, survivors, calls, num_leaps
         )
         begin = chains.points.position
         (end, calls), moves, middle, walked = walk(
-            tuning.moves, walks, target, survivors, chains, steps - num_leaps
+            tuning.moves, walks, target, survivors, chains, num_local
         )
         acceptance = walked + (leapt - walked) * (num_leaps / steps).astype(walked.dtype)
         pace, report = self._next_pace(
             tuning.pace._replace(num_steps=steps), space, survivors, end, middle, acceptance, begin
         )
         memory = jnp.max(position_memory(space, survivors, begin, middle, end.position))
-        local = -jnp.log(jnp.clip(memory, 0.05, 0.999)) / (steps - num_leaps + 1e-3)
+        local = -jnp.log(jnp.clip(memory, 0.05, 0.999)) / (num_local + 1e-3)
         rates = (tuning.rates + jnp.stack([local.astype(leapt.dtype), leapt])) / 2 + 1e-6
         return end, _Tuning(pace, moves, rates, learnt, harvest), report, calls
+
+    def _divide(self, tuning: _Tuning, space: Product, densities: Any) -> tuple[Array, Array]:
+        """How many leaps to make, and how many local moves."""
+        steps, (local, leap) = tuning.pace.num_steps, tuning.rates
+        share = jnp.minimum(1 / (1 + (local / leap) ** 2), 1 - _LEAST_LOCAL_SHARE)
+        share = jnp.minimum(share, leap / (leap + _TYPICAL_SWEEP / space.dim))
+        num_local = steps - jnp.maximum((share * steps.astype(share.dtype)).astype(steps.dtype), 1)
+        if self.num_steps or self._frugal:
+            return steps - num_local, num_local
+        is_awkward = self._is_awkward(densities).astype(steps.dtype)
+        num_local = jnp.maximum(num_local, is_awkward * _AWKWARD_SWEEPS * space.dim)
+        return jnp.maximum(
+            steps - num_local, jnp.maximum(is_awkward * _AWKWARD_LEAPS, 1)
+        ), num_local
 
     def _own_estimate(self, tuning: _Tuning) -> tuple[float, float] | None:
         return tuning.harvest.estimate() if tuning.harvest else None
