@@ -221,8 +221,7 @@ def step(state: State) -> tuple[State, Live, Report]:
     log_volume = live.log_mass[-1] + jnp.log(draws_alive + 0.5)
 
     # Every survivor starts one chain. Where there are too few, they take turns.
-    rows = jnp.arange(n - lanes, n, dtype=jnp.int32)
-    rows = lax.sort((live.thread[-lanes:].astype(jnp.int32), rows), num_keys=1, is_stable=False)[1]
+    fallen, rows = _by_thread(live, np.stack([np.arange(lanes), np.arange(n - lanes, n)]))
     rows = rows[_shuffle_halves(lanes)]
     turn = n - 1 - (rows + _random.integers(stream, (), n)) % jnp.maximum(num_alive, 1)
     parents = live.take(jnp.where(rows >= n - num_alive, rows, turn))
@@ -231,7 +230,8 @@ def step(state: State) -> tuple[State, Live, Report]:
     pool = jnp.where(is_handful, live.take(rows).points.position, parents.points.position)
     dead = live.take(slice(lanes))
     levels = live.points.log_likelihood[-lanes:]
-    survivors = Survivors(parents.points, pool, levels, contour, log_volume, dead.points.position)
+    fallen = live.take(fallen).points.position
+    survivors = Survivors(parents.points, pool, levels, contour, log_volume, fallen)
     points, tuning, report, calls = state._kernel._advance(
         state._tuning, fold(stream, 0), target, survivors, Calls.none(target.space.size)
     )
@@ -285,6 +285,12 @@ def _log_evidence(rows: Live, beyond: float = 0.0) -> Array:
     log_terms = rows.points.log_likelihood + rows.log_mass
     terms = rows.count * jnp.exp(log_terms - log_terms[-1])
     return log_terms[-1] + jnp.log(jnp.sum(terms) + beyond)
+
+
+def _by_thread(live: Live, rows: np.ndarray) -> Array:
+    """Each set of `rows`, in an order that puts relatives side by side."""
+    threads = live.thread[rows].astype(jnp.int32)
+    return lax.sort((threads, rows.astype(np.int32)), num_keys=1, is_stable=False)[1]
 
 
 def _shuffle_halves(lanes: int) -> np.ndarray:

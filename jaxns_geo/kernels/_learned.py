@@ -27,7 +27,7 @@ _LEAST_LOCAL_SHARE = 0.2
 # A few local moves can't show how fast many would mix. So leaps must also beat what a sweep of
 # local moves, one for each dimension, typically forgets.
 _TYPICAL_SWEEP = 0.15
-_FALLEN_WEIGHT = 0.2  # they lie outside the contour, so they should only fill in what is missing
+_FALLEN_WEIGHT = 0.4  # they lie outside the contour, so they should only fill in what is missing
 # A survivor strays when the fit is this many nats thinner there than at a typical survivor.
 # Only the better half is watched: the others are about to die, wherever they are.
 _STRAY = 2.2
@@ -185,18 +185,19 @@ class Auto(Learned):
     ) -> tuple[Any, Any]:
         space, x = target.space, other_halves(survivors.pool)
         half, fallen = x.shape[-1], survivors.fallen
-        weights = jnp.ones(half, x.dtype)
+        weights = jnp.ones((2, half), x.dtype)
         if fallen is not None:
-            # The points that have just died triple what is known of a small mode.
-            x = jnp.concatenate([x, jnp.broadcast_to(fallen, (2, *fallen.shape))], axis=-1)
-            # Those far outside the survivors, as after a plateau, would only blur the fit.
+            # The points that have just died double what is known of a small mode. Those far
+            # outside the survivors, as after a plateau, would only blur the fit.
             origin = survivors.pool[:, :1]
             reach = jnp.max(space.distance(survivors.pool, origin), axis=1, keepdims=True)
-            is_near = jnp.all(space.distance(fallen, origin) <= 3 * reach, axis=0)
-            weights = jnp.concatenate([weights, _FALLEN_WEIGHT * is_near.astype(x.dtype)])
+            is_near = jnp.all(space.distance(fallen, origin) <= 3 * reach, axis=0, keepdims=True)
+            worth = other_halves(_FALLEN_WEIGHT * is_near.astype(x.dtype))[:, 0]
+            x = jnp.concatenate([x, other_halves(fallen)], axis=-1)
+            weights = jnp.concatenate([weights, worth], axis=-1)
         supported = x.shape[-1] // (2 + space.dim * (space.dim + 3) // 2)
 
-        def fit(stream: Stream, x: Array, columns: Array) -> _density.Density:
+        def fit(stream: Stream, x: Array, weights: Array, columns: Array) -> _density.Density:
             log_prior, log_likelihood = columns
 
             def needs_more(log_q: Array) -> Array:
@@ -218,7 +219,7 @@ class Auto(Learned):
         starts = survivors.starts
         middle = survivors.levels[half]
         columns = other_halves(jnp.stack([starts.log_prior, starts.log_likelihood]))
-        both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, columns)
+        both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, weights, columns)
         both.count = both.count[0]  # one count for both keeps the loops over components simple
         return both, ()
 

@@ -18,7 +18,7 @@ class Survivors(NamedTuple):
     levels: Array  # the sorted ln L of the better half of the live points
     contour: Array
     log_volume: Array  # ln X: the prior mass above the contour
-    fallen: Array | None = None  # (size, lanes): the points that have just died, if any
+    fallen: Array | None = None  # (size, lanes): those that have just died, halved in the same way
 
 
 def other_halves(x: Array) -> Array:
