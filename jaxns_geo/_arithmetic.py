@@ -24,13 +24,16 @@ def matmul(a: Array, b: Array) -> Array:
 
 def total(x: Array, axis: int = 0) -> Array:
     """A sum across lanes' coordinates. Written out, a short one fuses with its neighbours."""
-    if x.shape[axis] > 8:
+    if x.shape[axis] > 32:
         return jnp.sum(x, axis=axis)
     return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
 
 
 def sums(*terms: Array) -> tuple[Array, ...]:
-    """The sums along the last axis of several arrays of one shape, in one kernel."""
+    """The sums along the last axis of several arrays of one shape, in one kernel.
+
+    That kernel isn't vectorised, so costly terms should come through `lax.optimization_barrier`.
+    """
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [terms[0].ndim - 1])
 

@@ -93,7 +93,8 @@ class Target(Tree):
             raw, padded = self.map(Target.log_likelihood_at, x)
             count = jnp.int32(padded)
         lowest = jnp.finfo(raw.dtype).min
-        raw = jnp.where(active, raw, lowest)
+        # Without the barrier, XLA computes a short likelihood again for each of its readers.
+        raw = lax.optimization_barrier(jnp.where(active, raw, lowest))
         return jnp.where(raw > lowest, raw, lowest), _note(calls, x, raw, count)
 
     def map(self, fn: Callable[["Target", Array], Any], x: Array) -> tuple[Any, int]:

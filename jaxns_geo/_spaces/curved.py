@@ -40,7 +40,7 @@ class Sphere(Space):
     def chart(self, centre: Array, x: Array) -> tuple[Array, Array]:
         # Lambert's projection onto a ball, which is then opened out.
         half_secant = 2 * lax.rsqrt(dot(x + centre, x + centre) + jnp.finfo(x.dtype).tiny)
-        ball = _reflect(centre, x - centre)[:, :-1] * half_secant
+        ball = lax.optimization_barrier(_reflect(centre, x - centre)[:, :-1] * half_secant)
         flat, log_jacobian = open_ball(ball, self._chart_radius)
         if self.dim != 2:
             log_jacobian += (self.dim - 2) * rough_log(half_secant)
@@ -137,4 +137,5 @@ def _pole_sign(centre: Array) -> Array:
 def _reflect(centre: Array, x: Array) -> Array:
     """Householder's reflection that swaps `centre` with the pole farther from it."""
     normal = jnp.concatenate([centre[:, :-1], centre[:, -1:] + _pole_sign(centre)], axis=1)
-    return x - normal * (dot(normal, x) * (2 / dot(normal, normal)))
+    normal = lax.optimization_barrier(normal * lax.rsqrt(dot(normal, normal) / 2))
+    return x - normal * lax.optimization_barrier(dot(normal, x))

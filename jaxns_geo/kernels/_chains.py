@@ -170,10 +170,9 @@ def position_memory(
 
 def _memory(moved: Array, apart: Array) -> Array:
     """Each block's correlation, from the distances moved and those between unrelated points."""
-    scale = jnp.mean(apart, axis=1, keepdims=True) + jnp.finfo(apart.dtype).tiny
-    return 1 - jnp.sum((moved / scale) ** 2, axis=1) / (
-        jnp.sum((apart / scale) ** 2, axis=1) + 1e-9
-    )
+    unit = 1 / (jnp.mean(apart, axis=1, keepdims=True) + jnp.finfo(apart.dtype).tiny)
+    moved2, apart2 = sums((moved * unit) ** 2, (apart * unit) ** 2)
+    return 1 - moved2 / (apart2 + 1e-9)
 
 
 def _unsaturated(whole: Array, half: Array) -> Array:

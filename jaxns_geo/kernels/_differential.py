@@ -81,7 +81,9 @@ def walk(
         proposal = space.carry(chains.points.position, a, b, fractions)
         log_u = _random.log_uniform(tests, (lanes,))
         chains, accepted = metropolis(target, chains, proposal, log_u, survivors.contour)
-        reach = jnp.where(accepted & ~jump, jnp.minimum(fraction, 1) ** 2, 0)
+        reach = lax.optimization_barrier(
+            jnp.where(accepted & ~jump, jnp.minimum(fraction, 1) ** 2, 0)
+        )
         seen = jnp.stack([lanes * (1 - chance), *sums(jnp.sign(reach), reach)]) / lanes
         return chains, tally + jnp.where(kinds == kind, seen[None], 0)
 
