@@ -290,7 +290,7 @@ def _log_evidence(rows: Live, beyond: float = 0.0) -> Array:
 def _by_thread(live: Live, rows: np.ndarray) -> Array:
     """Each set of `rows`, in an order that puts relatives side by side."""
     threads = live.thread[rows].astype(jnp.int32)
-    return lax.sort((threads, rows.astype(np.int32)), num_keys=1, is_stable=False)[1]
+    return lax.sort((threads, jnp.asarray(rows, jnp.int32)), num_keys=1, is_stable=False)[1]
 
 
 def _shuffle_halves(lanes: int) -> np.ndarray:

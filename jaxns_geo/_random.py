@@ -21,7 +21,8 @@ from ._tree import float_type
 Stream = Any  # uint32[2], a NumPy or JAX array
 Shape = tuple[int, ...]
 
-_GOLDEN = np.uint32(0x9E3779B9)
+GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, are spread as evenly as any can be
+_STRIDE = np.uint32(GOLDEN * 2**32)
 
 
 def _mix(word: Any) -> Any:
@@ -56,7 +57,7 @@ def fold(stream: Stream, index: Any) -> Stream:
     NumPy inputs give a NumPy result, so the host can fold without compiling anything.
     """
     xp = module_of(stream, index)
-    counter = xp.asarray(index).astype(np.uint32).reshape(1) * _GOLDEN
+    counter = xp.asarray(index).astype(np.uint32).reshape(1) * _STRIDE
     half = _mix(stream + counter + np.array([0x85EBCA6B, 0xC2B2AE35], np.uint32))
     folded = _mix(half[::-1] + (half << 7 | half >> 25))
     # The barrier stops XLA from copying a chain of folds into every loop that reads the result.
@@ -70,7 +71,7 @@ def split(stream: Stream, count: int) -> Array:
 
 def bits(stream: Stream, shape: Shape = ()) -> Array:
     counter = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-    return _mix(_mix(counter * _GOLDEN + stream[0]) ^ stream[1])
+    return _mix(_mix(counter * _STRIDE + stream[0]) ^ stream[1])
 
 
 def uniform(stream: Stream, shape: Shape = (), dtype: Any = None) -> Array:

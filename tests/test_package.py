@@ -9,7 +9,7 @@ import jaxns_geo as jg
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = [
-    {"_version", "_limits", "_tree", "_arithmetic", "_random", "geometry", "_spaces"},
+    {"_version", "_limits", "_checks", "_tree", "_arithmetic", "_random", "geometry", "_spaces"},
     {"_priors"},
     {"_target", "_host", "_record", "_density"},
     {"kernels"},

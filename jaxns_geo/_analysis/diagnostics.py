@@ -11,11 +11,11 @@ from .run import Run
 # Insertion scores are standard normal. These limits flag about 1 sound run in 2,000.
 _WHOLE_RUN_SCORE, _WINDOW_SCORE = 3.7, 4.7
 # Memories averaged over the run. Runs spoilt with short chains go wrong beyond these.
-_RANK_MEMORY, _POSITION_MEMORY, _UNMOVED = 0.45, 0.75, 0.3
+MIXING_LIMITS = {"rank_memory": 0.45, "position_memory": 0.75, "unmoved": 0.3}
 # The gap between neighbouring floats near the posterior's ln L, in nats.
-_COARSE_STEP, _USELESS_STEP = 0.004, 0.1
+_COARSE_STEP, USELESS_STEP = 0.004, 0.1
 # Iterations with less of the posterior above their contour have no bearing on the result.
-_RELEVANT_MASS = 0.05
+RELEVANT_MASS = 0.05
 
 _FLOAT64 = 'turn float64 on with jax.config.update("jax_enable_x64", True)'
 
@@ -32,7 +32,7 @@ class Doubt(NamedTuple):
 def measure(run: Run) -> dict[str, Any]:
     """The figures behind the warnings."""
     record, history = run.record, run.history
-    last_row = np.searchsorted(np.cumsum(record.weights), 1 - _RELEVANT_MASS)
+    last_row = np.searchsorted(np.cumsum(record.weights), 1 - RELEVANT_MASS)
     last_level = record.log_likelihood[min(int(last_row), len(record) - 1)]
     relevant = history["contour"] <= last_level
     whole, window = insertion.u_test(insertion.insertions(record).score)
@@ -46,7 +46,7 @@ def measure(run: Run) -> dict[str, Any]:
     }
     for name in ("num_steps", "acceptance", "position_memory", "rank_memory", "unmoved"):
         figures[name] = float(history[name][relevant].mean()) if relevant.any() else 0.0
-    for name, error in errors.log_z_error(record).items():
+    for name, error in errors.log_z_errors(record).items():
         figures[f"log_z_err_{name}"] = error
     figures["log_likelihood_step"] = abs(last_level) * float(
         np.finfo(f"f{run.problem.bits // 8}").eps
@@ -83,8 +83,8 @@ def _ending(run: Run, figures: dict[str, Any]) -> Iterator[Doubt]:
 
 
 def _mixing(run: Run, figures: dict[str, Any]) -> Iterator[Doubt]:
-    rank, position, unmoved = (figures[k] for k in ("rank_memory", "position_memory", "unmoved"))
-    if rank > _RANK_MEMORY or position > _POSITION_MEMORY or unmoved > _UNMOVED:
+    if any(figures[name] > limit for name, limit in MIXING_LIMITS.items()):
+        rank, position, unmoved = (figures[name] for name in MIXING_LIMITS)
         steps = figures["num_steps"]
         yield Doubt(
             f"The chains are too short: new points remember their starts (correlation {rank:.2f} "
@@ -112,7 +112,7 @@ def _precision(run: Run, figures: dict[str, Any]) -> Iterator[Doubt]:
             f"In float{run.problem.bits}, the log-likelihood near the posterior moves in steps of "
             f"about {step:.2g}, which makes ties that aren't real. "
             + (f"{cure}, or {_FLOAT64}." if run.problem.bits < 64 else f"{cure}."),
-            is_grave=step > _USELESS_STEP,
+            is_grave=step > USELESS_STEP,
         )
 
 
@@ -126,7 +126,7 @@ def _invalid_points(run: Run, figures: dict[str, Any]) -> Iterator[Doubt]:
 
 
 def _agreement(run: Run, figures: dict[str, Any]) -> Iterator[Doubt]:
-    if run.refinement and run.refinement.figures["fallback"] == "disagreement":
+    if run.refinement and run.refinement.is_disputed:
         yield Doubt(
             f"Importance sampling gives ln Z = {run.refinement.log_z:.2f}, too far from nested "
             f"sampling's {run.record.log_z:.2f}. Raise `num_live` or `num_steps`, and check that "

@@ -9,9 +9,14 @@ from .._record import Record
 _SIMULATIONS, _LEVELS = 512, 48
 
 
+def log_z_error(record: Record) -> float:
+    """The stated error of the nested ln Z."""
+    return max(log_z_errors(record).values())
+
+
 @lru_cache(maxsize=1)
-def log_z_error(record: Record) -> dict[str, float]:
-    """Two estimates of the error of ln Z. The stated error is the larger.
+def log_z_errors(record: Record) -> dict[str, float]:
+    """Two estimates of the error of ln Z.
 
     Simulated shrinkage is precise, but assumes independent points. The bootstrap over threads
     also sees points that remember their parents, and is noisy once few threads are left.

@@ -18,6 +18,11 @@ from .._random import Stream
 from .._spaces import Product
 from .._target import Calls, Target
 
+DEFAULT_ERROR = 0.01
+# A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
+NESTED_WORTH = 0.25
+LEAST_COVERED = 0.5  # of the posterior, by the damped weights
+
 
 def fit_posterior(
     stream: Stream, space: Product, x: Array, weights: Array, num_live: int

@@ -7,10 +7,7 @@ import jax
 import numpy as np
 
 from .._record import Record
-from . import errors
-from .run import Refinement, Run
-
-_DISAGREEMENT = 4.5  # standard errors
+from .run import DISAGREEMENT, Refinement, Run
 
 
 def merge_runs(runs: Sequence[Run]) -> Run:
@@ -69,16 +66,9 @@ def _check(runs: Sequence[Run]) -> None:
 
 
 def _scatter(runs: Sequence[Run]) -> list[str]:
-    used = [run.refinement if run.refinement and run.refinement.is_used else None for run in runs]
-    log_z = np.array([(best or run.record).log_z for best, run in zip(used, runs, strict=True)])
-    error = np.array(
-        [
-            best.log_z_err if best else max(errors.log_z_error(run.record).values())
-            for best, run in zip(used, runs, strict=True)
-        ]
-    )
+    log_z, error = np.transpose([run.estimate for run in runs])
     high, low = np.argmax(log_z), np.argmin(log_z)
-    limit = _DISAGREEMENT + np.sqrt(np.log(len(runs)))  # the extremes of many runs lie farther out
+    limit = DISAGREEMENT + np.sqrt(np.log(len(runs)))  # the extremes of many runs lie farther out
     if log_z[high] - log_z[low] <= limit * np.hypot(error[high], error[low]):
         return []
     return [
@@ -90,7 +80,7 @@ def _scatter(runs: Sequence[Run]) -> list[str]:
 def _pool(refinements: list[Refinement]) -> Refinement | None:
     """The inverse-variance mean of those that were used. A disagreement is never pooled away."""
     used = [each for each in refinements if each.is_used]
-    disputed = [each for each in refinements if each.figures["fallback"] == "disagreement"]
+    disputed = [each for each in refinements if each.is_disputed]
     if disputed or not used:
         return next(iter(disputed + refinements), None)
     precision = np.array([each.log_z_err for each in used]) ** -2.0

@@ -103,7 +103,7 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
         rows = rows[~ceded[rows] | (rows == rows[-1])]
         log_share = float(np.logaddexp.reduce(record.log_weights[rows]))
         if cells is None:
-            error = max(errors.log_z_error(record).values())
+            error = errors.log_z_error(record)
         else:
             error = errors.part_error(record, labels == label)
         estimate = record.log_z + log_mass + log_share, float(np.hypot(error, log_mass_err))

@@ -8,7 +8,10 @@ import numpy as np
 from .._priors.base import Domain
 from .._record import Record
 from .._spaces import Product
+from . import errors
 from .neighbours import Cells
+
+DISAGREEMENT = 4.5  # standard errors between two estimates of one evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,10 @@ class Refinement:
     def is_used(self) -> bool:
         return self.figures["fallback"] is None
 
+    @property
+    def is_disputed(self) -> bool:
+        return self.figures["fallback"] == "disagreement"
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -70,6 +77,13 @@ class Run:
     refinement: Refinement | None = None
     notes: tuple[str, ...] = ()  # warnings that only the driver could see
     branches: tuple["Branch", ...] = ()  # the further runs of `faint_modes`
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """The best ln Z, and its standard error."""
+        if self.refinement and self.refinement.is_used:
+            return self.refinement.log_z, self.refinement.log_z_err
+        return self.record.log_z, errors.log_z_error(self.record)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,6 @@ class compiled:
     """`jax.jit`, with options that suit the sampler, and a way to start early."""
 
     def __init__(self, fn: Callable[..., Any], *static: str) -> None:
-
         self.jitted = jax.jit(fn, static_argnames=static, compiler_options=_OPTIONS)
         self._compiling: list[threading.Thread] = []
 

@@ -5,19 +5,15 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .. import _engine
 from .._engine import Live
 from .._limits import fewest_live
 from .._random import Stream
 from .._record import Record
-from .._target import Calls, Points
+from .._target import Points
 from .._tree import float_type
 from . import loop
-from .compiled import compiled
 from .loop import Budget, Course, Tally
 from .setup import Setup
-
-_start = compiled(_engine.start, "kernel")
 
 
 def plan_for_error(record: Record, factor: float) -> tuple[float, float, float]:
@@ -70,8 +66,7 @@ def add_points(
         state, first_thread = course.state, record.thread.max() + 1
     else:
         live, first_thread = _borrow(record, alive, low, setup.num_live, setup.stream), 0
-        calls = Calls.none(setup.target.space.size)
-        state = _start(setup.target, setup.kernel, setup.stream, live, calls, 0.0)
+        state = loop.start_from(setup._replace(tolerance=0.0), live)
     course = Course(state._replace(_ceiling=jax.device_put(float_type().type(high))), tally)
     ending = loop.proceed(course, budget, after_chunk)
     added = course.record()

@@ -15,8 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _engine
-from .._analysis import errors
 from .._analysis.islands import Island, find_islands
 from .._analysis.neighbours import Cells, nearest
 from .._analysis.peaks import DEPTH
@@ -28,12 +26,11 @@ from .._priors.base import Domain
 from .._priors.joint import Joint
 from .._random import Stream, fold
 from .._record import Record, resample
-from .._target import Calls, Points
+from .._target import Points
 from .._tree import float_type
 from ..kernels._chains import ChainKernel
 from ..kernels._differential import Differential
 from . import dynamic, loop
-from .compiled import compiled
 from .loop import Budget, Course, Tally
 from .refine import refine
 from .setup import Setup
@@ -42,9 +39,6 @@ MOST_BRANCHES = 64
 _LIVE = 256  # one mode needs few
 _BURN_IN = 4  # rounds of chains, in which copies of a handful of points spread over their island
 _WALL = 0.05  # a point with this share of the typical margin is at the cell's wall
-_DISAGREEMENT = 4.5  # standard errors
-
-_start = compiled(_engine.start, "kernel")
 
 
 class Confined(Joint):
@@ -130,9 +124,7 @@ class Explorer:
 
         live, ending = self._populate(setup, parent.record, island, log_mass)
         if live is not None:
-            calls = Calls.none(target.space.size)
-            state = _start(target, setup.kernel, stream, live, calls, setup.tolerance)
-            course = Course(state, self.tally)
+            course = Course(loop.start_from(setup, live), self.tally)
             ending = loop.proceed(course, self.budget, self.report)
         if ending in ("max_calls", "max_time"):
             self._ending = ending
@@ -199,17 +191,10 @@ class Explorer:
         spent = self.tally.calls
         budget = dataclasses.replace(self.budget, max_calls=self.budget.max_calls - spent)
         self.tally.calls = 0  # refinement spends in proportion to the calls that it is shown
-        refinement = refine(setup, record, fold(setup.stream, 3), self.tally, budget)
+        stream = fold(setup.stream, 3)
+        refinement = refine(setup, record, stream, self.tally, budget, log_mass_err=log_mass_err)
         self.tally.calls += spent
-        excused = (None, "disagreement", "the nested estimate is more precise")
-        if refinement is None or refinement.figures["fallback"] not in excused:
-            return refinement
-        # Judge it again, now with the error of the mass.
-        nested_error = np.hypot(max(errors.log_z_error(record).values()), log_mass_err)
-        tension = (refinement.log_z - record.log_z) / np.hypot(nested_error, refinement.log_z_err)
-        fallback = None if abs(tension) < _DISAGREEMENT else "disagreement"
-        figures = refinement.figures | {"tension": float(tension), "fallback": fallback}
-        return dataclasses.replace(refinement, figures=figures)
+        return refinement
 
 
 def _is_against_wall(parent: Run, island: Island, record: Record) -> bool:

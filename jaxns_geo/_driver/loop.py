@@ -142,6 +142,12 @@ def begin(setup: Setup) -> tuple[Course, np.ndarray]:
     return course, widen(probes)
 
 
+def start_from(setup: Setup, live: Live) -> State:
+    """A run whose first live points are given, in rising order."""
+    calls = Calls.none(setup.target.space.size)
+    return _start(setup.target, setup.kernel, setup.stream, live, calls, setup.tolerance)
+
+
 def compile_ahead(setup: Setup) -> None:
     _chunk.ahead(_first.ahead(*setup)[0], 1, 0.0)
 
@@ -245,6 +251,7 @@ def run_chunk(state: State, iterations: Array, room: Array) -> tuple[State, Arra
 
 
 _first = compiled(_first_state, "kernel", "num_live")
+_start = compiled(_engine.start, "kernel")
 _search = compiled(_searched_state)
 _chunk = compiled(run_chunk)
 _evaluate = compiled(_values_at)

@@ -7,27 +7,23 @@ import jax
 import numpy as np
 
 from .._analysis import errors, importance
-from .._analysis.run import Refinement
+from .._analysis.importance import DEFAULT_ERROR, LEAST_COVERED, NESTED_WORTH
+from .._analysis.run import DISAGREEMENT, Refinement
 from .._density import Density
-from .._random import Stream, fold
+from .._random import GOLDEN, Stream, fold
 from .._record import Record, effective_size, resample
 from .._tree import float_type
 from .compiled import compiled
 from .loop import Budget, Tally
 from .setup import Setup
 
-DEFAULT_ERROR = 0.01
 _LEAST_SPENDING, _MOST_SPENDING = 0.02, 1.0  # in units of the nested run's calls
 _MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
 _KEPT_DRAWS = 2**16  # for the modes' shares
 _HELD_OUT = 1 / 3  # of the posterior is kept from the fit
-# A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
-_NESTED_WORTH = 0.25
 _WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
-_LEAST_COVERED = 0.5
 _HARVEST_SAY = 0.4
-_DISAGREEMENT = 4.5  # standard errors
 
 _fit = compiled(importance.fit_posterior, "space", "num_live")
 _propose = compiled(importance.propose, "lanes")
@@ -42,18 +38,19 @@ def refine(
     budget: Budget,
     target_error: float | None = None,
     harvested: tuple[float, float] | None = None,
+    log_mass_err: float = 0.0,
 ) -> Refinement | None:
     """Draw until the error is small or the spending is in proportion. None if nothing can help.
 
     `harvested` is the kernel's own ln Z and error, from the proposals that it made on the way.
+    `log_mass_err` is that of the prior mass in which the nested run began.
     """
     target, nested_calls, (lanes, size) = setup.target, tally.calls, _sizes(setup)
-    nested_error = max(errors.log_z_error(record).values())
+    nested_error = errors.log_z_error(record)
     if nested_error == 0 or budget.max_calls - nested_calls < 2 * lanes or budget.is_out_of_time():
         return None
 
     held_out = _hold_out(record)
-
     rows, weights = _thin(record.weights * ~held_out, size)
     x = record.position[rows].T
     density = _fit(fold(stream, 0), target.space, x, weights.astype(float_type()), setup.num_live)
@@ -83,7 +80,7 @@ def refine(
         # More draws cure only their own part of the error; a poor fit needs more live points.
         room = max(goal**2 - from_nested**2, from_nested**2 / 4 if from_nested > goal else 0, 1e-30)
         wanted = batches * lanes * min(from_draws**2 / room, 4)
-    return bridge.conclude(nested_error, harvested)
+    return bridge.conclude(math.hypot(nested_error, log_mass_err), harvested)
 
 
 def _sizes(setup: Setup) -> tuple[int, int]:
@@ -108,7 +105,7 @@ def _hold_out(record: Record) -> np.ndarray:
     # The thread that straddles the line gives as many of its points as are still wanted.
     before = through[last - 1] if last else 0.0
     share = (_HELD_OUT - before) / (through[last] - before)
-    is_picked = np.arange(len(record)) * 0.6180339887 % 1 < share
+    is_picked = np.arange(len(record)) * GOLDEN % 1 < share
     return (record.thread < last) | ((record.thread == last) & is_picked)
 
 
@@ -142,7 +139,7 @@ class _Bridge:
     def estimate(self) -> tuple[float, float, float]:
         """ln Z, and its errors from the fresh draws and from the nested samples."""
         log_w = np.concatenate(self.log_w)
-        cap = len(log_w) / (_NESTED_WORTH * self.ess)
+        cap = len(log_w) / (NESTED_WORTH * self.ess)
         self.damped = cap * importance.damp(log_w, np.log(cap))
         self.missed = importance.damp(self.log_w_nested, np.log(cap))
         self.covered = max(1 - float(self.shares @ self.missed), 1e-30)
@@ -168,9 +165,9 @@ class _Bridge:
             error = float(np.hypot((1 - say) * error, say * harvested[1]))
         tension = (log_z - self.record.log_z) / float(np.hypot(error, nested_error))
         reasons = {
-            "the fit covers too little of the posterior": not self.covered > _LEAST_COVERED,
+            "the fit covers too little of the posterior": not self.covered > LEAST_COVERED,
             "the weights have a heavy tail": not (k < _WORST_PARETO_K or ess > _AMPLE_ESS),
-            "disagreement": not abs(tension) < _DISAGREEMENT,
+            "disagreement": not abs(tension) < DISAGREEMENT,
             "the nested estimate is more precise": not error < nested_error,
         }
         figures: dict[str, Any] = {

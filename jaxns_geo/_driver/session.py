@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._analysis import errors
 from .._analysis.run import Problem, Run
 from .._changes import suggest_repartition
 from .._limits import MAX_LIVE
@@ -117,7 +116,7 @@ class Session:
                 plan = dynamic.plan_for_ess(record, 1.05 * request.target_ess / record.ess)
             else:
                 run = self._refined(run, fold(stream, 0), tally)
-                error = stated_error(run)
+                error = run.estimate[1]
                 if not request.target_error or error <= request.target_error:
                     return counted(run, tally)
                 factor = 1.05 * (error / request.target_error) ** 2
@@ -197,9 +196,3 @@ def counted(run: Run, tally: Tally) -> Run:
 def with_samples(run: Run, target: Target, derived: Function | None) -> Run:
     samples = samples_of(target, derived, run.record.position)
     return dataclasses.replace(run, samples=samples, domains=target.prior.domains())
-
-
-def stated_error(run: Run) -> float:
-    if run.refinement and run.refinement.is_used:
-        return run.refinement.log_z_err
-    return max(errors.log_z_error(run.record).values())

@@ -11,8 +11,8 @@ import numpy as np
 from .. import kernels
 from .._analysis.run import Run
 from .._changes import change_model
+from .._checks import check_args, check_count, is_count
 from .._limits import MAX_DIM, MAX_LIVE, fewest_live
-from .._priors.base import is_count
 from .._priors.joint import Joint, Layout
 from .._random import Stream, stream_of
 from .._target import Target
@@ -58,11 +58,10 @@ def prepare(
     warm_start: Run | None = None,
     devices: Sequence[jax.Device] | None = None,
 ) -> Setup:
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, such as args=(data,), not {type(args).__name__}.")
+    check_args(args)
     if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
-    check_count("batch_size", batch_size)
+    check_count(batch_size=batch_size)
     stream, function = stream_of(key), Function.of(log_likelihood, "log_likelihood")
     joint = prior if isinstance(prior, Joint) else Layout(prior)
     if joint.space.dim > MAX_DIM:
@@ -79,16 +78,6 @@ def prepare(
     target.mesh = mesh_of(devices)
     chosen._check(target)
     return Setup(target, chosen, stream, num_live, float(tolerance))
-
-
-def check_count(name: str, value: Any) -> None:
-    if value is not None and not is_count(value):
-        raise ValueError(f"{name} must be a positive integer or None, not {value!r}.")
-
-
-def check_positive(name: str, value: Any) -> None:
-    if value is not None and not (isinstance(value, int | float | np.number) and value > 0):
-        raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
 
 
 def _choose_kernel(kernel: Any, num_steps: int | None, target: Target) -> Kernel:

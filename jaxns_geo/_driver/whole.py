@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from .. import _engine, _random
 from .._analysis import diagnostics, importance
+from .._analysis.importance import DEFAULT_ERROR, LEAST_COVERED, NESTED_WORTH
 from .._engine import Live, State, Status
 from .._random import Stream, fold
 from .._target import Target
 from ..kernels._protocol import Kernel
 
 _GENERATIONS = 16  # of dead points in the reservoir. They span 11 nats of prior volume.
-_REFINED_ERROR = 0.01
 # A false alarm is a NaN amid an optimisation over thousands of runs, so the statistical tests ask
 # for more standard errors than those of `sample` do.
 _ALARM = 6.0
@@ -61,10 +61,10 @@ def explore(
     rows, weights = _thin(kept.log_evidence, size)
     points = kept.take(rows).points
     step = jnp.abs(jnp.max(points.log_likelihood)) * jnp.finfo(weights.dtype).eps
-    limits = diagnostics._RANK_MEMORY, diagnostics._POSITION_MEMORY, diagnostics._UNMOVED
+    limits = jnp.array(list(diagnostics.MIXING_LIMITS.values()))
     faults = {
-        Fault.COARSE_LIKELIHOOD: step > diagnostics._USELESS_STEP,
-        Fault.SHORT_CHAINS: jnp.any(watch.memories > watch.relevant * jnp.array(limits)),
+        Fault.COARSE_LIKELIHOOD: step > diagnostics.USELESS_STEP,
+        Fault.SHORT_CHAINS: jnp.any(watch.memories > watch.relevant * limits),
         Fault.INSERTION_ORDER: jnp.abs(watch.score) > _ALARM * jnp.sqrt(watch.scored),
     }
     status = state.status
@@ -98,8 +98,8 @@ def _descend(state: State, stream: Stream) -> tuple[State, Live, _Watch]:
         state, dead, report = _engine.step(state)
         merged = _merge(fold(stream, state.iteration), Live(reservoir[slot]), dead)
         contour = dead.points.log_likelihood[-1]
-        is_relevant = -jnp.expm1(state._log_z_dead - state.log_z) > diagnostics._RELEVANT_MASS
-        memories = jnp.stack([report.rank_memory, report.position_memory, report.unmoved])
+        is_relevant = -jnp.expm1(state._log_z_dead - state.log_z) > diagnostics.RELEVANT_MASS
+        memories = jnp.stack([getattr(report, name) for name in diagnostics.MIXING_LIMITS])
         is_new = contour > watch.contour
         watch = _Watch(
             watch.memories + jnp.where(is_relevant, memories, 0),
@@ -167,18 +167,18 @@ def _refined(
     fitted = jnp.where(held_out, 0, nested.weights)
     density = importance.fit_posterior(fold(stream, 0), target.space, x, fitted, num_live)
     shares = (nested.weights - fitted) / jnp.sum(nested.weights - fitted)
-    # A nested sample leans on the chains' mixing, so it counts as a quarter of a fresh draw.
-    cap = 4 * lanes * jnp.sum(shares**2)
+    cap = lanes * jnp.sum(shares**2) / NESTED_WORTH
     missed = importance.damp(log_posterior - density.log_density(x), jnp.log(cap))
     covered = 1 - jnp.sum(shares * missed)
-    from_nested = 4 * jnp.sum((shares * (missed - 1 + covered)) ** 2) / covered**2
+    from_nested = jnp.sum((shares * (missed - 1 + covered)) ** 2) / covered**2
+    from_nested /= NESTED_WORTH
 
     def from_draws(batches: Array, sums: Array) -> Array:
         return sums[1] / sums[0] ** 2 - 1 / (batches * lanes)
 
     def wanting(carry: Any) -> Array:
         batches, sums, status, *_ = carry
-        is_precise = from_draws(batches, sums) < jnp.maximum(_REFINED_ERROR**2, from_nested / 4)
+        is_precise = from_draws(batches, sums) < jnp.maximum(DEFAULT_ERROR**2, from_nested / 4)
         is_affordable = batches * lanes < jnp.maximum(state.num_calls, 8 * lanes)
         return (status == Status.CONVERGED) & ~is_precise & is_affordable
 
@@ -198,7 +198,7 @@ def _refined(
     batches, sums, status, fresh, damped = lax.while_loop(wanting, draw, start)
     shift = jnp.log(sums[0] / (batches * lanes) / covered)
     variance = from_draws(batches, sums) + from_nested
-    is_sound = covered > 0.5
+    is_sound = covered > LEAST_COVERED
     disagrees = is_sound & (shift**2 > _ALARM**2 * (variance + nested_variance))
     is_used = is_sound & (variance < nested_variance)
     weights = jnp.where(

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._checks import check_flag
 from .._host import HostLikelihood
 
 
@@ -35,8 +36,7 @@ def external(
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of (params, *args), not {fn!r}.")
-    if not isinstance(vectorized, bool):
-        raise ValueError(f"vectorized must be True or False, not {vectorized!r}.")
+    check_flag(vectorized=vectorized)
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
         raise TypeError(
             "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4) or "

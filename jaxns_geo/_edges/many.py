@@ -12,11 +12,12 @@ import numpy as np
 
 from .._analysis.diagnostics import SamplingWarning
 from .._analysis.run import Run
+from .._checks import check_args, check_flag, check_positive
 from .._driver.batch import Batches, Plan
 from .._driver.checkpoint import Checkpoint
 from .._driver.likelihood import Function, check_derived
 from .._driver.progress import Progress
-from .._driver.setup import TOLERANCE, LogLikelihood, Setup, check_positive, prepare
+from .._driver.setup import TOLERANCE, LogLikelihood, Setup, prepare
 from .._driver.storage import PathLike
 from .._driver.survey import Failure, Survey, uncached
 from .._driver.values import samples_of
@@ -68,9 +69,8 @@ def sample_many(
         1.0
     """
     refuse_external(log_likelihood, "sample_many")
-    check_positive("max_calls", max_calls)
-    if not isinstance(refine, bool):
-        raise ValueError(f"refine must be True or False, not {refine!r}.")
+    check_positive(max_calls=max_calls)
+    check_flag(refine=refine)
     count, arrays, first = _split(args)
     options: dict[str, Any] = {"num_live": num_live, "kernel": kernel, "num_steps": num_steps}
     options |= {"tolerance": tolerance, "batch_size": batch_size, "devices": devices}
@@ -108,8 +108,7 @@ def _require_concrete(tree: Any) -> None:
 
 def _split(args: Any) -> tuple[int, list[Any], tuple[Any, ...]]:
     """The number of data sets, their arrays on the host, and the `args` of the first."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, such as args=(data,), not {type(args).__name__}.")
+    check_args(args)
     _require_concrete(args)
     data = Traced(tuple(args))
     arrays = jax.tree.map(np.asarray, data.arrays)

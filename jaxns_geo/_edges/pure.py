@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from .._checks import check_flag
 from .._driver.gradient import held_fixed, log_z_change
 from .._driver.setup import TOLERANCE, LogLikelihood, Setup, prepare
 from .._driver.whole import explore
@@ -52,9 +53,7 @@ def log_evidence(
         -1.0
     """
     refuse_external(log_likelihood, "log_evidence")
-    for name, flag in {"refine": refine, "return_status": return_status}.items():
-        if not isinstance(flag, bool):
-            raise ValueError(f"{name} must be True or False, not {flag!r}.")
+    check_flag(refine=refine, return_status=return_status)
     options: dict[str, Any] = {"num_live": num_live, "kernel": kernel, "num_steps": num_steps}
     options |= {"tolerance": tolerance, "batch_size": batch_size}
     setup = prepare(log_likelihood, prior, key=key, args=args, **options)

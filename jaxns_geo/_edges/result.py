@@ -11,8 +11,9 @@ from .._analysis import diagnostics, errors, moments
 from .._analysis.merge import merge_runs
 from .._analysis.modes import Mode, each_parameter, find_modes
 from .._analysis.run import Run
+from .._checks import is_count
 from .._driver import storage
-from .._priors.base import Domain, is_count
+from .._priors.base import Domain
 from .._random import stream_of
 from .._record import INVALID, resample
 from . import exports, html, tables
@@ -46,11 +47,8 @@ class Result:
         self.warnings: tuple[str, ...] = tuple(doubt.message for doubt in doubts)
         self.converged: bool = not any(doubt.is_grave for doubt in doubts)
         self.log_z_nested: float = record.log_z
-        self.log_z_nested_err: float = max(errors.log_z_error(record).values())
-        self.log_z: float = self.log_z_nested
-        self.log_z_err: float = self.log_z_nested_err
-        if run.refinement and run.refinement.is_used:
-            self.log_z, self.log_z_err = run.refinement.log_z, run.refinement.log_z_err
+        self.log_z_nested_err: float = errors.log_z_error(record)
+        self.log_z, self.log_z_err = run.estimate
         self.samples: dict[str, Any] = dict(run.samples)
         invalid = record.log_likelihood == INVALID
         self.log_weights: np.ndarray = np.where(invalid, -np.inf, record.log_weights)

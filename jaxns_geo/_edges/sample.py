@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from .._analysis.diagnostics import SamplingWarning
+from .._checks import check_flag, check_positive
 from .._driver.checkpoint import Checkpoint
 from .._driver.likelihood import Function, check_derived
 from .._driver.loop import Budget
 from .._driver.progress import Progress
 from .._driver.session import Request, Session
-from .._driver.setup import TOLERANCE, LogLikelihood, check_positive, prepare
+from .._driver.setup import TOLERANCE, LogLikelihood, prepare
 from .._driver.storage import PathLike
 from .._tree import is_concrete
 from ..kernels._protocol import Kernel
@@ -88,12 +89,9 @@ def sample(
         >>> round(result.log_z, 1)
         -2.1
     """
-    limits = {"max_calls": max_calls, "max_time": max_time}
-    for name, value in (limits | {"target_error": target_error, "target_ess": target_ess}).items():
-        check_positive(name, value)
-    for name, flag in {"refine": refine, "faint_modes": faint_modes}.items():
-        if not isinstance(flag, bool):
-            raise ValueError(f"{name} must be True or False, not {flag!r}.")
+    check_positive(max_calls=max_calls, max_time=max_time)
+    check_positive(target_error=target_error, target_ess=target_ess)
+    check_flag(refine=refine, faint_modes=faint_modes)
     if not (warm_start is None or isinstance(warm_start, Result)):
         raise TypeError(f"warm_start must be an earlier Result or None, not {warm_start!r}.")
     budget = Budget(max_calls or np.inf, max_time or np.inf)

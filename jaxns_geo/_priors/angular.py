@@ -11,10 +11,11 @@ from jax.scipy.special import i0e, logsumexp
 from jax.typing import ArrayLike
 
 from .. import _random, _spaces, geometry
+from .._checks import is_count
 from .._random import Shape, Stream, fold
 from .._spaces import Space
 from .._tree import replaced
-from .base import LOG_TAU, Domain, Prior, bounds, broadcast, is_count
+from .base import LOG_TAU, Domain, Prior, bounds, broadcast
 
 
 class Circle(Prior):

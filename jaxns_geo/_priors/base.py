@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _random
+from .._checks import is_count
 from .._random import Shape, Stream
 from .._spaces import Line, Space
 from .._tree import Tree, float_type, is_concrete
@@ -139,10 +140,6 @@ class Prior(Tree):
         if is_concrete(holds) and not np.all(holds):
             got = ", ".join(f"{name}={value}" for name, value in shown.items())
             raise ValueError(f"{type(self).__name__}: {rule}" + (f"; got {got}." if got else "."))
-
-
-def is_count(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value > 0)
 
 
 def broadcast(array: Any, shape: Shape) -> Any:

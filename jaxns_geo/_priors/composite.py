@@ -12,10 +12,11 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .. import _random, _spaces
+from .._checks import is_count
 from .._random import Shape, Stream
 from .._spaces import Line, Space
 from .._tree import cache_key, float_type
-from .base import Domain, Prior, broadcast, is_count, within
+from .base import Domain, Prior, broadcast, within
 
 
 class Dirichlet(Prior):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._arithmetic import sums, total
-from .._priors.base import is_count
+from .._checks import is_count
 from .._spaces import Product
 from .._target import Calls, Points, Target
 from .._tree import float_type

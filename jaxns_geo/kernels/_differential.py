@@ -26,7 +26,6 @@ from ._protocol import Report, Survivors
 _JUMP_CHANCE = 1 / 8  # the whole motion carries a point from the mode of b to the mode of a
 _ADAPTATION = 3.0  # about one Newton step: acceptance falls by a third for each e-fold of size
 _LEAST_SHARE = 0.15  # kept for whole moves and for block moves, so that both stay measured
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Moves(NamedTuple):
@@ -71,7 +70,7 @@ def walk(
         a = lax.dynamic_slice_in_dim(pool, 1 + j, lanes, axis=1)
         b = lax.dynamic_slice_in_dim(pool, 1 + (j + 1 + gap) % (lanes - 1), lanes, axis=1)
         # The golden sequence visits each move as evenly as its share allows.
-        kind = jnp.sum((phase + _GOLDEN * step.astype(phase.dtype)) % 1 > edges)
+        kind = jnp.sum((phase + _random.GOLDEN * step.astype(phase.dtype)) % 1 > edges)
         u = _random.uniform(sizes, (lanes,))
         # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
         chance = jnp.where(step < num_steps // 2, 0, _JUMP_CHANCE).astype(u.dtype)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import entr
 
 from .._arithmetic import matmul, total
-from .._priors.base import is_count
+from .._checks import is_count
 from .._random import Stream
 from .._spaces import Product
 from .._tree import float_type

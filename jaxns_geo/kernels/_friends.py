@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .. import _random
 from .._arithmetic import matmul
-from .._priors.base import is_count
+from .._checks import is_count
 from .._random import Stream, fold
 from .._spaces import Circle, Product
 from .._tree import float_type

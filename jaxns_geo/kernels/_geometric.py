@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .. import _random
 from .._arithmetic import total
-from .._priors.base import is_count
+from .._checks import check_flag, is_count
 from .._random import Stream, fold
 from .._spaces import Line, Product
 from .._target import Calls, Points, Target
@@ -71,9 +71,7 @@ class Geometric(ChainKernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("geometry", "cartesian_circles"):
-            if not isinstance(getattr(self, name), bool):
-                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        check_flag(geometry=self.geometry, cartesian_circles=self.cartesian_circles)
         if self.cartesian_circles and not self.geometry:
             raise ValueError("cartesian_circles=True needs geometry=True.")
         if not (isinstance(self.widths, str) and self.widths in _WIDTHS):

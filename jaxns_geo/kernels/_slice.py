@@ -6,7 +6,6 @@ starts its next move as soon as one ends, and stops after a fixed number of *mov
 a fixed number of calls would favour the points from which moves take long.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,7 +28,6 @@ _FIRST_WIDENING, _WIDEST = 4.0, 8.0  # over a Metropolis step; in distances betw
 # A move gives up here and stays put. Its reverse takes as many trials, so balance holds.
 _MOST_TRIALS = 20
 _JUMP_CHANCE = 1 / 8  # one trial of a whole difference, which carries points between modes
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class _Tuning(NamedTuple):
@@ -137,7 +135,7 @@ class Slice(ChainKernel):
             draws = lax.optimization_barrier(_random.uniform(uniforms, (4, lanes)))
             offset, height, luck, place = draws
             x, made = loop.chains.points.position, loop.moves_made
-            turn = phase + _GOLDEN * made.astype(phase.dtype)
+            turn = phase + _random.GOLDEN * made.astype(phase.dtype)
             kind = jnp.sum((turn - jnp.floor(turn))[None] >= edges, axis=0, dtype=jnp.int32)
             # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
             jump = (luck < _JUMP_CHANCE) & (made >= num_moves // 2) & (self.directions == "blend")

@@ -41,7 +41,7 @@ def assert_calibrated(estimates, stated, truth):
 def test_the_evidence_and_both_errors_are_calibrated():
     records = [exact_record(seed) for seed in range(300)]
     for kind in ("shrinkage", "threads"):
-        stated = [errors.log_z_error(record)[kind] for record in records]
+        stated = [errors.log_z_errors(record)[kind] for record in records]
         assert_calibrated([record.log_z for record in records], stated, -math.log(RATE))
     information = [record.information for record in records]
     assert abs(np.mean(information) - math.log(RATE) + 1) < SIGMAS * stats.sem(information)
@@ -55,12 +55,12 @@ def test_the_closed_form_is_the_bootstrap_over_threads():
     for _ in range(400):
         times = rng.multinomial(200, np.full(200, 1 / 200))[record.thread]
         replicas.append(record.take(np.repeat(np.arange(len(record)), times)).log_z)
-    ratio = np.std(replicas) / errors.log_z_error(record)["threads"]
+    ratio = np.std(replicas) / errors.log_z_errors(record)["threads"]
     assert abs(ratio - 1) < SIGMAS / math.sqrt(2 * len(replicas))
 
 
 def test_only_the_bootstrap_sees_points_that_are_not_independent():
-    once, four_times = (errors.log_z_error(exact_record(0, copies=n)) for n in (1, 4))
+    once, four_times = (errors.log_z_errors(exact_record(0, copies=n)) for n in (1, 4))
     assert four_times["threads"] == pytest.approx(once["threads"], rel=0.05)
     assert four_times["shrinkage"] == pytest.approx(once["shrinkage"] / 2, rel=0.05)
 
