@@ -29,6 +29,12 @@ def run(**options):
     return jg.sample(log_likelihood, PRIOR, **settings, **options)
 
 
+def run_many(**options):
+    with pytest.warns(jg.SamplingWarning, match="data sets have warnings"):
+        args = (np.array([4.0, np.nan]),)
+        return jg.sample_many(log_likelihood, PRIOR, key=0, args=args, num_live=60, **options)
+
+
 @pytest.mark.core
 def test_a_result_of_format_1():
     result = jg.load(DATA / "result-v1.npz")
@@ -50,6 +56,15 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     assert not so_far.converged
     assert_right(finished, LOG_Z)
     assert set(so_far.log_likelihood) < set(finished.log_likelihood)
+
+
+def test_a_batch_checkpoint_of_format_1_gives_its_runs_without_redoing_them(tmp_path):
+    path, seen = shutil.copy(DATA / "batch-v1.npz", tmp_path), []
+    sound, broken = run_many(checkpoint=path, progress=seen.append)
+    assert not seen
+    assert_right(sound, LOG_Z)
+    np.testing.assert_allclose(sound.log_likelihood, log_likelihood(sound.samples, 4.0), atol=1e-12)
+    assert np.isnan(broken.log_z) and "NaN at all" in broken.warnings[0]
 
 
 def test_a_pickle_is_never_opened(tmp_path):
