@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from .._tree import float_type
+
 _OPTIONS: dict[str, Any] = {
     # The widest vectors that the CPU has: XLA's default is half as fast.
     "xla_cpu_prefer_vector_width": 512,
@@ -17,6 +19,19 @@ if jax.__version_info__ < (0, 11):
     # The older code generator, while it lasts, saves seconds of compiling. On a cheap likelihood
     # it can double the tenths of a second that the run takes.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+_precisions_used: set[Any] = set()
+
+
+def forget_other_precision() -> None:
+    """Our warnings tell users to turn float64 on. JAX 0.12 then fails on any NumPy array that an
+    earlier program closed over, since it keeps the array's float32 copy with that program.
+    """
+    if _precisions_used - {float_type()}:
+        jax.clear_caches()
+        _precisions_used.clear()
+    _precisions_used.add(float_type())
 
 
 class compiled:

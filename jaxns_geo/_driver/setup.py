@@ -18,6 +18,7 @@ from .._random import Stream, stream_of
 from .._target import Target
 from .._tree import Traced
 from ..kernels._protocol import Kernel
+from .compiled import forget_other_precision
 from .devices import mesh_of
 from .likelihood import Function, check_likelihood
 
@@ -58,6 +59,7 @@ def prepare(
     warm_start: Run | None = None,
     devices: Sequence[jax.Device] | None = None,
 ) -> Setup:
+    forget_other_precision()
     check_args(args)
     if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")

@@ -18,7 +18,7 @@ def offset_peak(params, offset):
     return peak(params, *PEAK) + offset
 
 
-def test_float32_is_right_until_the_likelihood_is_too_coarse():
+def test_float32_is_right_until_the_likelihood_is_too_coarse_and_then_float64_is():
     def run(offset):
         with jax.enable_x64(False):
             return jg.sample(offset_peak, BOX, key=0, args=(offset,))
@@ -30,6 +30,7 @@ def test_float32_is_right_until_the_likelihood_is_too_coarse():
         warned("steps of about 0.012.*jax_enable_x64", lambda: run(-1e5)), BOX_LOG_Z - 1e5, 0.004
     )
     assert not warned("steps of about", lambda: run(-1e7)).converged
+    assert_right(jg.sample(offset_peak, BOX, key=0, args=(-1e7,)), BOX_LOG_Z - 1e7)
 
 
 def test_every_run_ends(monkeypatch):
