@@ -19,6 +19,7 @@ import jaxns_geo as jg
 from jaxns_geo import _random, _spaces
 from jaxns_geo._driver.likelihood import Function
 from jaxns_geo._priors.joint import Layout
+from jaxns_geo._spaces.vectors import dot, unit
 from jaxns_geo._target import Calls, Points, Target
 from jaxns_geo._tree import Traced
 from jaxns_geo.kernels import Differential, Geometric, Slice, _geometric
@@ -188,11 +189,11 @@ def test_general_kernels_are_tested_on_every_space(name):
 
 def _carry_with_a_wrong_power(self, x, a, b, fraction):
     """Cayley's rotation with one term of the second order in `fraction` taken as of the first."""
-    chord, middle, dot = a - b, a + b, _spaces.dot
+    chord, middle = a - b, a + b
     inverse = fraction / dot(middle, middle)
     along, across, opening = (dot(*p) * inverse for p in ((middle, x), (chord, x), (chord, chord)))
     turn = chord * (along - across) - middle * (across + opening * along)
-    return _spaces.unit(x + 2 * turn / (1 + fraction * opening))
+    return unit(x + 2 * turn / (1 + fraction * opening))
 
 
 def _fair(noise, narrowing):
