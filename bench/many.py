@@ -1,8 +1,8 @@
 """`sample_many` against a loop over compiled BlackJAX runs: `python -m bench.many`.
 
 Time buys error as 1/√t, so the speed-up at the same error is the ratio of time × mean squared
-error. The least ratio, against BlackJAX's best setting, is the one to quote.
- Compilation is timed apart.
+error. The least ratio, against BlackJAX's best setting, is the one to quote. Compilation is timed
+apart.
 """
 
 import argparse

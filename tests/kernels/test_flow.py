@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxns_geo as jg
-from bench import problems
+from bench.problems.shapes import rosenbrock
 from jaxns_geo._density import fit
 from jaxns_geo._priors.joint import Layout
 from jaxns_geo._random import fold, normal, split, stream_of
@@ -37,8 +37,8 @@ def test_draws_follow_the_density_on_a_product_of_spaces():
     assert abs(ratio.mean() - 1) < 4 * error
 
 
-def test_a_curved_valley_takes_half_the_calls_of_auto():
-    problem = problems.get("rosenbrock2")
+def test_two_curved_valleys_take_half_the_calls_of_auto():
+    problem = rosenbrock(pairs=2)
     flow, auto = (
         jg.sample(problem.log_likelihood, problem.prior, key=0, kernel=kernel, refine=False)
         for kernel in ("flow", "auto")
