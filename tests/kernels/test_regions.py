@@ -12,7 +12,7 @@ import pytest
 import scipy
 
 import jaxns_geo as jg
-from bench import problems
+from bench import calibrate, problems
 from jaxns_geo import _random
 from jaxns_geo._driver.likelihood import Function
 from jaxns_geo._priors.joint import Layout
@@ -210,3 +210,5 @@ def test_toy1a_takes_fewer_calls_than_in_feroz_and_hobson():
     scores = [(each.log_z_nested - problem.log_z) / each.log_z_nested_err for each in results]
     assert abs(np.mean(scores)) < 3.5 / math.sqrt(len(scores))
     assert all(abs(each.log_z - problem.log_z) < 4 * each.log_z_err for each in results)
+    assert all(len(each.modes) == 5 for each in results)
+    assert np.abs([calibrate.mode_pulls(problem, each) for each in results]).max() < 4.5  # of 40
