@@ -1,6 +1,6 @@
 """Differential moves (ter Braak 2006) as random isometries, in lock step.
 
-Take two other survivors a and b, and apply a fraction of the motion that carries b to a.
+Take two unrelated survivors a and b, and apply a fraction of the motion that carries b to a.
 Swapping them gives the inverse, and isometries keep the measure, so the proposal is symmetric.
 Scale and correlation come with the pair. Moves of one block at a time keep the chains from being
 confined to the span of the live points.
@@ -21,7 +21,7 @@ from .._spaces import Product
 from .._target import Calls, Points, Target
 from .._tree import float_type
 from ._chains import ChainKernel, Chains, Pace, metropolis, run_chains
-from ._protocol import Report, Survivors
+from ._protocol import Pairs, Report, Survivors
 
 _JUMP_CHANCE = 1 / 8  # the whole motion carries a point from the mode of b to the mode of a
 _ADAPTATION = 3.0  # about one Newton step: acceptance falls by a third for each e-fold of size
@@ -58,17 +58,14 @@ def walk(
 ) -> tuple[Chains, Moves, Array, Array]:
     """Returns the chains, the adapted moves, the positions half way and the acceptance."""
     space, lanes = target.space, survivors.pool.shape[1]
-    # Lane i pairs pool[i + j] with pool[i + k], j ≠ k, neither 0. Slices cost less than gathers.
-    pool = jnp.concatenate([survivors.pool, survivors.pool], axis=1)
+    pairs = Pairs.of(survivors.pool)
     edges = jnp.cumsum(moves.shares())[:-1]
     phase = _random.uniform(stream)
     kinds = np.arange(space.num_blocks + 1)[:, None]
 
     def move(step: Array, chains: Chains, tally: Array) -> tuple[Chains, Array]:
-        pairs, sizes, tests = _random.split(fold(stream, step), 3)
-        j, gap = pairs % jnp.array([lanes - 1, lanes - 2], jnp.uint32)
-        a = lax.dynamic_slice_in_dim(pool, 1 + j, lanes, axis=1)
-        b = lax.dynamic_slice_in_dim(pool, 1 + (j + 1 + gap) % (lanes - 1), lanes, axis=1)
+        offsets, sizes, tests = _random.split(fold(stream, step), 3)
+        a, b = pairs.draw(offsets)
         # The golden sequence visits each move as evenly as its share allows.
         kind = jnp.sum((phase + _random.GOLDEN * step.astype(phase.dtype)) % 1 > edges)
         u = _random.uniform(sizes, (lanes,))

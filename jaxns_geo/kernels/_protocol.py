@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._random import Stream
 from .._target import Calls, Points, Target
@@ -25,6 +25,32 @@ def other_halves(x: Array) -> Array:
     """For each half of the lanes, the other half: no proposal may depend on its own start."""
     half = x.shape[1] // 2
     return jnp.stack([x[:, -half:], x[:, :half]])
+
+
+class Pairs(NamedTuple):
+    """Two survivors for each lane, from the other half.
+
+    A pair that held a relative of the start would point inwards or outwards, and only the inward
+    move would be accepted. In a hundred dimensions that biases ln Z by several errors.
+    """
+
+    ring: Array  # (size, 2, twice the half): for each half, the other one twice over
+    lanes: int
+
+    @classmethod
+    def of(cls, pool: Array) -> "Pairs":
+        return cls(jnp.tile(other_halves(pool).swapaxes(0, 1), 2), pool.shape[1])
+
+    def draw(self, stream: Stream) -> tuple[Array, Array]:
+        """All lanes share two different offsets, since slices cost less than gathers."""
+        size, _, twice = self.ring.shape
+        half, width = twice // 2, (self.lanes + 1) // 2
+        first, gap = stream % jnp.array([half, half - 1], jnp.uint32)
+        a, b = (
+            lax.dynamic_slice_in_dim(self.ring, offset, width, axis=2).reshape(size, -1)
+            for offset in (first, (first + 1 + gap) % half)
+        )
+        return a[:, : self.lanes], b[:, : self.lanes]
 
 
 class Report(NamedTuple):

@@ -18,7 +18,7 @@ from .._target import Calls, Points, Target
 from . import _scales
 from ._chains import ChainKernel, Chains, Pace, metropolis
 from ._differential import Moves
-from ._protocol import Report, Survivors
+from ._protocol import Pairs, Report, Survivors
 
 _DIRECTIONS = ("blend", "axes", "whitened", "differences")
 
@@ -113,7 +113,7 @@ class Slice(ChainKernel):
     ) -> _Loop:
         space, (size, lanes) = target.space, survivors.pool.shape
         num_moves, widths = tuning.pace.num_steps, tuning.moves.fraction
-        pool = jnp.concatenate([survivors.pool, survivors.pool], axis=1)
+        pairs = Pairs.of(survivors.pool)
         axes = _scales.from_other_half(lambda x: _scales.spread(space, x), survivors.pool)
         shapes = _scales.shapes(space, survivors.pool) if self.directions == "whitened" else None
         edges = jnp.cumsum(self._shares(tuning.moves))[:-1, None]
@@ -121,12 +121,10 @@ class Slice(ChainKernel):
         blocks, kinds = 1 + space.block_of()[:, None], jnp.arange(len(widths))[:, None]
 
         def chord(stream: Stream) -> Array:
-            """A step like the difference of two survivors, neither of them the lane's own."""
+            """A step like the difference of two survivors."""
             if shapes is not None:
                 return _scales.stretch(shapes, _random.normal(stream, (size, lanes)))
-            first, gap = stream % jnp.array([lanes - 1, lanes - 2], jnp.uint32)
-            offsets = 1 + first, 1 + (first + 1 + gap) % (lanes - 1)
-            return space.difference(*(lax.dynamic_slice_in_dim(pool, i, lanes, 1) for i in offsets))
+            return space.difference(*pairs.draw(stream))
 
         def trial(loop: _Loop) -> _Loop:
             # Lanes begin moves at times that depend on their past, so all that a new move takes

@@ -12,7 +12,7 @@ import jaxns_geo as jg
 from jaxns_geo._driver.setup import prepare
 from jaxns_geo._random import stream_of
 from jaxns_geo._target import Calls, Points
-from jaxns_geo.kernels import Galilean, Geometric, Slice
+from jaxns_geo.kernels import Differential, Galilean, Geometric, Slice
 from jaxns_geo.kernels._protocol import Survivors
 
 LINE = {"x": jg.Uniform(0, 1)}
@@ -89,6 +89,19 @@ def test_clusters_let_a_narrow_mode_move_beside_a_broad_one():
     plain, clustered = (advance(Geometric(5, clusters=k), two_modes, LINE, x, -1) for k in (1, 4))
     assert np.mean((plain[0] != x)[0, narrow]) < 0.1
     assert np.mean((clustered[0] != x)[0, narrow]) > 0.95
+
+
+@pytest.mark.parametrize("kernel", [Differential(8), Slice(2, directions="differences")])
+def test_relatives_do_not_pull_a_chain_inwards(kernel):
+    """In a ball of 100 dimensions, one fair draw in a million has ln X below -14."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 16))
+    x *= rng.random(16) ** 0.01 / np.linalg.norm(x, axis=0)
+    prior = {"x": jg.Uniform(-1, 1, shape=100)}
+    families = x[:, np.r_[rng.integers(0, 8, 512), rng.integers(8, 16, 512)]]  # each in one half
+    ends, _, _ = advance(kernel, lambda params: -jnp.sum(params["x"] ** 2), prior, families, -1)
+    assert np.mean(np.any(ends != families, axis=0)) > 0.5
+    assert 100 * np.log(np.linalg.norm(ends, axis=0).min()) > -14
 
 
 def test_slices_do_not_favour_the_points_from_which_moves_take_long():
