@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxns_geo import _spaces
+from jaxns_geo._arithmetic import rough_log
 
 SPACES = [
     _spaces.Line(2),
@@ -43,7 +45,9 @@ def test_embedding_inverts():
 
 
 @pytest.mark.parametrize("factor", SPACES, ids=str)
-def test_chart_inverts_and_knows_its_jacobian(factor):
+def test_chart_inverts_and_knows_its_jacobian(factor, monkeypatch):
+    for module in (_spaces.curved, _spaces.vectors):  # so that rounding can hide no small fault
+        monkeypatch.setattr(module, "rough_log", jnp.log)
     space, rng = _spaces.Product((factor,)), np.random.default_rng(2)
     centre = space.project(rng.normal(size=(space.size, 1)))
     flat = 0.6 * rng.normal(size=(space.dim, 1))
@@ -57,3 +61,8 @@ def test_chart_inverts_and_knows_its_jacobian(factor):
     np.testing.assert_allclose(back, flat, atol=1e-9)
     log_area = np.linalg.slogdet(tangents.T @ tangents)[1] / 2
     np.testing.assert_allclose(log_jacobian[0], -log_area, atol=1e-8)
+
+
+def test_the_logarithm_in_a_jacobian_has_single_precision():
+    x, eps = np.geomspace(1e-30, 1e30, 1001), np.finfo(np.float32).eps
+    np.testing.assert_allclose(rough_log(jnp.asarray(x)), np.log(x), rtol=2 * eps, atol=eps)

@@ -100,14 +100,14 @@ def prior_draws(names, count):
 
 
 @functools.cache
-def exact_draws(names):
-    """(ROUNDS, size, LANES) draws from the prior above a contour, by rejection, and the contour."""
-    target, batches = jax.device_put(target_of(names)), round(ROUNDS / VOLUME)
+def exact_draws(names, rounds):
+    """(rounds, size, LANES) draws from the prior above a contour, by rejection, and the contour."""
+    target, batches = jax.device_put(target_of(names)), round(rounds / VOLUME)
     x = prior_draws(names, batches * LANES)
     heights = [evaluated(target, batch).log_likelihood for batch in np.split(x, batches, axis=1)]
     heights = np.concatenate(heights)
-    contour = np.sort(heights)[-ROUNDS * LANES - 1]
-    return np.stack(np.split(x[:, heights > contour], ROUNDS, axis=1)), contour
+    contour = np.sort(heights)[-rounds * LANES - 1]
+    return np.stack(np.split(x[:, heights > contour], rounds, axis=1)), contour
 
 
 def features(space, points):
@@ -144,7 +144,8 @@ def advance_exact_draws(kernel, advance, power=1.0, names=None, rounds=ROUNDS):
     Lanes share their pool, so the errors come from the scatter between independent rounds.
     """
     names = names or served_by(kernel)
-    (draws, contour), target = exact_draws(names), jax.device_put(target_of(names, power))
+    draws, contour = exact_draws(names, max(rounds, ROUNDS))
+    target = jax.device_put(target_of(names, power))
     space, changes, moved = target.space, [], []
     tuning = jax.jit(kernel._init, static_argnums=1)(target, LANES)
     for index, x in enumerate(draws[:rounds]):
@@ -205,15 +206,18 @@ def _heading_by_projection(self, x, wanted, noise):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "owner", "name", "fault", "names"),
+    ("kernel", "owner", "name", "fault"),
     [
-        (Differential(NUM_STEPS), _spaces.Sphere, "carry", _carry_with_a_wrong_power, None),
-        (Slice(NUM_STEPS), _spaces.Sphere, "heading", _heading_by_projection, ("sphere",)),
-        (build("Geometric-cartesian-clusters"), _geometric, "_log_asymmetry", _fair, ("sphere",)),
+        (Differential(NUM_STEPS), _spaces.Sphere, "carry", _carry_with_a_wrong_power),
+        (Slice(NUM_STEPS), _spaces.Sphere, "heading", _heading_by_projection),
+        (build("Geometric-cartesian-clusters"), _geometric, "_log_asymmetry", _fair),
     ],
     ids=["carry", "heading", "clusters"],
 )
-def test_a_broken_symmetry_is_caught(monkeypatch, kernel, owner, name, fault, names):
+def test_a_broken_symmetry_is_caught(monkeypatch, kernel, owner, name, fault):
+    """The subtlest fault shows at three errors in the usual rounds, so this takes more."""
+    harder = {"names": ("sphere",), "rounds": 6 * ROUNDS}
+    assert advance_exact_draws(kernel, compiled(kernel), **harder)[0] > LEVEL
     monkeypatch.setattr(owner, name, fault)
     advance = compiled.__wrapped__(kernel)  # traced anew, with the fault
-    assert advance_exact_draws(kernel, advance, names=names)[0] < LEVEL
+    assert advance_exact_draws(kernel, advance, **harder)[0] < LEVEL
