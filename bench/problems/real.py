@@ -19,7 +19,8 @@ REFERENCES = {
     "turtles_two": ("turtles", "two", 5, -117.199, 0.005, 2),
     "k2_24_none": ("k2_24", "none", 2, -109.999, 0.0005, 1),
     "k2_24_b": ("k2_24", "b", 5, -107.884, 0.001, None),
-    "k2_24_bc": ("k2_24", "bc", 8, -98.71, 0.02, None),
+    # 4 million draws from a scikit-learn mixture, fitted by annealing from the prior.
+    "k2_24_bc": ("k2_24", "bc", 8, -98.679, 0.002, None),
 }
 
 
