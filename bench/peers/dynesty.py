@@ -13,12 +13,13 @@ def prepare(problem, **settings):
     cube = Cube(problem)
     compiled = jax.jit(cube.log_likelihood)  # dynesty asks for one point at a time
     periodic = np.flatnonzero(cube.periodic).tolist() or None
+    spare = int(cube.periodic.all())  # it fails unless some axis is bounded
 
     def run(seed):
         sampler = dynesty.NestedSampler(
-            lambda u: float(compiled(u)),
+            lambda u: float(compiled(u[: cube.dim])),
             lambda u: u,
-            cube.dim,
+            cube.dim + spare,
             periodic=periodic,
             rstate=np.random.default_rng(seed),
             **settings,
