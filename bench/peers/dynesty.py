@@ -12,14 +12,14 @@ def prepare(problem, **settings):
     """`settings` are arguments of `dynesty.NestedSampler`."""
     cube = Cube(problem)
     compiled = jax.jit(cube.log_likelihood)  # dynesty asks for one point at a time
-    # It fails if every axis wraps, and on a torus it is far slower with some wrapped than none.
-    periodic = None if cube.periodic.all() else np.flatnonzero(cube.periodic).tolist() or None
+    periodic = np.flatnonzero(cube.periodic).tolist() or None
+    spare = int(cube.periodic.all())  # it fails unless some axis is bounded
 
     def run(seed):
         sampler = dynesty.NestedSampler(
-            lambda u: float(compiled(u)),
+            lambda u: float(compiled(u[: cube.dim])),
             lambda u: u,
-            cube.dim,
+            cube.dim + spare,
             periodic=periodic,
             rstate=np.random.default_rng(seed),
             **settings,
