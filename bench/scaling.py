@@ -19,7 +19,7 @@ import jaxns_geo as jg
 
 CASES = [
     *({"dim": dim} for dim in (2, 10, 30, 100)),
-    {"dim": 10, "num_live": 10_240},
+    {"dim": 10, "num_live": 20_480},
     {"dim": 10, "width": 1e-12},
     *({"dim": dim, "width": 1.0, "named": True} for dim in (5, 100)),
 ]
