@@ -23,6 +23,7 @@ from ._tree import Tree
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
 _DEFENSIVE_DOF, _DEFENSIVE_SHARE = 2, 0.1
 _LEAST_SHARE = 1e-12  # a component with less is empty, and takes the shape of all the points
+_BORROWED = 4  # a small component's width leans on that of the others, as on this many more points
 
 
 class _Component(NamedTuple):
@@ -32,6 +33,7 @@ class _Component(NamedTuple):
     root: Array  # (dim, dim)
     whiten: Array  # (dim, dim)
     log_determinant: Array
+    log_spacing: Array  # (dim,): the width of the room that each point has; NaN if unknown
 
 
 class Density(Tree):
@@ -115,20 +117,21 @@ def fit(
     """Fit weighted points, (size, n), by expectation–maximisation from k-means++ seeds.
 
     If given, `needs_more(ln density at the points)` judges a fit of one component first, and the
-    work of fitting and using the others is done only if it says so.
+    work of fitting and using the others is done only if it says so. The points must then fill a
+    region evenly, as live points do, and a component with few is widened to the others' spacing.
     """
     embedded, weights = space.embed(x), weights / jnp.sum(weights)
     law = Density(space, None, dof, defensive)  # type: ignore[arg-type]
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def fit_one(weights: Array) -> tuple[_Component, Array]:
+    def fit_one(weights: Array, spacing: Array | None = None) -> tuple[_Component, Array]:
         share, squares = sums(weights, weights**2)
         is_empty = share < _LEAST_SHARE
         size = jnp.where(is_empty, len(weights), share**2 / squares)
         weights = jnp.where(is_empty, 1 / len(weights), weights / share)
         centre = space.unembed(matmul(embedded, weights[:, None]))
         flat, log_jacobian = space.chart(centre, x)
-        part = _Component(jnp.log(share), centre, *_moments(flat, weights, size))
+        part = _Component(jnp.log(share), centre, *_moments(flat, weights, size, spacing))
         return part, law._log_term(part, flat, log_jacobian)
 
     if components == 1:
@@ -137,7 +140,7 @@ def fit(
 
     def improve(state: _Progress) -> _Progress:
         def update(index: Any, fitted: tuple[_Component, Array]) -> Any:
-            new = fit_one(weights * membership[index])
+            new = fit_one(weights * membership[index], spacing)
             return jax.tree.map(lambda old, x: _with_row(old, index, x), fitted, new)
 
         # The first round fits one component, and the second starts from the seeds.
@@ -147,13 +150,14 @@ def fit(
             lambda: _seed(stream, space, embedded, weights, components),
             lambda: _responsibilities(state.log_terms),
         )
+        spacing = jnp.where(state.round > 1, _spacing(state.parts), 0) if needs_more else None
         parts, log_terms = lax.fori_loop(0, count, update, (state.parts, state.log_terms))
         is_done = state.round >= rounds
         if needs_more:
             is_done |= (state.round == 0) & ~needs_more(log_terms[0])
         return _Progress(state.round + 1, count, is_done, parts, log_terms)
 
-    shapes = jax.eval_shape(fit_one, weights)
+    shapes = jax.eval_shape(fit_one, weights, x[: space.dim, 0] if needs_more else None)
     parts, blank = jax.tree.map(lambda s: jnp.zeros((components, *s.shape), s.dtype), shapes)
     parts = parts._replace(log_share=parts.log_share - jnp.inf)
     log_terms = (blank - jnp.inf).at[0].set(0)
@@ -164,6 +168,14 @@ def fit(
     share = 0.8 * share + 0.2 * jnp.sqrt(share) / jnp.sum(jnp.sqrt(share))
     parts = parts._replace(log_share=jnp.log(share / jnp.sum(share)))
     return Density(space, parts, dof, defensive, count if needs_more else None)
+
+
+def _spacing(parts: _Component) -> Array:
+    """The geometric mean over the components that can tell."""
+    is_known = jnp.isfinite(parts.log_spacing)
+    share = jnp.where(is_known, jnp.exp(parts.log_share)[:, None], 0)
+    log_sum = total(share * jnp.where(is_known, parts.log_spacing, 0))
+    return jnp.nan_to_num(jnp.exp(log_sum / total(share)))
 
 
 def _with_row(stack: Array, index: Array, row: Array) -> Array:
@@ -204,8 +216,8 @@ def _seed(stream: Stream, space: Product, embedded: Array, weights: Array, count
     return jax.nn.one_hot(lax.fori_loop(0, count, add, start)[1], count, axis=0, dtype=spread.dtype)
 
 
-def _moments(flat: Array, weights: Array, size: Array) -> tuple[Array, Array, Array, Array]:
-    """The mean, a root of the covariance, its inverse and its log determinant.
+def _moments(flat: Array, weights: Array, size: Array, spacing: Array | None) -> tuple[Array, ...]:
+    """The mean, a root of the covariance, its inverse, its log determinant and the log spacing.
 
     The weights sum to one, and `size` is their effective number.
     """
@@ -232,5 +244,13 @@ def _moments(flat: Array, weights: Array, size: Array) -> tuple[Array, Array, Ar
 
     # Fresh points lie farther out than the ones that were fitted.
     scale *= deviation * jnp.sqrt(1 + (2 + (1 - shrinkage) * dim) / size)
+    has_width = (size > 2.5) & (jnp.diagonal(covariance) > 0.25)  # copies of one point have none
+    log_spacing = jnp.where(has_width, jnp.log(scale) - jnp.log(size) / dim, jnp.nan)
+    if spacing is not None:
+        # A few points can be close by chance. Chains would then leave their mode, and none enter.
+        padded = size + _BORROWED
+        expected = spacing * padded ** (1 / dim) * jnp.sqrt(_BORROWED / (padded - 1))
+        scale = jnp.where(size > _BORROWED * (dim + 1), scale, jnp.hypot(scale, expected))
     whiten = solve_triangular(root, eye, lower=True) / scale[None]
-    return offset, scale[:, None] * root, whiten, jnp.sum(jnp.log(scale * jnp.diagonal(root)))
+    log_determinant = jnp.sum(jnp.log(scale * jnp.diagonal(root)))
+    return offset, scale[:, None] * root, whiten, log_determinant, log_spacing

@@ -29,7 +29,7 @@ _LEAST_LOCAL_SHARE = 0.2
 _TYPICAL_SWEEP = 0.15
 _FALLEN_WEIGHT = 0.4  # they lie outside the contour, so they should only fill in what is missing
 # A survivor strays when the fit is this many nats thinner there than at a typical survivor.
-# Only the better half is watched: the others are about to die, wherever they are.
+# It may be the last of a mode, even if it is about to die.
 _STRAY = 2.2
 # Where one component won't do, the chains' average memory says too little about a few points in
 # a neck or a small mode. Leaps tend to drain such places, and it takes local moves to feed them.
@@ -197,18 +197,12 @@ class Auto(Learned):
             weights = jnp.concatenate([weights, worth], axis=-1)
         supported = x.shape[-1] // (2 + space.dim * (space.dim + 3) // 2)
 
-        def fit(stream: Stream, x: Array, weights: Array, columns: Array) -> _density.Density:
-            log_prior, log_likelihood = columns
-
+        def fit(stream: Stream, x: Array, weights: Array, log_prior: Array) -> _density.Density:
             def needs_more(log_q: Array) -> Array:
                 excess = log_prior - survivors.log_volume - log_q[:half]
                 divergence = jnp.mean(excess)
                 is_poor = divergence > self._misfit * (1 + math.log(space.dim) / 2)
-                is_better = log_likelihood >= middle
-                has_strays = (
-                    jnp.max(jnp.where(is_better, excess, -jnp.inf)) - divergence
-                    > _STRAY + space.dim / 8
-                )
+                has_strays = jnp.max(excess) - divergence > _STRAY + space.dim / 8
                 return lax.pmax((is_poor | has_strays).astype(jnp.int32), "halves") > 0
 
             components = min(max(supported, 2), self._most_components)
@@ -216,10 +210,8 @@ class Auto(Learned):
                 stream, space, x, weights, components=components, rounds=2, needs_more=needs_more
             )
 
-        starts = survivors.starts
-        middle = survivors.levels[half]
-        columns = other_halves(jnp.stack([starts.log_prior, starts.log_likelihood]))
-        both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, weights, columns)
+        log_prior = other_halves(survivors.starts.log_prior[None])[:, 0]
+        both = jax.vmap(fit, axis_name="halves")(_random.split(stream, 2), x, weights, log_prior)
         both.count = both.count[0]  # one count for both keeps the loops over components simple
         return both, ()
 
