@@ -16,6 +16,9 @@ MIXING_LIMITS = {"rank_memory": 0.45, "position_memory": 0.75, "unmoved": 0.3}
 _COARSE_STEP, USELESS_STEP = 0.004, 0.1
 # Iterations with less of the posterior above their contour have no bearing on the result.
 RELEVANT_MASS = 0.05
+# A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
+# wastes most of its draws. Chains that lean on such a fit need this many steps for each dimension.
+_FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS = 4, 1 / 3, 8
 
 _FLOAT64 = 'turn float64 on with jax.config.update("jax_enable_x64", True)'
 
@@ -57,7 +60,7 @@ def measure(run: Run) -> dict[str, Any]:
 
 
 def doubts(run: Run, figures: dict[str, Any]) -> list[Doubt]:
-    checks = (_ending, _mixing, _insertion, _precision, _invalid_points, _agreement)
+    checks = (_ending, _mixing, _funnel, _insertion, _precision, _invalid_points, _agreement)
     found = [doubt for check in checks for doubt in check(run, figures)]
     return found + [Doubt(note, is_grave=False) for note in run.notes]
 
@@ -90,6 +93,23 @@ def _mixing(run: Run, figures: dict[str, Any]) -> Iterator[Doubt]:
             f"The chains are too short: new points remember their starts (correlation {rank:.2f} "
             f"in likelihood rank and {position:.2f} in position; {unmoved:.0%} are duplicates). "
             f"Raise `num_steps` from {steps:.0f} to {5 * steps:.0f} or more, or change `kernel`."
+        )
+
+
+def _funnel(run: Run, figures: dict[str, Any]) -> Iterator[Doubt]:
+    """Thrifty chains mix in a funnel's mouth, which hides that they lag in its neck."""
+    refined, steps = figures["refinement"], _FUNNEL_SWEEPS * run.space.dim
+    if figures["kernel"] != "mixture" or not refined or figures["num_steps"] > steps / 2:
+        return
+    matters = run.record.weights > 0
+    variance = np.cov(
+        run.record.log_likelihood[matters], aweights=run.record.weights[matters], ddof=0
+    )
+    efficiency = refined["covered"] * refined["ess"] / refined["num_draws"]
+    if variance > _FUNNEL_VARIANCE * run.space.dim / 2 and efficiency < _FUNNEL_EFFICIENCY:
+        yield Doubt(
+            'The posterior looks like a funnel, whose neck the short chains of kernel="mixture" '
+            f"miss, so the evidence may be too low. Set `num_steps={steps}`, or reparametrise."
         )
 
 

@@ -1,8 +1,10 @@
 import math
+from functools import partial
 
 import jax
 
 import jaxns_geo as jg
+from bench import problems
 from bench.spoilt import Greedy
 from jaxns_geo import _engine
 from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, peak, run_peak, warned
@@ -42,3 +44,10 @@ def test_every_run_ends(monkeypatch):
     )
     assert result.diagnostics["iterations"] == 40 and not result.converged
     assert math.isfinite(result.log_z)
+
+
+def test_thrifty_chains_in_a_funnel_are_flagged_and_the_advice_cures_them():
+    funnel = problems.get("funnel10")
+    run = partial(jg.sample, funnel.log_likelihood, funnel.prior, key=0, kernel="mixture")
+    assert not warned("funnel.*num_steps=80", run).converged
+    assert_right(run(num_steps=80), funnel.log_z)
