@@ -4,6 +4,7 @@
     python -m bench.calibrate HELD_OUT              the problems that no setting was tuned on
     python -m bench.calibrate SPEED REAL xy_ring lighthouse --seeds 50
     python -m bench.calibrate corr16 --set num_steps=3 refine=False     runs spoilt on purpose
+    python -m bench.calibrate --kernel slice        the part of the suite that a kernel serves
 
 A pull is the error of ln Z over its stated error. The exit status is 1 if a check fails.
 """
@@ -14,6 +15,7 @@ import json
 import math
 import multiprocessing
 import sys
+import time
 import warnings
 import zlib
 from collections import Counter
@@ -26,6 +28,7 @@ from scipy import stats
 
 import jaxns_geo as jg
 from bench import problems
+from bench.claims import CLAIMS, is_claimed
 
 FAR_OFF = 4  # pulls beyond this must come with a warning
 CHANCE = 0.01  # that a sound suite fails the test for bias in any of its problems
@@ -44,10 +47,11 @@ def mode_pulls(problem, result):
     ).tolist()
 
 
-def measure(name, seeds, options, first_seed=0, modes=False):
-    """One row of figures for each seed."""
+def measure(name, seeds, options, first_seed=0, modes=False, time_limit=math.inf):
+    """One row of figures for each seed. The time limit counts from the end of the first run."""
     jax.config.update("jax_enable_x64", True)
     problem, rows = problems.get(name), []
+    deadline = math.inf
     for seed in range(first_seed, first_seed + seeds):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jg.SamplingWarning)
@@ -63,6 +67,9 @@ def measure(name, seeds, options, first_seed=0, modes=False):
         if modes and problem.mode_log_z:
             row |= {"modes": len(problem.mode_log_z), "mode_pulls": mode_pulls(problem, result)}
         rows.append(row | {"diagnostics": result.diagnostics})
+        if time.monotonic() > deadline:
+            break
+        deadline = min(deadline, time.monotonic() + time_limit)
     return rows
 
 
@@ -96,15 +103,18 @@ def verdicts(by_problem, estimate):
     rows = [row for each in by_problem for row in each]
     size, flagged = abs(pulls(rows, estimate)), ~column(rows, "converged")
     one, two, far = np.mean(size < 1), np.mean(size < 2), size > FAR_OFF
-    limit = stats.t.isf(CHANCE / 2 / len(by_problem), len(by_problem[0]) - 1)
-    biased = [each[0]["problem"] for each in by_problem if abs(bias_score(each, estimate)) > limit]
+    chances = {
+        each[0]["problem"]: 2 * stats.t.sf(abs(bias_score(each, estimate)), len(each) - 1)
+        for each in by_problem
+    }
+    biased = [name for name, chance in chances.items() if chance < CHANCE / len(by_problem)]
     silent = [f"{row['problem']}:{row['seed']}" for row in np.array(rows)[far & ~flagged]]
     return [
         (f"{one:.1%} of {len(rows)} runs within one error", 0.62 <= one <= 0.75),
         (f"{two:.1%} within two", two >= 0.93),
         (f"{far.sum()} beyond {FAR_OFF}, of which with no warning: {silent}", not silent),
         (f"{flagged[~far].mean():.1%} of the others flagged", flagged[~far].mean() < 0.02),
-        (f"biased beyond chance (|t| > {limit:.1f}): {biased}", not biased),
+        (f"biased beyond chance: {biased}", not biased),
     ]
 
 
@@ -146,17 +156,24 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--set", nargs="+", type=setting, default=[], help="arguments of sample")
+    parser.add_argument("--kernel", choices=CLAIMS, help="keep to the problems that it serves")
+    parser.add_argument("--time-limit", type=float, default=math.inf, help="seconds a problem")
     parser.add_argument("--modes", action="store_true", help="check the local evidences too")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--out", type=argparse.FileType("w"), help="every run, as JSON lines")
     flags = parser.parse_args()
     names = [n for x in flags.names for n in (getattr(problems, x) if x.isupper() else [x])]
+    options = dict(flags.set)
+    if flags.kernel:
+        options["kernel"] = flags.kernel
+        names = [name for name in names if is_claimed(flags.kernel, problems.get(name))]
     task = partial(
         measure,
         seeds=flags.seeds,
-        options=dict(flags.set),
+        options=options,
         first_seed=flags.first_seed,
         modes=flags.modes,
+        time_limit=flags.time_limit,
     )
     print("| Problem | Dim | Calls | RMS | Bias | Ratio | Nested RMS | Bias | Ratio | Flagged |")
     print("|---" * 10 + "|")
