@@ -9,7 +9,7 @@ from .._spaces import Product
 _BLOCK = 2**18  # distances computed at once, so that they stay in the cache
 _WINDOW = 1 / 16  # the share of the points whose span measures an axis; it fits inside a mode
 _METRIC_ROUNDS, _METRIC_PROBES, _METRIC_NEIGHBOURS = 3, 256, 8
-_SHRINKAGE = 0.1  # keeps a round from stretching the direction normal to a curved space for ever
+_SHRINKAGE = 0.1  # keeps a round from stretching for ever a direction in which nothing varies
 _LANDMARK_ROUNDS = 8
 
 
@@ -44,12 +44,32 @@ class Metric(NamedTuple):
         for _ in range(_METRIC_ROUNDS if size > 1 else 0):
             y = (x - origin) @ matrix
             near = nearest(y[::stride], y, min(_METRIC_NEIGHBOURS + 1, len(y)))[0]
-            steps = (y[near] - y[::stride, None]).reshape(-1, size)
-            steps /= np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300
+            steps = x[near] - x[::stride, None]
+            steps /= np.linalg.norm(steps @ matrix, axis=2, keepdims=True) + 1e-150
+            scatter = matrix.T @ _scatter(space, x[::stride], steps) @ matrix
             shrinkage = max(_SHRINKAGE, size / _METRIC_PROBES)
-            scatter = size * steps.T @ steps / len(steps) + shrinkage * np.eye(size)
+            scatter = size * scatter / near.size + shrinkage * np.eye(size)
             matrix = matrix @ np.linalg.inv(np.linalg.cholesky(scatter)).T
         return cls(origin, matrix)
+
+
+def _scatter(space: Product, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Of the steps, (points, neighbours, size), from the embedded points `x`.
+
+    A curved block counts as if it also stepped out of its space, as far as along it. Nothing varies
+    that way, so the metric would stretch it, and tear apart any tail that bends round.
+    """
+    columns: Any = x.T, np.sum(steps**2, axis=1).T
+    points, squares = (space.split(rows, "embedded_width") for rows in columns)
+    normals = [
+        block.ravel()
+        for factor, at, square in zip(space.factors, points, squares, strict=True)
+        for block in factor.normal_scatter(at, square.sum(axis=1, keepdims=True) / factor.dim)
+    ]
+    steps, blocks = steps.reshape(-1, x.shape[1]), space.block_of("embedded_width")
+    scatter = steps.T @ steps
+    scatter[blocks[:, None] == blocks] += np.concatenate(normals)
+    return scatter
 
 
 def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._arithmetic import rough_log
@@ -114,6 +115,12 @@ class Rotation(Sphere):
         # The leading eigenvector of the mean of q qᵀ (Markley et al. 2007).
         matrices = jnp.moveaxis(average, 1, 2).reshape(self.count, -1, 4, 4)
         return jnp.moveaxis(jnp.linalg.eigh(matrices)[1][..., -1], 2, 1)
+
+    def normal_scatter(self, embedded: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        # A tangent to q qᵀ pairs q with a vector across it. A normal pairs like with like.
+        along = embedded.reshape(self.count, 4, 4, -1)
+        both = np.stack([along, np.eye(4)[..., None] - along])
+        return np.einsum("scikn,scjln,cn->cijkl", both, both, variance[:, 0]).reshape(-1, 16, 16)
 
     def chart(self, centre: Array, x: Array) -> tuple[Array, Array]:
         return super().chart(centre, _facing(centre, x))

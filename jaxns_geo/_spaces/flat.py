@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._arithmetic import module_of
@@ -58,6 +59,15 @@ class Space:
     def unembed(self, average: Array) -> Array:
         """The point nearest to an average of embedded points."""
         return average
+
+    def normal_scatter(self, embedded: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The summed covariance, (count, rows, rows), of steps straight out of the embedded space.
+
+        `variance`, (count, 1, lanes), is that of each point's step in each such direction. An
+        embedding with a coordinate to spare is taken to be a unit sphere.
+        """
+        spare = self.embedded_width > self.dim
+        return spare * (variance * embedded) @ embedded.swapaxes(1, 2)
 
     def chart(self, centre: Array, x: Array) -> tuple[Array, Array]:
         """A bijection onto all of R^dim that takes `centre` to 0, and ln of its Jacobian."""

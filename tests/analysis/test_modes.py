@@ -75,8 +75,8 @@ def test_a_peak_on_the_seam_is_one_mode_and_is_the_whole_result():
     assert "local ln Z" not in str(result)
 
 
-def test_the_turtles_have_two_mirror_modes():
-    first, second, *rest = run("turtles_two", refine=False).modes
+@pytest.mark.parametrize("key", range(3))
+def test_the_turtles_have_two_mirror_modes(key):
+    first, second = run("turtles_two", key).modes
     assert abs(first.log_z - second.log_z) < 4 * np.hypot(first.log_z_err, second.log_z_err)
     np.testing.assert_allclose(first.mean["mean"], second.mean["mean"][::-1], atol=0.15)
-    assert sum(mode.weight for mode in rest) < 0.1

@@ -114,6 +114,23 @@ def test_several_peaks(shape):
     assert np.mean(named[labels] == truth) > 0.995
 
 
+@pytest.mark.parametrize("curved", [Circle(1), Sphere(1, 2), Rotation(1)], ids=repr)
+def test_tails_that_bend_round_stay_with_their_peaks(curved):
+    """Two funnels, narrow at the top and spread round the space below, lie eight widths apart."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        z, truth = rng.normal(size=(N, 2 + curved.dim)), rng.integers(2, size=N)
+        offset = 0.2 * np.exp(z[:, :1]) * z[:, 2:]
+        turned = unit(np.column_stack([np.ones(N), offset]))
+        turned = offset / (2 * np.pi) % 1 if isinstance(curved, Circle) else turned
+        x = np.column_stack([z[:, 0], z[:, 1] + 8 * truth, turned])
+        height = -0.5 * np.sum(z**2, 1) - curved.dim * z[:, 0]
+        labels = find_peaks(Product((Line(2), curved)), x, height).labels
+        assert labels.max() == 1
+        # Points that change sides must weigh less than the scatter of a peak's share.
+        assert min(np.mean(labels == truth), np.mean(labels != truth)) < 0.5 / np.sqrt(N)
+
+
 def test_embedding_is_the_spaces_own():
     space = Product((Line(2), Integers(1), Circle(2), Sphere(2, 2), Rotation(2)))
     x = np.random.default_rng(0).random((5, space.size))
