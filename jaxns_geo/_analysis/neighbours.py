@@ -60,10 +60,10 @@ def _scatter(space: Product, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
     that way, so the metric would stretch it, and tear apart any tail that bends round.
     """
     columns: Any = x.T, np.sum(steps**2, axis=1).T
-    points, squares = (space.split(rows, "embedded_width") for rows in columns)
+    parts: Any = [space.split(rows, "embedded_width") for rows in columns]
     normals = [
         block.ravel()
-        for factor, at, square in zip(space.factors, points, squares, strict=True)
+        for factor, at, square in zip(space.factors, *parts, strict=True)
         for block in factor.normal_scatter(at, square.sum(axis=1, keepdims=True) / factor.dim)
     ]
     steps, blocks = steps.reshape(-1, x.shape[1]), space.block_of("embedded_width")
