@@ -139,6 +139,8 @@ def _is_island(
             valley = height[nearest((near + far) / 2, y, 2)[0]].max()
             if eager or valley < height[members[0]] - _CLUMP_DEPTH:
                 return True
-        members = members[: 2 * len(members) // 3]
-        above = np.arange(len(y)) <= members[-1]
+        # The level rises at the pace of the smaller side, or it could pass all of that at once.
+        smaller = min(members, others, key=len)
+        above = np.arange(len(y)) <= smaller[2 * len(smaller) // 3 - 1]
+        members = np.flatnonzero(inside & above)
     return False
