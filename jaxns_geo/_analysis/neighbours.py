@@ -29,12 +29,10 @@ class Metric(NamedTuple):
         return (embed(space, position) - self.origin) @ self.matrix
 
     @classmethod
-    def learn(cls, space: Product, position: np.ndarray, has_tails: bool) -> "Metric":
+    def learn(cls, space: Product, position: np.ndarray) -> "Metric":
         """Scales come from within the modes. The overall covariance would hide the gaps.
 
         The rounds are Tyler's (1987) estimate of scatter, for the steps between neighbours.
-        Nothing varies out of a curved space, so they stretch that way. This helps to part islands,
-        but would tear apart a tail that bends round, and `has_tails` prevents it.
         """
         x = embed(space, position)
         origin, ordered, lag = x[-1], np.sort(x, axis=0), max(int(_WINDOW * len(x)), 1)
@@ -48,17 +46,19 @@ class Metric(NamedTuple):
             near = nearest(y[::stride], y, min(_METRIC_NEIGHBOURS + 1, len(y)))[0]
             steps = x[near] - x[::stride, None]
             steps /= np.linalg.norm(steps @ matrix, axis=2, keepdims=True) + 1e-150
-            outward = _outward_scatter(space, x[::stride], steps) if has_tails else 0
-            steps = steps.reshape(-1, size)
-            scatter = matrix.T @ (steps.T @ steps + outward) @ matrix
+            scatter = matrix.T @ _scatter(space, x[::stride], steps) @ matrix
             shrinkage = max(_SHRINKAGE, size / _METRIC_PROBES)
             scatter = size * scatter / near.size + shrinkage * np.eye(size)
             matrix = matrix @ np.linalg.inv(np.linalg.cholesky(scatter)).T
         return cls(origin, matrix)
 
 
-def _outward_scatter(space: Product, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """As if the steps from `x`, (points, neighbours, size), also went as far out of the space."""
+def _scatter(space: Product, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Of the steps, (points, neighbours, size), from the embedded points `x`.
+
+    A curved block counts as if it also stepped out of its space, as far as along it. Nothing varies
+    that way, so the metric would stretch it, and tear apart any tail that bends round.
+    """
     columns: Any = x.T, np.sum(steps**2, axis=1).T
     parts: Any = [space.split(rows, "embedded_width") for rows in columns]
     normals = [
@@ -66,8 +66,9 @@ def _outward_scatter(space: Product, x: np.ndarray, steps: np.ndarray) -> np.nda
         for factor, at, square in zip(space.factors, *parts, strict=True)
         for block in factor.normal_scatter(at, square.sum(axis=1, keepdims=True) / factor.dim)
     ]
-    blocks, scatter = space.block_of("embedded_width"), np.zeros((x.shape[1], x.shape[1]))
-    scatter[blocks[:, None] == blocks] = np.concatenate(normals)
+    steps, blocks = steps.reshape(-1, x.shape[1]), space.block_of("embedded_width")
+    scatter = steps.T @ steps
+    scatter[blocks[:, None] == blocks] += np.concatenate(normals)
     return scatter
 
 

@@ -49,7 +49,7 @@ def find_peaks(
         return None
     order = np.argsort(-height, kind="stable")
     # The higher points have the shape of the peaks, and the lower ones that of the prior.
-    metric = Metric.learn(space, position[order[len(order) // 2 :: -1]], has_tails=not eager)
+    metric = Metric.learn(space, position[order[len(order) // 2 :: -1]])
     y = metric(space, position)
     labels, passes = _merge(y[order], height[order], *_edges(y[order]), eager)
     peaks, labels = np.unique(labels, return_inverse=True)
