@@ -4,6 +4,7 @@
     python -m bench.calibrate HELD_OUT              the problems that no setting was tuned on
     python -m bench.calibrate SPEED REAL xy_ring lighthouse --seeds 50
     python -m bench.calibrate corr16 --set num_steps=3 refine=False     runs spoilt on purpose
+    python -m bench.calibrate --threefry            with JAX's generator in place of our hash
     python -m bench.calibrate --kernel slice        the part of the suite that a kernel serves
 
 A pull is the error of ln Z over its stated error. The exit status is 1 if a check fails.
@@ -11,6 +12,7 @@ A pull is the error of ln Z over its stated error. The exit status is 1 if a che
 
 import argparse
 import ast
+import contextlib
 import json
 import math
 import multiprocessing
@@ -45,6 +47,26 @@ def mode_pulls(problem, result):
     return (
         np.subtract([mode.log_z for mode in result.modes], problem.mode_log_z) / errors
     ).tolist()
+
+
+def use_threefry():
+    """Every draw of the package goes through `bits`, and every key through `_fold`."""
+    from jaxns_geo import _random
+
+    def host_or_traced(fn):
+        jitted = jax.jit(fn, static_argnums=2)
+
+        def call(key, index, shape):
+            is_host = not any(isinstance(x, jax.Array) for x in (key, index))
+            with jax.ensure_compile_time_eval() if is_host else contextlib.nullcontext():
+                return np.asarray(jitted(key, index, shape)) if is_host else fn(key, index, shape)
+
+        return call
+
+    bits = host_or_traced(lambda key, _, shape: jax.random.bits(key, shape, np.uint32))
+    fold = host_or_traced(lambda key, index, _: jax.random.fold_in(key, index[0]))
+    _random.bits = lambda key, shape=(): bits(key, 0, shape)
+    _random._fold = lambda key, index: fold(key, index, ())
 
 
 def measure(name, seeds, options, first_seed=0, modes=False, time_limit=math.inf):
@@ -159,6 +181,7 @@ def main():
     parser.add_argument("--kernel", choices=CLAIMS, help="keep to the problems that it serves")
     parser.add_argument("--time-limit", type=float, default=math.inf, help="seconds a problem")
     parser.add_argument("--modes", action="store_true", help="check the local evidences too")
+    parser.add_argument("--threefry", action="store_true", help="use JAX's random bits")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--out", type=argparse.FileType("w"), help="every run, as JSON lines")
     flags = parser.parse_args()
@@ -178,7 +201,8 @@ def main():
     print("| Problem | Dim | Calls | RMS | Bias | Ratio | Nested RMS | Bias | Ratio | Flagged |")
     print("|---" * 10 + "|")
     by_problem, passed = [], True
-    with ProcessPoolExecutor(flags.jobs, multiprocessing.get_context("spawn")) as pool:
+    context, first = multiprocessing.get_context("spawn"), use_threefry if flags.threefry else None
+    with ProcessPoolExecutor(flags.jobs, context, first) as pool:
         for rows in pool.map(task, names):
             print(table_line(rows), flush=True)
             by_problem.append(rows)

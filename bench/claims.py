@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxns_geo._driver.setup import prepare
+import jaxns_geo as jg
+from jaxns_geo._descend.setup import prepare
 
 
 class Claim(NamedTuple):
@@ -27,7 +28,7 @@ def is_claimed(kernel, problem):
     if problem.dim > claim.most_dimensions or problem.name in claim.but:
         return False
     try:
-        prepare(problem.log_likelihood, problem.prior, key=0, args=problem.args, kernel=kernel)
+        prepare(jg.Model(problem.log_likelihood, problem.prior, problem.args), 0, kernel=kernel)
     except ValueError:  # the kernel refuses the prior
         return False
     return True

@@ -75,7 +75,7 @@ def judge(problem, results):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    names = [name.lower() for name in jg.kernels.__all__]
+    names = list(jg.kernels._NAMED)
     parser.add_argument("--kernel", choices=names, default="auto")
     parser.add_argument("--dim", type=int, default=7)
     parser.add_argument("--depth", type=float, default=20.0, help="-ln X at the posterior")

@@ -8,8 +8,6 @@ Refinement is off, since it would mend or expose most of them: only the diagnost
 import argparse
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
 import jaxns_geo as jg
 from bench.calibrate import FAR_OFF, column, measure, pulls
 
@@ -20,9 +18,9 @@ class Greedy(jg.kernels.Differential):
 
     share: float = 0.15
 
-    def _advance(self, tuning, stream, target, survivors, calls):
-        raised = jnp.quantile(survivors.starts.log_likelihood, self.share)
-        return super()._advance(tuning, stream, target, survivors._replace(contour=raised), calls)
+    def advance(self, tuning, key, target, survivors):
+        raised = survivors.levels[int(self.share * len(survivors.levels))]
+        return super().advance(tuning, key, target, survivors._replace(contour=raised))
 
 
 def main():

@@ -6,9 +6,9 @@ This knows no sampler. It works in float64 on the host, whatever the precision o
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # The likelihood recorded for NaN and -inf. A birth of -inf means "from the whole prior".
 INVALID = float(np.finfo(np.float64).min)
@@ -41,7 +41,7 @@ class Record:
     def columns(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def take(self, rows: Any) -> "Record":
+    def take(self, rows: np.ndarray | slice) -> "Record":
         return Record(*(column[rows] for column in self.columns().values()))
 
     def __len__(self) -> int:
@@ -119,6 +119,12 @@ class Record:
     @cached_property
     def ess(self) -> float:
         return effective_size(self.weights)
+
+
+def widen(log_likelihood: ArrayLike) -> np.ndarray:
+    """To float64, keeping the mark of an invalid point."""
+    narrow = np.ravel(log_likelihood)
+    return np.where(narrow == np.finfo(narrow.dtype).min, INVALID, narrow.astype(np.float64))
 
 
 def effective_size(weights: np.ndarray) -> float:

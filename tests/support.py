@@ -3,11 +3,16 @@
 import math
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxns_geo as jg
+from jaxns_geo._arrays import cast_like
+from jaxns_geo._descend.setup import prepare
+from jaxns_geo._random import fold, raw_key
+from jaxns_geo._tree import to_host
 
 # A sound estimate lies farther than this many standard errors from the truth once in 16,000.
 SIGMAS = 4
@@ -27,6 +32,33 @@ def peak(params, centre, width):
 
 def run_peak(key=0, args=PEAK, **options):
     return jg.sample(peak, BOX, key=key, args=args, **options)
+
+
+def setup_of(log_likelihood, prior, args=(), key=0, **options):
+    return prepare(jg.Model(log_likelihood, prior, args), key, **options).on_host("a test")
+
+
+def points_at(target, x):
+    log_likelihood = target.evaluate(x, np.ones(x.shape[1], bool))[0]
+    return jg.kernels.Points(x, log_likelihood, np.asarray(_log_prior(target.prior, x)))
+
+
+_log_prior = jax.jit(lambda prior, x: prior.log_density(x))
+
+
+def survivors_of(starts, contour, log_volume=0.0):
+    """With the dead points in the same places, which shows a kernel nothing new."""
+    x, levels = starts.position, np.sort(starts.log_likelihood)
+    return jg.kernels.Survivors(starts, x, levels, np.float64(contour), np.float64(log_volume), x)
+
+
+def advance(kernel, target, survivors, key=0, tuning=None):
+    """One iteration of a kernel, as the host runs it."""
+    if tuning is None:
+        tuning = to_host(kernel.init(target.space, survivors.pool.shape[1]))
+    with np.errstate(all="ignore"):
+        points, adapted, report = kernel.advance(tuning, fold(raw_key(2), key), target, survivors)
+    return points, cast_like(adapted, tuning), report
 
 
 def assert_right(result, log_z, slack=0.0):

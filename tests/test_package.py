@@ -1,6 +1,7 @@
 """The shape of the package: its layers, its public names, and what importing it does."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -9,39 +10,48 @@ import jaxns_geo as jg
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = [
-    {"_version", "_limits", "_checks", "_tree", "_arithmetic", "_random", "geometry", "_spaces"},
-    {"_priors"},
-    {"_target", "_host", "_record", "_density"},
+    {"_version", "_limits", "_checks", "_tree", "_arrays", "_extras", "_status", "geometry"},
+    {"_compiled", "_random", "_record", "spaces"},
+    {"_priors", "_mixture"},
+    {"_model"},
     {"kernels"},
-    {"_engine"},
-    {"_analysis"},
-    {"_changes"},
-    {"_driver"},
-    {"_edges", "plot"},
-    {"__init__", "__main__"},
+    {"_descend"},
+    {"_measure", "_modes", "_progress"},
+    {"_result"},
+    {"_search", "_targets"},
+    {"_sample", "_sample_many", "_log_evidence", "_stepping"},
+    {"_interop", "plot", "_model_file"},
+    {"_cli", "__init__"},
+    {"__main__"},
 ]
 LAYER_OF = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 
 
-def imported_parts(path):
-    """The top-level parts of the package that a file imports from."""
-    folders = path.relative_to(PACKAGE).parent.parts
+def imported_files(path):
+    """The files of the package that one imports, even if only for its annotations."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
-            base = folders[: len(folders) - node.level + 1]
-            names = [node.module] if node.module else [alias.name for alias in node.names]
-            yield from ((*base, *name.split("."))[0] for name in names)
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                places = (base / alias.name, base)
+                files = (f for p in places for f in (p.with_suffix(".py"), p / "__init__.py"))
+                yield next(file for file in files if file.exists())
 
 
-def test_layers_import_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for part in imported_parts(path):
-            assert LAYER_OF[part] <= LAYER_OF[own], f"{path.name} imports {part}"
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def test_layers_import_one_way_and_no_files_in_a_circle():
+    imports = {path: set(imported_files(path)) for path in PACKAGE.rglob("*.py")}
+    graphlib.TopologicalSorter(imports).prepare()
+    for path, imported in imports.items():
+        for part in set(map(part_of, imported)) - {part_of(path)}:
+            assert LAYER_OF[part] < LAYER_OF[part_of(path)], f"{path.name} imports {part}"
 
 
 def test_only_the_listed_names_are_public():
-    for module in (jg, jg.kernels, jg.plot):
+    for module in (jg, jg.kernels, jg.plot, jg.spaces):
         assert {name for name in vars(module) if name[0] != "_"} <= set(module.__all__)
 
 

@@ -2,16 +2,26 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
+import jax
 import pytest
 
 import jaxns_geo as jg
 from bench import shrinkage
-from jaxns_geo import _random
-from jaxns_geo._target import Points
-from jaxns_geo.kernels._protocol import Kernel, Report
+from jaxns_geo.kernels import Kernel, Move, Points, Proposal, Report
 
 PROBLEM = shrinkage.pyramid(3)
+
+
+class Draw(Move):
+    def __init__(self, half_side):
+        self.half_side, self.num_steps = half_side, 1
+
+    def propose(self, points, step, key, prior):
+        x = self.half_side * jax.random.uniform(key, points.position.shape, minval=-1)
+        return Proposal(x, prior.log_density(x), x[0] == x[0])
+
+    def accept(self, points, step, proposal, log_likelihood):
+        return Points(proposal.position, log_likelihood, proposal.log_prior)
 
 
 @dataclass(frozen=True)
@@ -20,14 +30,10 @@ class Cube(Kernel):
 
     share: float
 
-    def _init(self, target, lanes):
-        return ()
-
-    def _advance(self, tuning, stream, target, survivors, calls):
+    def advance(self, tuning, key, target, survivors):
         half_side = -survivors.contour * PROBLEM.args[0] * self.share ** (1 / PROBLEM.dim)
-        x = half_side * (2 * _random.uniform(stream, survivors.pool.shape) - 1)
-        heights, calls = target.evaluate(x, jnp.ones(x.shape[1], bool), calls)
-        return Points(x, heights, target.log_prior(x)), (), Report(1, 1.0), calls
+        points, calls = target.run(Draw(half_side), survivors.starts, key)
+        return points, tuning, Report(calls, 1, 1.0)
 
 
 @pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")

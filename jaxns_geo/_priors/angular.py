@@ -10,11 +10,11 @@ from jax import Array
 from jax.scipy.special import i0e, logsumexp
 from jax.typing import ArrayLike
 
-from .. import _random, _spaces, geometry
+from .. import _random, geometry, spaces
 from .._checks import is_count
-from .._random import Shape, Stream, fold
-from .._spaces import Space
+from .._random import Key, Shape, fold
 from .._tree import replaced
+from ..spaces import Space
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast
 
 
@@ -31,27 +31,27 @@ class Circle(Prior):
         self._require(self.low < self.high, "low must be below high", low=low, high=high)
 
     @property
-    def _spaces(self) -> tuple[Space, ...]:
-        return (_spaces.Circle(math.prod(self.shape)),)
+    def spaces(self) -> tuple[Space, ...]:
+        return (spaces.Circle(math.prod(self.shape)),)
 
-    def _draw(self, stream: Stream) -> Array:
-        return _random.uniform(stream, self.shape)
+    def draw_coordinates(self, key: Key) -> Array:
+        return _random.uniform(key, self.shape)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
 
-    def _decode(self, x: Array) -> Array:
+    def decode(self, x: Array) -> Array:
         angle = self.low + (self.high - self.low) * x
         return jnp.where(angle < self.high, angle, self.low)
 
-    def _encode(self, value: Array) -> Array:
+    def encode(self, value: Array) -> Array:
         turns = (value - self.low) / (self.high - self.low)
         return turns - jnp.floor(turns)
 
-    def _log_jacobian(self, x: Array) -> Array:
+    def log_jacobian(self, x: Array) -> Array:
         return jnp.sum(jnp.log(self.high - self.low))
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return bounds("circle", self.low, self.high)
 
     def _resolution(self) -> tuple[Any, Any]:
@@ -79,15 +79,15 @@ class VonMises(Circle):
         rule = "concentration must be at least 0"
         self._require(self.concentration >= 0, rule, concentration=concentration)
 
-    def _draw(self, stream: Stream) -> Array:
-        half_angle = jnp.arcsin(jnp.sqrt(_draw_versine(fold(stream, 0), self.concentration, 1) / 2))
-        sign = jnp.sign(_random.uniform(fold(stream, 1), self.shape) - 0.5)
-        return self._encode(self.loc + 2 * sign * half_angle)
+    def draw_coordinates(self, key: Key) -> Array:
+        half_angle = jnp.arcsin(jnp.sqrt(_draw_versine(fold(key, 0), self.concentration, 1) / 2))
+        sign = jnp.sign(_random.uniform(fold(key, 1), self.shape) - 0.5)
+        return self.encode(self.loc + 2 * sign * half_angle)
 
     def _tempered(self, beta: Array) -> Prior:
         return replaced(self, concentration=self.concentration * beta)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         versine = 2 * jnp.sin((math.tau * x - self.loc) / 2) ** 2
         return -jnp.sum(self.concentration * versine + jnp.log(i0e(self.concentration)))
 
@@ -95,27 +95,27 @@ class VonMises(Circle):
 class Sphere(Prior):
     """A uniform unit vector with `dim + 1` entries. Its density is per unit area."""
 
-    _static = ("shape", "dim")
+    static = ("shape", "dim")
 
     def __init__(self, dim: int = 2, *, shape: Shape | int = ()) -> None:
         self._require(is_count(dim), "dim must be a positive integer", dim=dim)
         self.shape, self.dim = self._broadcast(shape), int(dim)
 
     @property
-    def _spaces(self) -> tuple[Space, ...]:
-        return (_spaces.Sphere(math.prod(self.shape), self.dim),)
+    def spaces(self) -> tuple[Space, ...]:
+        return (spaces.Sphere(math.prod(self.shape), self.dim),)
 
     @property
-    def _coordinate_shape(self) -> Shape:
+    def coordinate_shape(self) -> Shape:
         return (*self.shape, self.dim + 1)
 
-    def _draw(self, stream: Stream) -> Array:
-        return _unit(_random.normal(stream, self._coordinate_shape))
+    def draw_coordinates(self, key: Key) -> Array:
+        return _unit(_random.normal(key, self.coordinate_shape))
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return jnp.full((), -math.prod(self.shape) * _log_area(self.dim), x.dtype)
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return Domain("sphere")
 
 
@@ -133,19 +133,19 @@ class VonMisesFisher(Sphere):
         self._require(kappa >= 0, "concentration must be at least 0", concentration=kappa)
         self.shape = self._broadcast(shape, direction=vector.shape[:-1], concentration=kappa.shape)
         self.dim = vector.shape[-1] - 1
-        self.direction = broadcast(vector / length, self._coordinate_shape)
+        self.direction = broadcast(vector / length, self.coordinate_shape)
         self.concentration = broadcast(kappa, self.shape)
 
-    def _draw(self, stream: Stream) -> Array:
-        versine = _draw_versine(fold(stream, 0), self.concentration, self.dim)[..., None]
-        side = _random.normal(fold(stream, 1), self._coordinate_shape)
+    def draw_coordinates(self, key: Key) -> Array:
+        versine = _draw_versine(fold(key, 0), self.concentration, self.dim)[..., None]
+        side = _random.normal(fold(key, 1), self.coordinate_shape)
         side -= self.direction * jnp.sum(side * self.direction, axis=-1, keepdims=True)
         sine = jnp.sqrt(versine * (2 - versine))
         return _unit((1 - versine) * self.direction + sine * _unit(side))
 
     _tempered = VonMises._tempered
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         versine = jnp.sum((x - self.direction) ** 2, axis=-1) / 2
         log_norm = _log_fisher_normaliser(self.concentration, self.dim)
         return -jnp.sum(self.concentration * versine + log_norm)
@@ -158,33 +158,33 @@ class Rotation(Prior):
         self.shape = self._broadcast(shape)
 
     @property
-    def _spaces(self) -> tuple[Space, ...]:
-        return (_spaces.Rotation(math.prod(self.shape)),)
+    def spaces(self) -> tuple[Space, ...]:
+        return (spaces.Rotation(math.prod(self.shape)),)
 
     @property
-    def _coordinate_shape(self) -> Shape:
+    def coordinate_shape(self) -> Shape:
         return (*self.shape, 4)
 
     @property
-    def _value_shape(self) -> Shape:
+    def value_shape(self) -> Shape:
         return (*self.shape, 3, 3)
 
-    def _draw(self, stream: Stream) -> Array:
-        return _unit(_random.normal(stream, self._coordinate_shape))
+    def draw_coordinates(self, key: Key) -> Array:
+        return _unit(_random.normal(key, self.coordinate_shape))
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         # Half of the 3-sphere, of area π², holds each rotation once.
         return jnp.full((), -math.prod(self.shape) * 2 * math.log(math.pi), x.dtype)
 
-    _log_jacobian = _log_density
+    log_jacobian = log_density
 
-    def _decode(self, x: Array) -> Array:
+    def decode(self, x: Array) -> Array:
         return geometry.quaternion_to_matrix(x)
 
-    def _encode(self, value: Array) -> Array:
+    def encode(self, value: Array) -> Array:
         return geometry.matrix_to_quaternion(value)
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return Domain("rotation")
 
 
@@ -214,16 +214,16 @@ def _log_fisher_normaliser(kappa: Array, dim: int) -> Array:
     return _log_area(dim - 1) + logsumexp(terms + jnp.log(end * weights.reshape(spread) / 2), -1)
 
 
-def _draw_versine(stream: Stream, kappa: Array, dim: int) -> Array:
+def _draw_versine(key: Key, kappa: Array, dim: int) -> Array:
     """1 - cos θ under a von Mises–Fisher density (Wood 1994), in a form that suits large κ."""
     b = dim / (2 * kappa + jnp.sqrt(4 * kappa**2 + dim**2))
     mode = 2 * b / (1 + b)
 
-    def propose(stream: Stream) -> tuple[Array, Array]:
-        chi2 = jnp.sum(_random.normal(fold(stream, 0), (2, dim, *kappa.shape)) ** 2, axis=1)
+    def propose(key: Key) -> tuple[Array, Array]:
+        chi2 = jnp.sum(_random.normal(fold(key, 0), (2, dim, *kappa.shape)) ** 2, axis=1)
         versine = 2 * b * chi2[0] / (chi2[1] + b * chi2[0])
         ratio = (mode + versine - mode * versine) / (mode * (2 - mode))
         bound = kappa * (mode - versine) + dim * jnp.log(ratio)
-        return versine, jnp.log(_random.uniform(fold(stream, 1), kappa.shape)) < bound
+        return versine, jnp.log(_random.uniform(fold(key, 1), kappa.shape)) < bound
 
-    return _random.rejection(stream, propose)
+    return _random.rejection(key, propose)

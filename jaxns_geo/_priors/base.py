@@ -1,5 +1,6 @@
 """What every prior is, and the checks that their constructors share."""
 
+import abc
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,9 +13,9 @@ from jax.typing import ArrayLike
 
 from .. import _random
 from .._checks import is_count
-from .._random import Shape, Stream
-from .._spaces import Line, Space
+from .._random import Key, Seed, Shape
 from .._tree import Tree, float_type, is_concrete
+from ..spaces import Line, Space
 
 LOG_TAU = math.log(math.tau)
 
@@ -31,26 +32,30 @@ class Domain:
     high: Any = None
 
 
-class Prior(Tree):
-    """A normalised distribution of `shape` independent copies.
+class Prior(Tree, abc.ABC):
+    """A normalised distribution of `shape` independent copies. Subclass it for a new one.
 
-    The sampler moves *coordinates* in the prior's space, and the likelihood receives *values*.
-    The underscored methods take one point's coordinates, shaped `_coordinate_shape`.
+    The sampler moves *coordinates* in the prior's `spaces`, and the likelihood receives *values*.
+    A subclass gives `draw_coordinates` and `log_density`, and whatever else differs from a prior
+    on real numbers. Its methods take one point. Its attributes are numbers or arrays, but for
+    those that it names in `static`.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("shape",)
-    shape: Shape
+    static: ClassVar[tuple[str, ...]] = ("shape",)
+    shape: Shape = ()
 
-    def draw(self, key: Any) -> Any:
+    def draw(self, key: Seed) -> Any:
         """One value, from a JAX key or an integer seed."""
         prior = jax.tree.map(jnp.asarray, self)
-        return prior._decode(prior._draw(_random.fold(_random.stream_of(key), 0)))
+        return prior.decode(
+            prior.draw_coordinates(_random.fold(jnp.asarray(_random.raw_key(key)), 0))
+        )
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The log density of one value, summed over its independent copies."""
         prior = jax.tree.map(jnp.asarray, self)
         value = jnp.asarray(value, float_type())
-        expected = prior._value_shape
+        expected = prior.value_shape
         leading = value.shape[: max(value.ndim - len(expected), 0)]
         if value.shape[len(leading) :] != expected:
             raise ValueError(f"value must end in the shape {expected}, but has {value.shape}.")
@@ -61,48 +66,52 @@ class Prior(Tree):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
-    def _spaces(self) -> tuple[Space, ...]:
+    def spaces(self) -> tuple[Space, ...]:
         """The spaces that the flattened coordinates run through, in order."""
-        return (Line(math.prod(self._coordinate_shape)),)
+        return (Line(math.prod(self.coordinate_shape)),)
 
     @property
-    def _coordinate_shape(self) -> Shape:
+    def coordinate_shape(self) -> Shape:
         return self.shape
 
     @property
-    def _value_shape(self) -> Shape:
-        return self._coordinate_shape
+    def value_shape(self) -> Shape:
+        return self.coordinate_shape
 
-    def _draw(self, stream: Stream) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def draw_coordinates(self, key: Key) -> Array:
+        """One draw, shaped `coordinate_shape`, from a raw JAX key."""
 
-    def _log_density(self, x: Array) -> Array:
+    @abc.abstractmethod
+    def log_density(self, x: Array) -> Array:
         """The normalised log density of the coordinates: a scalar, -inf outside the support."""
-        raise NotImplementedError
 
-    def _decode(self, x: Array) -> Any:
+    def decode(self, x: Array) -> Any:
+        """The value of the coordinates."""
         return x
 
-    def _encode(self, value: Array) -> Array:
+    def encode(self, value: Array) -> Array:
+        """The coordinates of a value, for `log_prob` and warm starts."""
         return value
 
-    def _log_jacobian(self, x: Array) -> Array:
+    def log_jacobian(self, x: Array) -> Array:
         """ln |d value / d coordinates|."""
         return jnp.zeros((), x.dtype)
 
     def _log_prob(self, value: Array) -> Array:
-        x = self._encode(value)
-        log_density = self._log_density(x)
-        return jnp.where(log_density > -jnp.inf, log_density - self._log_jacobian(x), -jnp.inf)
+        x = self.encode(value)
+        log_density = self.log_density(x)
+        return jnp.where(log_density > -jnp.inf, log_density - self.log_jacobian(x), -jnp.inf)
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
+        """How to average and show the values: like those of `jg.Circle().domain()`, say."""
         return Domain()
 
     def _resolution(self) -> tuple[Any, Any]:
         """The size of typical values and the width of the prior, to check the precision."""
         return 1.0, 1.0
 
-    def _set(self, shape: Any, **arguments: ArrayLike) -> None:
+    def _set(self, shape: Shape | int, **arguments: ArrayLike) -> None:
         """Store numeric arguments, broadcast against each other and `shape`."""
         arrays = {name: self._numeric(name, value) for name, value in arguments.items()}
         self.shape = self._broadcast(shape, **{name: a.shape for name, a in arrays.items()})
@@ -124,7 +133,7 @@ class Prior(Tree):
         self._require(np.isfinite(array) | (not finite), f"{name} must be finite", **{name: array})
         return array
 
-    def _broadcast(self, shape: Any, **shapes: Shape) -> Shape:
+    def _broadcast(self, shape: Shape | int, **shapes: Shape) -> Shape:
         asked = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         self._require(all(map(is_count, asked)), "shape must be positive integers", shape=shape)
         try:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,12 +12,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from .. import _random, _spaces
+from .. import _random, spaces
 from .._checks import is_count
-from .._random import Shape, Stream
-from .._spaces import Line, Space
-from .._tree import cache_key, float_type
+from .._random import Key, Shape
+from .._tree import ByIdentity, float_type
+from ..spaces import Line, Space
 from .base import Domain, Prior, broadcast, within
+from .line import Normal
 
 
 class Dirichlet(Prior):
@@ -30,77 +32,77 @@ class Dirichlet(Prior):
         self.concentration = broadcast(alpha, (*self.shape, alpha.shape[-1]))
 
     @property
-    def _coordinate_shape(self) -> Shape:
+    def coordinate_shape(self) -> Shape:
         return (*self.shape, self.concentration.shape[-1] - 1)
 
     @property
-    def _value_shape(self) -> Shape:
+    def value_shape(self) -> Shape:
         return (*self.shape, self.concentration.shape[-1])
 
     def _log_weights(self, x: Array) -> Array:
         return jax.nn.log_softmax(jnp.concatenate([x, jnp.zeros_like(x[..., :1])], axis=-1))
 
-    def _draw(self, stream: Stream) -> Array:
-        log_gamma = _random.log_gamma(stream, self.concentration)
+    def draw_coordinates(self, key: Key) -> Array:
+        log_gamma = _random.log_gamma(key, self.concentration)
         return log_gamma[..., :-1] - log_gamma[..., -1:]
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         alpha = self.concentration
         terms = alpha * self._log_weights(x) - gammaln(alpha)
         return jnp.sum(terms) + jnp.sum(gammaln(jnp.sum(alpha, axis=-1)))
 
-    def _decode(self, x: Array) -> Array:
+    def decode(self, x: Array) -> Array:
         return jnp.exp(self._log_weights(x))
 
-    def _encode(self, value: Array) -> Array:
+    def encode(self, value: Array) -> Array:
         on_simplex = jnp.abs(jnp.sum(value, axis=-1, keepdims=True) - 1) < 1e-4
         return jnp.where(on_simplex, jnp.log(value[..., :-1]) - jnp.log(value[..., -1:]), jnp.nan)
 
-    def _log_jacobian(self, x: Array) -> Array:
+    def log_jacobian(self, x: Array) -> Array:
         return jnp.sum(self._log_weights(x))
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return Domain("line", 0.0, 1.0)
 
 
 class Ordered(Prior):
     """`n` independent draws of a prior on one real number, in ascending order."""
 
-    _static = ("shape", "n")
+    static = ("shape", "n")
 
     def __init__(self, prior: Prior, n: int, *, shape: Shape | int = ()) -> None:
         rule = "prior must be a prior on one real number, such as Uniform(0, 1)"
         simple = isinstance(prior, Prior) and not isinstance(prior, Transformed)
-        self._require(simple and prior._spaces == (Line(1),) and not prior._value_shape, rule)
+        self._require(simple and prior.spaces == (Line(1),) and not prior.value_shape, rule)
         self._require(is_count(n), "n must be a positive integer", n=n)
         self.prior, self.n, self.shape = prior, int(n), self._broadcast(shape)
 
     @property
-    def _coordinate_shape(self) -> Shape:
+    def coordinate_shape(self) -> Shape:
         return (*self.shape, self.n)
 
     def _each(self, method: Callable[[Array], Array], x: Array) -> Array:
-        return jax.vmap(method)(x.reshape(-1, *self.prior._coordinate_shape)).reshape(x.shape)
+        return jax.vmap(method)(x.reshape(-1, *self.prior.coordinate_shape)).reshape(x.shape)
 
-    def _draw(self, stream: Stream) -> Array:
-        streams = _random.split(stream, math.prod(self._coordinate_shape))
-        return jnp.sort(jax.vmap(self.prior._draw)(streams).reshape(self._coordinate_shape))
+    def draw_coordinates(self, key: Key) -> Array:
+        keys = _random.split(key, math.prod(self.coordinate_shape))
+        return jnp.sort(jax.vmap(self.prior.draw_coordinates)(keys).reshape(self.coordinate_shape))
 
-    def _log_density(self, x: Array) -> Array:
-        each = self._each(self.prior._log_density, x) + math.lgamma(self.n + 1) / self.n
+    def log_density(self, x: Array) -> Array:
+        each = self._each(self.prior.log_density, x) + math.lgamma(self.n + 1) / self.n
         return within(jnp.all(x[..., 1:] >= x[..., :-1]), each)
 
-    def _decode(self, x: Array) -> Array:
-        return self._each(self.prior._decode, x)
+    def decode(self, x: Array) -> Array:
+        return self._each(self.prior.decode, x)
 
-    def _encode(self, value: Array) -> Array:
-        return self._each(self.prior._encode, value)
+    def encode(self, value: Array) -> Array:
+        return self._each(self.prior.encode, value)
 
-    def _log_jacobian(self, x: Array) -> Array:
-        return jnp.sum(self._each(self.prior._log_jacobian, x))
+    def log_jacobian(self, x: Array) -> Array:
+        return jnp.sum(self._each(self.prior.log_jacobian, x))
 
-    def _domain(self) -> Domain:
-        return self.prior._domain()
+    def domain(self) -> Domain:
+        return self.prior.domain()
 
     def _resolution(self) -> tuple[Any, Any]:
         return self.prior._resolution()
@@ -112,38 +114,38 @@ class Transformed(Prior):
     `periodic` lists the entries of the flattened `u` whose ends are joined.
     """
 
-    _static = ("shape", "_fn", "periodic")
+    static = ("shape", "_fn", "periodic")
 
     def __init__(
         self, fn: Callable[[Array], Any], shape: Shape | int = (), periodic: Sequence[int] = ()
     ) -> None:
         if not callable(fn):
             raise TypeError(f"Transformed: fn must be a function of the unit cube, not {fn!r}.")
-        self._fn, self.shape = cache_key(fn), self._broadcast(shape)
+        self._fn, self.shape = ByIdentity(fn), self._broadcast(shape)
         size, axes = math.prod(self.shape), np.ravel(periodic)
         valid = not axes.size or (axes.dtype.kind == "i" and all((-size <= axes) & (axes < size)))
         self._require(valid, f"periodic must list axes from 0 to {size - 1}", periodic=periodic)
         self.periodic = tuple(sorted({int(axis) % size for axis in axes}))
 
     @property
-    def _spaces(self) -> tuple[Space, ...]:
+    def spaces(self) -> tuple[Space, ...]:
         wrapped = len(self.periodic)
-        return Line(math.prod(self.shape) - wrapped), _spaces.Circle(wrapped)
+        return Line(math.prod(self.shape) - wrapped), spaces.Circle(wrapped)
 
     @property
-    def _coordinate_shape(self) -> Shape:
+    def coordinate_shape(self) -> Shape:
         return (math.prod(self.shape),)
 
     def log_prob(self, value: ArrayLike) -> Array:
         raise TypeError("A Transformed prior has no log_prob. Use Custom if you know the density.")
 
-    def _draw(self, stream: Stream) -> Array:
-        return _random.uniform(stream, self._coordinate_shape)
+    def draw_coordinates(self, key: Key) -> Array:
+        return _random.uniform(key, self.coordinate_shape)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return within((x > 0) & (x < 1), jnp.zeros_like(x))
 
-    def _decode(self, x: Array) -> Any:
+    def decode(self, x: Array) -> Any:
         if self.periodic:
             stored = [axis for axis in range(x.size) if axis not in self.periodic]
             x = x[np.argsort([*stored, *self.periodic])]
@@ -157,7 +159,7 @@ class Custom(Prior):
     The density must be with respect to the same measure as `like.log_prob`.
     """
 
-    _static = ("shape", "_given_log_prob", "_given_draw", "_drawn_shape")
+    static = ("shape", "_given_log_prob", "_given_draw", "_drawn_shape")
 
     def __init__(
         self,
@@ -169,60 +171,56 @@ class Custom(Prior):
     ) -> None:
         if not (callable(log_prob) and callable(draw)):
             raise TypeError("Custom: log_prob and draw must be functions.")
-        self._given_log_prob, self._given_draw = cache_key(log_prob), cache_key(draw)
+        self._given_log_prob, self._given_draw = ByIdentity(log_prob), ByIdentity(draw)
         drawn = jax.eval_shape(lambda: jnp.asarray(draw(jax.random.key(0))))
         if like is None:
             rule = "draw must return real numbers; for integers pass like=Integer(low, high)"
             self._require(jnp.issubdtype(drawn.dtype, jnp.floating), rule)
-            like = _Real()
+            like = _REAL
         usable = isinstance(like, Prior) and not isinstance(like, Transformed)
         self._require(usable, "like must be a prior with a log_prob, such as Sphere()")
-        tail = drawn.shape[max(drawn.ndim - len(like._value_shape), 0) :]
-        rule = f"draw must return values like those of {type(like).__name__}, {like._value_shape}"
-        self._require(tail == like._value_shape, rule, shape=drawn.shape)
+        tail = drawn.shape[max(drawn.ndim - len(like.value_shape), 0) :]
+        rule = f"draw must return values like those of {type(like).__name__}, {like.value_shape}"
+        self._require(tail == like.value_shape, rule, shape=drawn.shape)
         self.like, self.shape, self._drawn_shape = like, self._broadcast(shape), drawn.shape
 
     @property
-    def _value_shape(self) -> Shape:
+    def value_shape(self) -> Shape:
         return (*self.shape, *self._drawn_shape)
 
     @property
-    def _coordinate_shape(self) -> Shape:
-        copies = math.prod(self._value_shape) // math.prod(self.like._value_shape)
-        return (copies, *self.like._coordinate_shape)
+    def coordinate_shape(self) -> Shape:
+        copies = math.prod(self.value_shape) // math.prod(self.like.value_shape)
+        return (copies, *self.like.coordinate_shape)
 
     @property
-    def _spaces(self) -> tuple[Space, ...]:
-        (space,) = self.like._spaces
-        return (type(space)(space.count * self._coordinate_shape[0], space.dim),)
+    def spaces(self) -> tuple[Space, ...]:
+        (space,) = self.like.spaces
+        return (replace(space, count=space.count * self.coordinate_shape[0]),)
 
-    def _draw(self, stream: Stream) -> Array:
-        def one(stream: Stream) -> Array:
-            return jnp.asarray(self._given_draw.value(_random.key_of(stream)), float_type())
+    def draw_coordinates(self, key: Key) -> Array:
+        def one(key: Key) -> Array:
+            return jnp.asarray(self._given_draw.value(_random.typed_key(key)), float_type())
 
-        return self._encode(jax.vmap(one)(_random.split(stream, math.prod(self.shape))))
+        return self.encode(jax.vmap(one)(_random.split(key, math.prod(self.shape))))
 
-    def _log_density(self, x: Array) -> Array:
-        values = self._decode(x).reshape(-1, *self._drawn_shape)
+    def log_density(self, x: Array) -> Array:
+        values = self.decode(x).reshape(-1, *self._drawn_shape)
         given = jnp.sum(jax.vmap(self._given_log_prob.value)(values)).astype(x.dtype)
-        return jnp.where(jnp.isnan(given), -jnp.inf, given + self._log_jacobian(x))
+        return jnp.where(jnp.isnan(given), -jnp.inf, given + self.log_jacobian(x))
 
-    def _decode(self, x: Array) -> Array:
-        return jax.vmap(self.like._decode)(x).reshape(self._value_shape)
+    def decode(self, x: Array) -> Array:
+        return jax.vmap(self.like.decode)(x).reshape(self.value_shape)
 
-    def _encode(self, value: Array) -> Array:
-        return jax.vmap(self.like._encode)(value.reshape(-1, *self.like._value_shape))
+    def encode(self, value: Array) -> Array:
+        return jax.vmap(self.like.encode)(value.reshape(-1, *self.like.value_shape))
 
-    def _log_jacobian(self, x: Array) -> Array:
-        return jnp.sum(jax.vmap(self.like._log_jacobian)(x))
+    def log_jacobian(self, x: Array) -> Array:
+        return jnp.sum(jax.vmap(self.like.log_jacobian)(x))
 
-    def _domain(self) -> Domain:
-        domain = self.like._domain()
+    def domain(self) -> Domain:
+        domain = self.like.domain()
         return domain if domain.kind == "circle" else Domain(domain.kind)
 
 
-class _Real(Prior):
-    """The real line as a space only, for `Custom`."""
-
-    def __init__(self) -> None:
-        self.shape = ()
+_REAL = Normal(0, 1)  # only its space is used

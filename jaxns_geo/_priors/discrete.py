@@ -9,24 +9,24 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _random
-from .._random import Shape, Stream, fold
-from .._spaces import Integers, Space
+from .._random import Key, Shape, fold
+from ..spaces import Integers, Space
 from .base import Domain, Prior, bounds, broadcast, within
 
 
 class _Discrete(Prior):
     @property
-    def _spaces(self) -> tuple[Space, ...]:
+    def spaces(self) -> tuple[Space, ...]:
         return (Integers(math.prod(self.shape)),)
 
-    def _decode(self, x: Array) -> Array:
+    def decode(self, x: Array) -> Array:
         return jnp.floor(x).astype(int)
 
-    def _encode(self, value: Array) -> Array:
+    def encode(self, value: Array) -> Array:
         return jnp.where(value == jnp.floor(value), value + 0.5, jnp.nan)
 
-    def _within_cell(self, stream: Stream, cell: Array) -> Array:
-        x = cell + _random.uniform(stream, self.shape)
+    def _within_cell(self, key: Key, cell: Array) -> Array:
+        x = cell + _random.uniform(key, self.shape)
         return jnp.where(x < cell + 1, x, cell + 0.5)
 
 
@@ -42,14 +42,14 @@ class Integer(_Discrete):
         self._require(whole, "low and high must be integers", low=low, high=high)
         self._require(self.low < self.high, "low must be below high", low=low, high=high)
 
-    def _draw(self, stream: Stream) -> Array:
-        offset = jnp.floor((self.high - self.low) * _random.uniform(fold(stream, 0), self.shape))
-        return self._within_cell(fold(stream, 1), jnp.minimum(self.low + offset, self.high - 1))
+    def draw_coordinates(self, key: Key) -> Array:
+        offset = jnp.floor((self.high - self.low) * _random.uniform(fold(key, 0), self.shape))
+        return self._within_cell(fold(key, 1), jnp.minimum(self.low + offset, self.high - 1))
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return within((self.low <= x) & (x < self.high), -jnp.log(self.high - self.low))
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return bounds("integer", self.low, self.high - 1)
 
     def _resolution(self) -> tuple[Any, Any]:
@@ -69,16 +69,16 @@ class Categorical(_Discrete):
         self.shape = self._broadcast(shape, probs=weights.shape[:-1])
         self.probs = broadcast(weights / total, (*self.shape, weights.shape[-1]))
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_coordinates(self, key: Key) -> Array:
         below = jnp.cumsum(self.probs, axis=-1)
-        level = _random.uniform(fold(stream, 0), (*self.shape, 1)) * below[..., -1:]
+        level = _random.uniform(fold(key, 0), (*self.shape, 1)) * below[..., -1:]
         cell = jnp.sum(level > below[..., :-1], axis=-1).astype(level.dtype)
-        return self._within_cell(fold(stream, 1), cell)
+        return self._within_cell(fold(key, 1), cell)
 
-    def _log_density(self, x: Array) -> Array:
-        index = self._decode(x)[..., None]
+    def log_density(self, x: Array) -> Array:
+        index = self.decode(x)[..., None]
         chosen = jnp.take_along_axis(self.probs, index, axis=-1, mode="clip")[..., 0]
         return within((x >= 0) & (x < self.probs.shape[-1]), jnp.log(chosen))
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return bounds("integer", 0, self.probs.shape[-1] - 1)

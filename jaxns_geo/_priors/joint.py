@@ -1,7 +1,7 @@
 """A dict of priors as one distribution over flat arrays."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from .. import _random
-from .._random import Stream
-from .._spaces import KINDS, Product, Space
-from .._tree import Traced, Tree, float_type, is_concrete
+from .._random import Key
+from .._tree import Params, Tree, float_type, is_concrete, is_traced
+from ..spaces import Product, Space
+from ..spaces._product import rank
 from .base import Domain, Prior
 from .line import Uniform
 
@@ -29,8 +30,9 @@ class Joint(Tree):
 
     space: Product
     has_free_parameters = True
+    fixed: Params = {}  # the parameters that are held at one value
 
-    def draw(self, stream: Stream) -> Array:
+    def draw(self, key: Key) -> Array:
         raise NotImplementedError
 
     def log_density(self, x: Array) -> Array:
@@ -40,21 +42,17 @@ class Joint(Tree):
         """What to add to the user's log-likelihood."""
         return 0.0
 
-    def params(self, x: Array) -> dict[str, Any]:
+    def params(self, x: Array) -> Params:
         """What the likelihood receives."""
         raise NotImplementedError
 
-    def recorded(self, x: Array) -> dict[str, Any]:
+    def recorded(self, x: Array) -> Params:
         """What the result's samples hold."""
         return self.params(x)
 
     def domains(self) -> dict[str, Domain]:
         """The domain of each recorded parameter, in the order to show them."""
         raise NotImplementedError
-
-    def kinds(self) -> list[str]:
-        """Words that tell this prior from another that holds the same numbers."""
-        return [type(self).__name__]
 
 
 @dataclass(frozen=True)
@@ -75,18 +73,23 @@ class Layout(Joint):
     Like priors are stacked, so a hundred named scalars compile as fast as one vector.
     """
 
-    _static = ("space", "names", "groups", "slots", "has_free_parameters")
+    static = ("space", "names", "groups", "slots", "has_free_parameters")
 
     def __init__(self, prior: Mapping[str, Any]) -> None:
         _check_dict(prior)
         free: dict[Any, Prior] = {k: v for k, v in prior.items() if isinstance(v, Prior)}
         self.names = tuple(prior)
-        self.fixed = Traced({k: _fixed(k, v) for k, v in prior.items() if k not in free})
+        self.fixed = {k: _fixed(k, v) for k, v in prior.items() if k not in free}
         self.has_free_parameters = bool(free)
         members: dict[Any, dict[Any, Prior]] = {}
         for name, each in (free or {None: Uniform(0, 1)}).items():
             _check_resolution(name, each)
             leaves, structure = jax.tree.flatten(each)
+            if not all(isinstance(x, int) or is_traced(x) for x in leaves):
+                raise TypeError(
+                    f"The prior of {name!r} has an attribute that is not a number or an array. "
+                    f"Name it in `{type(each).__name__}.static`."
+                )
             members.setdefault((structure, tuple(map(np.shape, leaves))), {})[name] = each
         self.stacks = [jax.tree.map(_stack, *group.values()) for group in members.values()]
         self.groups = tuple(_describe(group) for group in members.values())
@@ -96,7 +99,7 @@ class Layout(Joint):
         """The priors of the free parameters, unstacked."""
         return self._named(self.stacks)
 
-    def _named(self, stacks: list[Any]) -> dict[str, Any]:
+    def _named(self, stacks: list[Any]) -> Params:
         return {
             name: jax.tree.map(lambda leaf, i=i: leaf[i], stack)
             for group, stack in zip(self.groups, stacks, strict=True)
@@ -132,31 +135,27 @@ class Layout(Joint):
         """`fn(prior, its input)` for every prior, stacked like `unpack`."""
         return [jax.vmap(fn)(*pair) for pair in zip(self.stacks, inputs, strict=True)]
 
-    def streams(self, stream: Stream) -> list[Array]:
-        """One stream for every prior, stacked like `unpack`."""
+    def keys(self, key: Key) -> list[Array]:
+        """One key for every prior, stacked like `unpack`."""
         edges = np.cumsum([0, *(len(group.names) for group in self.groups)])
-        streams = _random.split(stream, int(edges[-1]))
-        return [streams[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+        keys = _random.split(key, int(edges[-1]))
+        return [keys[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
 
-    def draw(self, stream: Stream) -> Array:
-        return self.pack(self.apply(lambda p, s: p._draw(s), self.streams(stream)))
+    def draw(self, key: Key) -> Array:
+        return self.pack(self.apply(lambda p, s: p.draw_coordinates(s), self.keys(key)))
 
     def log_density(self, x: Array) -> Array:
-        terms = self.apply(lambda p, part: p._log_density(part), self.unpack(x))
+        terms = self.apply(lambda p, part: p.log_density(part), self.unpack(x))
         return jnp.asarray(sum(jnp.sum(term) for term in terms))
 
-    def params(self, x: Array) -> dict[str, Any]:
-        values = self._named(self.apply(lambda p, part: p._decode(part), self.unpack(x)))
-        values.update(self.fixed.get())
+    def params(self, x: Array) -> Params:
+        values = self._named(self.apply(lambda p, part: p.decode(part), self.unpack(x)))
+        values.update(self.fixed)
         return {name: values[name] for name in self.names}
 
     def domains(self) -> dict[str, Domain]:
         free = self.priors()
-        return {k: free[k]._domain() if k in free else Domain("fixed") for k in self.names}
-
-    def kinds(self) -> list[str]:
-        constants = [repr(constant.value) for constant in self.fixed.constants if constant]
-        return [type(stack).__name__ for stack in self.stacks] + constants
+        return {k: free[k].domain() if k in free else Domain("fixed") for k in self.names}
 
 
 def _stack(*leaves: Any) -> Any:
@@ -165,20 +164,15 @@ def _stack(*leaves: Any) -> Any:
 
 def _describe(members: dict[Any, Prior]) -> _Group:
     first = next(iter(members.values()))
-    spaces = tuple(space for space in first._spaces if space.count)
-    return _Group(tuple(members), first._coordinate_shape, spaces)
+    spaces = tuple(space for space in first.spaces if space.count)
+    return _Group(tuple(members), first.coordinate_shape, spaces)
 
 
 def _arrange(groups: tuple[_Group, ...]) -> tuple[Product, tuple[tuple[int, int], ...]]:
     """The product space, and the order in which (group, space) pairs lie in it."""
     parts = {(g, s): space for g, gr in enumerate(groups) for s, space in enumerate(gr.spaces)}
-    rank = {kind: i for i, kind in enumerate(KINDS.values())}
-    slots = sorted(parts, key=lambda slot: (rank[type(parts[slot])], parts[slot].dim))
-    counts: dict[Space, int] = {}
-    for g, s in slots:
-        kind = replace(parts[g, s], count=0)
-        counts[kind] = counts.get(kind, 0) + parts[g, s].count * len(groups[g].names)
-    return Product(tuple(replace(k, count=count) for k, count in counts.items())), tuple(slots)
+    slots = tuple(sorted(parts, key=lambda slot: rank(parts[slot])))
+    return Product._of(parts[g, s] for g, s in slots for _ in groups[g].names), slots
 
 
 def _check_dict(prior: Any) -> None:

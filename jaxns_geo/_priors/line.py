@@ -9,7 +9,7 @@ from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
 from .. import _random
-from .._random import Shape, Stream
+from .._random import Key, Shape
 from .._tree import is_concrete, replaced
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast, within
 
@@ -22,7 +22,7 @@ class _Interval(Prior):
         rule = "low must be below high"
         self._require(self.low < self.high, rule, low=self.low, high=self.high)
 
-    def _domain(self) -> Domain:
+    def domain(self) -> Domain:
         return bounds("line", self.low, self.high)
 
     def _resolution(self) -> tuple[Any, Any]:
@@ -39,12 +39,12 @@ class Uniform(_Interval):
     def _ends(self) -> tuple[Array, Array]:
         return self.low, self.high
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_coordinates(self, key: Key) -> Array:
         low, high = self._ends()
-        x = low + (high - low) * _random.uniform(stream, self.shape)
+        x = low + (high - low) * _random.uniform(key, self.shape)
         return jnp.where((low < x) & (x < high), x, (low + high) / 2)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         # The ends are left out, because likelihoods are often singular there.
         low, high = self._ends()
         return within((low < x) & (x < high), -jnp.log(high - low))
@@ -52,7 +52,7 @@ class Uniform(_Interval):
     def _log_prob(self, value: Array) -> Array:
         low, high = self._ends()
         inside = (self.low <= value) & (value <= self.high)
-        log_jacobian = self._log_jacobian(self._encode(jnp.where(inside, value, self.high)))
+        log_jacobian = self.log_jacobian(self.encode(jnp.where(inside, value, self.high)))
         return within(inside, -jnp.log(high - low)) - log_jacobian
 
 
@@ -66,13 +66,13 @@ class LogUniform(Uniform):
     def _ends(self) -> tuple[Array, Array]:
         return jnp.log(self.low), jnp.log(self.high)
 
-    def _decode(self, x: Array) -> Array:
+    def decode(self, x: Array) -> Array:
         return jnp.exp(x)
 
-    def _encode(self, value: Array) -> Array:
+    def encode(self, value: Array) -> Array:
         return jnp.log(value)
 
-    def _log_jacobian(self, x: Array) -> Array:
+    def log_jacobian(self, x: Array) -> Array:
         return jnp.sum(x)
 
 
@@ -91,28 +91,28 @@ class _Scaled(Prior):
 class Normal(_Scaled):
     """Gaussian, with mean `loc` and standard deviation `scale`."""
 
-    def _draw(self, stream: Stream) -> Array:
-        return self.loc + self.scale * _random.normal(stream, self.shape)
+    def draw_coordinates(self, key: Key) -> Array:
+        return self.loc + self.scale * _random.normal(key, self.shape)
 
     def _tempered(self, beta: Array) -> Prior:
         """The prior whose density is in proportion to this one's to the power `beta`."""
         return replaced(self, scale=self.scale / jnp.sqrt(beta))
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return -jnp.sum((((x - self.loc) / self.scale) ** 2 + LOG_TAU) / 2 + jnp.log(self.scale))
 
 
 class Laplace(_Scaled):
     """Double exponential: the density is exp(-|x - loc| / scale) / (2 scale)."""
 
-    def _draw(self, stream: Stream) -> Array:
-        centred = 2 * _random.uniform(stream, self.shape) - 1
+    def draw_coordinates(self, key: Key) -> Array:
+        centred = 2 * _random.uniform(key, self.shape) - 1
         return self.loc - self.scale * jnp.sign(centred) * jnp.log1p(-jnp.abs(centred))
 
     def _tempered(self, beta: Array) -> Prior:
         return replaced(self, scale=self.scale / beta)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         return -jnp.sum(jnp.abs(x - self.loc) / self.scale + jnp.log(2 * self.scale))
 
 
@@ -155,10 +155,10 @@ class TruncatedNormal(_Interval):
         a, b, _ = self._standard_ends()
         return log_ndtr(b) + jnp.log(-jnp.expm1(log_ndtr(a) - log_ndtr(b)))
 
-    def _draw(self, stream: Stream) -> Array:
+    def draw_coordinates(self, key: Key) -> Array:
         # Bisection on the log CDF stays accurate however far out the interval lies.
         a, b, sign = self._standard_ends()
-        log_u = jnp.log(_random.uniform(stream, self.shape))
+        log_u = jnp.log(_random.uniform(key, self.shape))
         level = jnp.logaddexp(log_ndtr(a), log_u + self._log_mass())
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -170,7 +170,7 @@ class TruncatedNormal(_Interval):
         z = sum(lax.fori_loop(0, 40, halve, start)) / 2
         return jnp.clip(self.loc + self.scale * sign * z, self.low, self.high)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         gaussian = -(((x - self.loc) / self.scale) ** 2 + LOG_TAU) / 2 - jnp.log(self.scale)
         return within((self.low <= x) & (x <= self.high), gaussian - self._log_mass())
 
@@ -206,17 +206,17 @@ class MultivariateNormal(Prior):
         self._require(np.linalg.eigvalsh(correlation) > 1e-15, rule)
 
     @property
-    def _coordinate_shape(self) -> Shape:
+    def coordinate_shape(self) -> Shape:
         return (*self.shape, self.loc.shape[-1])
 
-    def _draw(self, stream: Stream) -> Array:
-        return self.loc + _apply(self._root, _random.normal(stream, self._coordinate_shape))
+    def draw_coordinates(self, key: Key) -> Array:
+        return self.loc + _apply(self._root, _random.normal(key, self.coordinate_shape))
 
     def _tempered(self, beta: Array) -> Prior:
         root = jnp.sqrt(beta)
         return replaced(self, _root=self._root / root, _whiten=self._whiten * root)
 
-    def _log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array) -> Array:
         log_scale = jnp.log(jnp.diagonal(self._root, axis1=-2, axis2=-1))
         return -jnp.sum((_apply(self._whiten, x - self.loc) ** 2 + LOG_TAU) / 2 + log_scale)
 

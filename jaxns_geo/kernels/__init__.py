@@ -1,13 +1,23 @@
-"""The ways to draw new points above a contour. Pass one as `kernel=` to change its settings."""
+"""The ways to draw new points above a contour. Pass one as `kernel=` to change its settings.
 
+A new one subclasses `Kernel`, and gives its steps as a `Move`.
+"""
+
+from .._model.target import Move, Points, Proposal
+from ._base import Kernel, Report, Survivors
 from ._differential import Differential
 from ._ellipsoids import Ellipsoids
+from ._fitted import Auto, Mixture
 from ._flow import Flow
 from ._friends import Friends
 from ._galilean import Galilean
 from ._geometric import Geometric
-from ._learned import Auto, Mixture
 from ._slice import Slice
+
+_NAMED: dict[str, type[Kernel]] = {
+    kind.__name__.lower(): kind
+    for kind in (Auto, Differential, Ellipsoids, Flow, Friends, Galilean, Geometric, Mixture, Slice)
+}
 
 __all__ = [
     "Auto",
@@ -17,6 +27,12 @@ __all__ = [
     "Friends",
     "Galilean",
     "Geometric",
+    "Kernel",
     "Mixture",
+    "Move",
+    "Points",
+    "Proposal",
+    "Report",
     "Slice",
+    "Survivors",
 ]

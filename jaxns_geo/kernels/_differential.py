@@ -12,16 +12,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import _random
-from .._arithmetic import sums
-from .._random import Stream, fold
-from .._spaces import Product
-from .._target import Calls, Points, Target
+from .._arrays import barrier, namespace, rough_log, sums
+from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
+from .._random import Key, fold
 from .._tree import float_type
-from ._chains import ChainKernel, Chains, Pace, metropolis, run_chains
-from ._protocol import Pairs, Report, Survivors
+from ..spaces import Product
+from ._base import Report, Survivors
+from ._chains import ChainKernel, Chains, Length, above, metropolis
+from ._halves import Pairs
 
 _JUMP_CHANCE = 1 / 8  # the whole motion carries a point from the mode of b to the mode of a
 _ADAPTATION = 3.0  # about one Newton step: acceptance falls by a third for each e-fold of size
@@ -37,68 +38,70 @@ class Moves(NamedTuple):
     @classmethod
     def first(cls, space: Product) -> "Moves":
         fraction = np.array([1 / math.sqrt(space.dim)] + [0.7] * space.num_blocks, float_type())
-        return cls(jnp.asarray(fraction), jnp.asarray(0.3 * fraction**2))
+        return cls._make([fraction, 0.3 * fraction**2])
 
     def shares(self) -> Array:
         """How often to make each move. Slow blocks get more, and the slowest sets their worth."""
-        blocks = lax.rsqrt(self.reach[1:])
-        blocks /= jnp.sum(blocks)
-        ratio = jnp.min(blocks * self.reach[1:]) / self.reach[0]
-        whole = jnp.clip(1 / (1 + ratio**2), _LEAST_SHARE, 1 - _LEAST_SHARE)
-        return jnp.concatenate([whole[None], (1 - whole) * blocks])
+        xp, blocks = namespace(self.reach), self.reach[1:] ** -0.5
+        blocks = blocks / blocks.sum()
+        ratio = (blocks * self.reach[1:]).min() / self.reach[0]
+        whole = xp.clip(1 / (1 + ratio**2), _LEAST_SHARE, 1 - _LEAST_SHARE)
+        return xp.concatenate([whole[None], (1 - whole) * blocks])
+
+
+class _Walk(Move):
+    """Its tally has a row for each kind of move: the share of lanes tried, accepted, and reach."""
+
+    def __init__(self, moves: Moves, key: Key, survivors: Survivors, num_steps: Array) -> None:
+        self.fraction, self.edges = moves.fraction, moves.shares().cumsum()[:-1]
+        self.pairs, self.phase = Pairs.of(survivors.pool), _random.uniform(key)
+        self.contour, self.num_steps = survivors.contour, num_steps
+
+    def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
+        x, blocks = chains.points.position, np.arange(1, len(self.fraction))[:, None]
+        offsets, uniforms = _random.split(key, 2)
+        u, test = _random.uniform(uniforms, (2, x.shape[1]))
+        # The golden sequence visits each move as evenly as its share allows.
+        kind = jnp.sum((self.phase + _random.GOLDEN * step.astype(u.dtype)) % 1 > self.edges)
+        # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
+        chance = jnp.where(step < self.num_steps // 2, 0, _JUMP_CHANCE).astype(u.dtype)
+        jump, u = u > 1 - chance, u / (1 - chance)
+        fraction = jnp.where(jump, 1.0, self.fraction[kind] * (0.15 + 2.55 * u**2))
+        fractions = jnp.where((kind == 0) | (kind == blocks), fraction[None], 0.0)
+        position = prior.space.displace(x, *self.pairs.draw(offsets, len(u)), fractions)
+        notes = kind, 1 - chance, jnp.where(jump, 0, jnp.minimum(fraction, 1) ** 2)
+        return metropolis(prior, chains.points, position, rough_log(test), notes)
+
+    def accept(self, chains: Chains, step: Array, proposal: Proposal, heights: Array) -> Chains:
+        points, accepted = above(self.contour, chains.points, proposal, heights)
+        kind, tried, reach = proposal.notes
+        reach = barrier(jnp.where(accepted, reach, 0))
+        seen = jnp.stack([tried, *(each / len(reach) for each in sums(jnp.sign(reach), reach))])
+        tally = jnp.where(np.arange(len(self.fraction))[:, None] == kind, seen[None], 0)
+        return chains.moved(points, step < self.num_steps // 2, tally)
 
 
 def walk(
-    moves: Moves,
-    stream: Stream,
-    target: Target,
-    survivors: Survivors,
-    chains: Chains,
-    num_steps: Array,
-) -> tuple[Chains, Moves, Array, Array]:
-    """Returns the chains, the adapted moves, the positions half way and the acceptance."""
-    space, lanes = target.space, survivors.pool.shape[1]
-    pairs = Pairs.of(survivors.pool)
-    edges = jnp.cumsum(moves.shares())[:-1]
-    phase = _random.uniform(stream)
-    kinds = np.arange(space.num_blocks + 1)[:, None]
-
-    def move(step: Array, chains: Chains, tally: Array) -> tuple[Chains, Array]:
-        offsets, sizes, tests = _random.split(fold(stream, step), 3)
-        a, b = pairs.draw(offsets)
-        # The golden sequence visits each move as evenly as its share allows.
-        kind = jnp.sum((phase + _random.GOLDEN * step.astype(phase.dtype)) % 1 > edges)
-        u = _random.uniform(sizes, (lanes,))
-        # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
-        chance = jnp.where(step < num_steps // 2, 0, _JUMP_CHANCE).astype(u.dtype)
-        jump, u = u > 1 - chance, u / (1 - chance)
-        fraction = jnp.where(jump, 1.0, moves.fraction[kind] * (0.15 + 2.55 * u**2))
-        fractions = jnp.where((kind == 0) | (kind == kinds[1:]), fraction[None], 0.0)
-        proposal = space.carry(chains.points.position, a, b, fractions)
-        log_u = _random.log_uniform(tests, (lanes,))
-        chains, accepted = metropolis(target, chains, proposal, log_u, survivors.contour)
-        reach = lax.optimization_barrier(
-            jnp.where(accepted & ~jump, jnp.minimum(fraction, 1) ** 2, 0)
-        )
-        seen = jnp.stack([lanes * (1 - chance), *sums(jnp.sign(reach), reach)]) / lanes
-        return chains, tally + jnp.where(kinds == kind, seen[None], 0)
-
-    blank = jnp.zeros((space.num_blocks + 1, 3), float_type())
-    chains, tally, middle = run_chains(move, chains, blank, num_steps)
-    made, accepted, reach = tally.T
-    acceptance = accepted / jnp.maximum(made, 0.5)
+    moves: Moves, key: Key, target: Target, survivors: Survivors, starts: Points, num_steps: Array
+) -> tuple[Chains, Moves, Array, Calls]:
+    """Returns the chains, the adapted moves, the acceptance and the calls."""
+    xp, space = namespace(key), target.space
+    chains = Chains(starts, starts.position, xp.zeros((space.num_blocks + 1, 3), float_type()))
+    chains, calls = target.run(_Walk(moves, key, survivors, num_steps), chains, fold(key, 0))
+    made, accepted, reach = chains.tally.T
+    acceptance = accepted / xp.maximum(made, 0.5)
     dims = np.array([space.dim, *np.bincount(space.block_of("dim"))])
-    ideal = (0.24 + 0.2 / dims).astype(tally.dtype)  # Gelman, Roberts & Gilks (1996)
+    ideal = (0.24 + 0.2 / dims).astype(made.dtype)  # Gelman, Roberts & Gilks (1996)
     adapted = Moves(
-        jnp.minimum(moves.fraction * jnp.exp(_ADAPTATION * (acceptance - ideal)), 2.0),
-        (moves.reach + reach / jnp.maximum(made, 0.5)) / 2 + 1e-12,
+        xp.minimum(moves.fraction * xp.exp(_ADAPTATION * (acceptance - ideal)), 2.0),
+        (moves.reach + reach / xp.maximum(made, 0.5)) / 2 + 1e-12,
     )
-    moves = Moves(*(jnp.where(made > 0, new, old) for new, old in zip(adapted, moves, strict=True)))
-    return chains, moves, middle, jnp.sum(accepted) / jnp.maximum(jnp.sum(made), 1)
+    moves = Moves(*(xp.where(made > 0, new, old) for new, old in zip(adapted, moves, strict=True)))
+    return chains, moves, accepted.sum() / xp.maximum(made.sum(), 1), calls
 
 
 class _Tuning(NamedTuple):
-    pace: Pace
+    length: Length
     moves: Moves
 
 
@@ -110,17 +113,17 @@ class Differential(ChainKernel):
         num_steps: the chain length. By default it adapts.
     """
 
-    def _init(self, target: Target, lanes: int) -> _Tuning:
-        return _Tuning(self._first_pace(target.space), Moves.first(target.space))
+    def init(self, space: Product, lanes: int) -> _Tuning:
+        return _Tuning(self._first_length(space), Moves.first(space))
 
-    def _advance(
-        self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
-    ) -> tuple[Points, _Tuning, Report, Calls]:
-        chains = Chains(survivors.starts, calls)
-        (end, calls), moves, middle, acceptance = walk(
-            tuning.moves, stream, target, survivors, chains, tuning.pace.num_steps
+    def advance(
+        self, tuning: _Tuning, key: Key, target: Target, survivors: Survivors
+    ) -> tuple[Points, _Tuning, Report]:
+        length, moves = tuning
+        chains, moves, acceptance, calls = walk(
+            moves, key, target, survivors, survivors.starts, length.num_steps
         )
-        pace, report = self._next_pace(
-            tuning.pace, target.space, survivors, end, middle, acceptance
+        length, report = self._next_length(
+            length, target.space, survivors, chains, acceptance, calls
         )
-        return end, _Tuning(pace, moves), report, calls
+        return chains.points, _Tuning(length, moves), report

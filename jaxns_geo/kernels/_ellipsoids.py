@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import entr
 
-from .._arithmetic import matmul, total
+from .._arrays import matmul, total
 from .._checks import is_count
-from .._random import Stream
-from .._spaces import Product
+from .._random import Key
 from .._tree import float_type
+from ..spaces import Product
+from ._base import Survivors
 from ._enclosure import Clusters, Ellipses, axis_scale, enclose
-from ._protocol import Survivors
 from ._regions import REPRIEVE, RegionKernel, Union, thinned
 
 _MOST_POINTS = 4096  # more would make the ellipsoids hardly any tighter
@@ -74,12 +75,12 @@ class Ellipsoids(RegionKernel):
 
     def _first_learnt(self, space: Product, lanes: int) -> _Learnt:
         rows, dim, dtype = min(self.max_ellipsoids, lanes // 2), space.dim, float_type()
-        blank = jnp.zeros((rows, dim, dim), dtype)
-        none = Ellipses(blank[:, 0], blank, blank, jnp.full(rows, -jnp.inf, dtype))
-        return _Learnt(none, jnp.zeros(rows, jnp.int32), jnp.eye(dim, dtype=dtype))
+        blank = np.zeros((rows, dim, dim), dtype)
+        none = Ellipses._make([blank[:, 0], blank, blank, np.full(rows, -np.inf, dtype)])
+        return _Learnt._make([none, np.zeros(rows, np.int32), np.eye(dim, dtype=dtype)])
 
     def _bound(
-        self, learnt: _Learnt, stream: Stream, space: Product, survivors: Survivors
+        self, learnt: _Learnt, key: Key, space: Product, survivors: Survivors
     ) -> tuple[tuple[Union, ...], _Learnt]:
         x, log_cell = thinned(survivors, _MOST_POINTS)
         rows, scale = len(learnt.vacant), axis_scale(space, x)

@@ -10,9 +10,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
 from .. import _random
-from .._arithmetic import matmul, total
-from .._random import Stream, fold
-from .._spaces import Product
+from .._arrays import matmul, total
+from .._random import Key, fold
+from ..spaces import Product
 
 # Set by counting the fresh points that escape from balls, boxes, rings and exponential tails.
 _TAIL = 0.75  # the share of its reach beyond a uniform ellipsoid's that a cluster gets again
@@ -33,10 +33,10 @@ class Ellipses(NamedTuple):
     def log_total(self) -> Array:
         return logsumexp(self.log_volume)
 
-    def offsets(self, stream: Stream, lanes: int) -> tuple[Array, Array]:
+    def offsets(self, key: Key, lanes: int) -> tuple[Array, Array]:
         shares = jnp.exp(self.log_volume - jnp.max(self.log_volume))
-        row = _random.categorical(fold(stream, 0), (lanes,), shares)
-        ball = unit_ball(fold(stream, 1), self.centre.shape[1], lanes)
+        row = _random.categorical(fold(key, 0), (lanes,), shares)
+        ball = unit_ball(fold(key, 1), self.centre.shape[1], lanes)
         return self.centre[row].T, _apply(self.root[row], ball)
 
     def holds(self, space: Product, row: Array, x: Array) -> Array:
@@ -60,9 +60,9 @@ class Clusters(NamedTuple):
     log_slack: Array  # (rows,): the volume that just holds the points over what they should fill
 
 
-def unit_ball(stream: Stream, dim: int, lanes: int) -> Array:
-    direction = _random.normal(fold(stream, 0), (dim, lanes))
-    radius = jnp.exp(jnp.log(_random.uniform(fold(stream, 1), (lanes,))) / dim)
+def unit_ball(key: Key, dim: int, lanes: int) -> Array:
+    direction = _random.normal(fold(key, 0), (dim, lanes))
+    radius = jnp.exp(jnp.log(_random.uniform(fold(key, 1), (lanes,))) / dim)
     return direction * (radius * lax.rsqrt(total(direction**2)))[None]
 
 
@@ -101,7 +101,7 @@ def enclose(
     """One ellipsoid for each label below `rows`. Each point stands for a volume exp(`log_cell`).
 
     An ellipsoid would hold each of its points even if that point had been left out of the fit.
-    A cluster too small to show its own shape borrows `usual_shape`. As in Feroz & Hobson (2008,
+    A cluster too small to show its own shape leans on `usual_shape`. As in Feroz & Hobson (2008,
     section 5.1.2), the fewer the points, the more it is enlarged.
     """
     dim = len(x)
@@ -116,17 +116,17 @@ def enclose(
     log_unit = log_unit_ball(dim) + jnp.sum(jnp.log(scale))
     log_filled = jnp.log(n + _UNSEEN) + matmul(log_cell, average) - log_unit
     variance = jnp.exp(jnp.minimum(2 / dim * log_filled, 10)) / (dim + 2)
-    borrowed = (dim + 1) * jnp.minimum(2 * (dim + 1) / n, 1) ** 2  # in points' worth
+    pseudo = (dim + 1) * jnp.minimum(2 * (dim + 1) / n, 1) ** 2  # in points' worth
     scatter = matmul((offset[:, None] * offset[None]).reshape(dim * dim, -1), member)
-    scatter = scatter.T.reshape(rows, dim, dim) + _times(borrowed * variance, usual_shape[None])
-    covariance = _times(1 / (n + borrowed), scatter)
+    scatter = scatter.T.reshape(rows, dim, dim) + _times(pseudo * variance, usual_shape[None])
+    covariance = _times(1 / (n + pseudo), scatter)
     root, whiten, log_determinant = factorise(covariance)
     white = _apply(whiten[label], offset)
     reach2 = jnp.max(member * total(white**2)[:, None], axis=0)
 
     # Leaving a point out is a rank-one change (Sherman & Morrison 1950).
     lever = n / jnp.maximum(n - 1, 1)
-    rest = jnp.maximum(1 - lever * reach2 / (n + borrowed), 1 / (n + 1))
+    rest = jnp.maximum(1 - lever * reach2 / (n + pseudo), 1 / (n + 1))
     left_out, uniform = lever * jnp.sqrt(reach2 / rest), math.sqrt(dim + 2)
     radius = left_out + _TAIL / math.sqrt(dim) * jnp.maximum(left_out - uniform, 0)
     radius = jnp.maximum(radius, uniform * (1 + _CENTRE_ERROR * lax.rsqrt(n)))

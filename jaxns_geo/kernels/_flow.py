@@ -6,21 +6,25 @@ bijection with a known Jacobian, so the density is exact on circles, spheres and
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _density, _random
-from .._arithmetic import matmul
-from .._density import Density
+from .. import _mixture, _random
+from .._arrays import matmul, namespace
+from .._compiled import staged
+from .._mixture import Components, Density
+from .._model.target import Target
 from .._priors.base import LOG_TAU
-from .._random import Stream, uniform_of
-from .._spaces import Product
-from .._tree import float_type
-from ._learned import Learned
+from .._random import Key, uniform_of
+from .._tree import PyTree, float_type
+from ..spaces import Product
+from ._base import Survivors
+from ._fitted import Fitted, Outcome, independent
+from ._halves import other_halves
 
 _LAYERS, _HIDDEN = 4, 16
 _TRAINING_STEPS, _LEARNING_RATE = 100, 0.02  # for each iteration, from the last one's weights
@@ -45,10 +49,10 @@ class _Weights(NamedTuple):
     @classmethod
     def identity(cls, dim: int) -> "_Weights":
         shapes = (_LAYERS, _HIDDEN, dim), (_LAYERS, _HIDDEN, 1)
-        stream = np.zeros(2, np.uint32)
-        inner, bias = (_random.normal(_random.fold(stream, i), s) for i, s in enumerate(shapes))
-        outer = (jnp.zeros((_LAYERS, 2 * dim, n), float_type()) for n in (_HIDDEN, 1))
-        return cls(_Layers(inner / dim**0.5, bias, *outer), jnp.zeros((dim, 1), float_type()))
+        inner, bias = (np.random.default_rng(i).normal(size=s) for i, s in enumerate(shapes))
+        outer = (np.zeros((_LAYERS, 2 * dim, n)) for n in (_HIDDEN, 1))
+        weights = cls._make([_Layers._make([inner / dim**0.5, bias, *outer]), np.zeros((dim, 1))])
+        return jax.tree.map(lambda x: x.astype(float_type()), weights)
 
     def log_density(self, z: Array) -> Array:
         """Of whitened points, (dim, lanes) to (lanes,)."""
@@ -57,7 +61,7 @@ class _Weights(NamedTuple):
             shift, log_scale = _coupling(*layer, z)
             return (z - shift) * jnp.exp(-log_scale), log_scale
 
-        z, log_scales = lax.scan(undo, z, (self.layers, _moved(len(z))))
+        z, log_scales = lax.scan(undo, z, (self.layers, _moved(len(z))), unroll=True)
         # The sinh-arcsinh transform (Jones & Pewsey 2009) gives the Gaussian a contour's edge.
         log_power = self._log_power()
         noise = jnp.sinh(jnp.exp(log_power) * jnp.arcsinh(z))
@@ -72,7 +76,7 @@ class _Weights(NamedTuple):
             return z * jnp.exp(log_scale) + shift, None
 
         z = jnp.sinh(jnp.exp(-self._log_power()) * jnp.arcsinh(noise))
-        return lax.scan(apply, z, (self.layers, _moved(len(z))), reverse=True)[0]
+        return lax.scan(apply, z, (self.layers, _moved(len(z))), reverse=True, unroll=True)[0]
 
     def _log_power(self) -> Array:
         return _MOST_LOG_POWER * jnp.tanh(2 * self.edge)
@@ -93,24 +97,37 @@ def _coupling(layer: _Layers, moved: Array, z: Array) -> tuple[Array, Array]:
     return shift * moved, raw * lax.rsqrt(1 + (raw / _MOST_LOG_SCALE) ** 2) * moved
 
 
-class _Flow(NamedTuple):
+class _Flows(NamedTuple):
+    """One flow for each half of the lanes."""
+
     frame: Density  # of one Gaussian component
     weights: _Weights
 
-    def draw(self, stream: Stream, lanes: int) -> Array:
-        part, space = self.frame.components, self.frame.space
-        z = self.weights.push(_random.normal(stream, (space.dim, lanes)))
-        return space.unchart(part.centre[0], part.offset[0] + matmul(part.root[0], z))
+    def draw(self, key: Key, lanes: int) -> Array:
+        space, part = self.frame.space, _only(self.frame)
+        z = jax.vmap(_Weights.push)(self.weights, _random.normal(key, (2, space.dim, lanes)))
+        return space.unchart(part.centre, part.offset + matmul(part.root, z))
 
     def log_density(self, x: Array) -> Array:
         z, log_jacobian = _whitened(self.frame, x)
-        return self.weights.log_density(z) + log_jacobian
+        return jax.vmap(_Weights.log_density)(self.weights, z) + log_jacobian
+
+
+def _only(frame: Density) -> Components:
+    return Components(*(field[:, 0] for field in frame.components))
 
 
 def _whitened(frame: Density, x: Array) -> tuple[Array, Array]:
-    part = frame.components
-    flat, log_jacobian = frame.space.chart(part.centre[0], x)
-    return matmul(part.whiten[0], flat - part.offset[0]), log_jacobian - part.log_determinant[0]
+    part = _only(frame)
+    flat, log_jacobian = frame.space.chart(part.centre, x)
+    return matmul(part.whiten, flat - part.offset), log_jacobian - part.log_determinant[:, None]
+
+
+@staged
+def _train_both(weights: _Weights, frame: Density, x: Array) -> _Weights:
+    # The weights remember earlier iterations, so a point is held out for life or never.
+    held_out = jax.vmap(jax.vmap(uniform_of, in_axes=1))(x) < _HELD_OUT
+    return jax.vmap(_train)(weights, _whitened(frame, x)[0], held_out)
 
 
 def _train(weights: _Weights, z: Array, held_out: Array) -> _Weights:
@@ -126,7 +143,7 @@ def _train(weights: _Weights, z: Array, held_out: Array) -> _Weights:
         log_q = weights.log_density(z)
         return -jnp.mean(jnp.where(held_out, 0, log_q)), -jnp.sum(jnp.where(held_out, log_q, 0))
 
-    def improve(_: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(_: int, state: PyTree) -> PyTree:
         weights, moments, best, least = state
         gradient, loss = jax.grad(losses, has_aux=True)(weights)
         best = jax.tree.map(lambda new, old: jnp.where(loss < least, new, old), weights, best)
@@ -139,7 +156,7 @@ def _train(weights: _Weights, z: Array, held_out: Array) -> _Weights:
 
 
 @dataclass(frozen=True)
-class Flow(Learned):
+class Flow(Fitted):
     """Proposals from a normalising flow, blended with differential moves. It serves every prior.
 
     It saves calls where contours are curved, and spends time on training in each iteration.
@@ -148,12 +165,13 @@ class Flow(Learned):
         num_steps: the chain length. By default it adapts.
     """
 
-    def _first_learnt(self, space: Product) -> _Weights:
-        return _Weights.identity(space.dim)
+    def _first_weights(self, space: Product) -> _Weights:
+        return jax.tree.map(lambda x: np.stack([x, x]), _Weights.identity(space.dim))
 
-    def _fit(self, learnt: Any, stream: Stream, space: Product, x: Array) -> tuple[Any, Any]:
-        frame = _density.fit(stream, space, x, jnp.ones_like(x[0]), components=1)
-        # The weights remember earlier iterations, so a point is held out for life or never.
-        held_out = jax.vmap(uniform_of, in_axes=1)(x) < _HELD_OUT
-        weights = _train(learnt, _whitened(frame, x)[0], held_out)
-        return _Flow(frame, weights), weights
+    def _independent(self, tuning: PyTree, key: Key, target: Target, given: Survivors) -> Outcome:
+        x = other_halves(given.pool)
+        frame = _mixture.fit_one(target.space, x, namespace(x).ones_like(x[:, 0]))[0]
+        weights = _train_both(tuning.weights, frame, x)
+        steps, local = self._divide(tuning, target.space, False)
+        flows = _Flows(frame, weights)
+        return Outcome(*independent(flows, key, target, given, steps), steps, local, weights)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _random
-from .._arithmetic import matmul
+from .._arrays import matmul
 from .._checks import is_count
-from .._random import Stream, fold
-from .._spaces import Circle, Product
+from .._random import Key, fold
 from .._tree import float_type
+from ..spaces import Circle, Product
+from ._base import Survivors
 from ._enclosure import axis_scale, enclose, factorise, log_unit_ball, unit_ball
-from ._protocol import Survivors
 from ._regions import REPRIEVE, RegionKernel, Union, thinned
 
 _MOST_POINTS = 1024  # time and memory grow as their square
@@ -51,10 +51,10 @@ class _Balls(NamedTuple):
     def log_total(self) -> Array:
         return self.metric.log_volume + math.log(self.centre.shape[1])
 
-    def offsets(self, stream: Stream, lanes: int) -> tuple[Array, Array]:
+    def offsets(self, key: Key, lanes: int) -> tuple[Array, Array]:
         dim, points = self.centre.shape
-        chosen = _random.integers(fold(stream, 0), (lanes,), points)
-        return self.centre[:, chosen], matmul(self.root, unit_ball(fold(stream, 1), dim, lanes))
+        chosen = _random.integers(fold(key, 0), (lanes,), points)
+        return self.centre[:, chosen], matmul(self.root, unit_ball(fold(key, 1), dim, lanes))
 
     def cover(self, space: Product, x: Array) -> Array:
         return jnp.sum(self.metric.distance2(space, self.centre, x) <= 1, axis=0, dtype=jnp.int32)
@@ -92,12 +92,12 @@ class Friends(RegionKernel):
 
     def _first_learnt(self, space: Product, lanes: int) -> _Learnt:
         dim, points, dtype = space.dim, min(lanes, _MOST_POINTS), float_type()
-        endless = _Metric(jnp.zeros((dim, dim), dtype), jnp.full((), jnp.inf, dtype))
+        endless = _Metric._make([np.zeros((dim, dim), dtype), dtype.type(np.inf)])
         balls = points + points // _POINTS_PER_SPARE
-        return _Learnt(endless, jnp.zeros((dim, balls), dtype), jnp.zeros(balls, jnp.int32))
+        return _Learnt._make([endless, np.zeros((dim, balls), dtype), np.zeros(balls, np.int32)])
 
     def _bound(
-        self, learnt: _Learnt, stream: Stream, space: Product, survivors: Survivors
+        self, learnt: _Learnt, key: Key, space: Product, survivors: Survivors
     ) -> tuple[tuple[Union, ...], _Learnt]:
         x, log_cell = thinned(survivors, _MOST_POINTS)
         dim, scale = space.dim, axis_scale(space, x)
@@ -108,7 +108,7 @@ class Friends(RegionKernel):
 
         # A gap far wider than the last radius lies between modes, and needs no bridging.
         widest = (1 + dim**-0.5) * jnp.exp((learnt.metric.log_volume - log_unit) / dim)
-        radius = _radius(stream, metric.distance2(space, x, x), widest, self.bootstraps)
+        radius = _radius(key, metric.distance2(space, x, x), widest, self.bootstraps)
         metric = _Metric(metric.whiten / radius, log_unit + dim * jnp.log(radius))
         centre, vacant = _reprieve(space, x, learnt)
         log_cell = jnp.full(len(vacant), jnp.mean(log_cell))
@@ -156,11 +156,11 @@ def _covariance(space: Product, x: Array, together: Array, scale: Array) -> Arra
     return jnp.where(mixes, matmul(offset, offset.T), 0) / x.shape[1]
 
 
-def _radius(stream: Stream, distance2: Array, widest: Array, rounds: int) -> Array:
+def _radius(key: Key, distance2: Array, widest: Array, rounds: int) -> Array:
     """The least radius at which each bootstrap sample reaches the points that it left out."""
 
     def widen(index: Array, radius2: Array) -> Array:
-        left_out = _random.uniform(fold(stream, index), distance2.shape[:1]) < _LEFT_OUT
+        left_out = _random.uniform(fold(key, index), distance2.shape[:1]) < _LEFT_OUT
         absent = lax.optimization_barrier(jnp.where(left_out, jnp.inf, 0).astype(radius2.dtype))
         nearest2 = jnp.min(distance2 + absent[:, None], axis=0)
         return jnp.maximum(radius2, jnp.max(jnp.where(nearest2 < widest**2, nearest2, 0)))

@@ -16,13 +16,14 @@ import numpy as np
 from jax import Array
 
 from .. import _random
-from .._arithmetic import total
-from .._random import Stream, fold
-from .._target import Calls, Points, Target
-from .._tree import float_type, is_concrete
-from . import _scales
-from ._chains import ChainKernel, Chains, Pace, metropolis, run_chains
-from ._protocol import Report, Survivors
+from .._arrays import namespace, total
+from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
+from .._random import Key
+from .._tree import PyTree, float_type, is_concrete
+from ..spaces import Product
+from . import _halves
+from ._base import Report, Survivors
+from ._chains import ChainKernel, Chains, Length, above, metropolis
 
 _GRADIENT_COST = 2  # in likelihood calls: a sweep forward and a sweep back
 # Only straight steps change the likelihood much, and turning back undoes progress. The stride is
@@ -37,8 +38,65 @@ _ADVICE = 'Use kernel="auto" or kernel="slice", which need no gradient.'
 
 
 class _Tuning(NamedTuple):
-    pace: Pace
+    length: Length
     stride: Array
+
+
+class _Flight(Move):
+    """The chains keep a whitened velocity: a standard normal vector along the space.
+
+    The tally counts each lane's straight steps, and those that came back from a reflection.
+    """
+
+    def __init__(self, space: Product, tuning: _Tuning, survivors: Survivors) -> None:
+        pool, self.contour = survivors.pool, survivors.contour
+        self.box = _halves.from_other_half(lambda x: (x.min(axis=1), x.max(axis=1)), pool)
+        self.shapes, self.stride = _halves.shapes(space, pool), tuning.stride
+        self.num_steps = tuning.length.num_steps
+
+    def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
+        space, x, (normals, uniforms) = prior.space, chains.points.position, _random.split(key, 2)
+        height, jitter = _random.uniform(uniforms, (2, x.shape[1]))
+        log_u, stride = jnp.log(height), self.stride * (0.5 + jitter[None])
+        renewal = jnp.where(step == 0, 1, _REFRESHMENT / math.sqrt(space.dim)).astype(x.dtype)
+        noise = jnp.sqrt(renewal) * _random.normal(normals, x.shape)
+        velocity = space.tangent(x, jnp.sqrt(1 - renewal) * chains.extra + noise)
+        ahead, onward = self._fly(space, x, stride, velocity)
+        notes = ahead, velocity, onward, stride, log_u
+        return metropolis(prior, chains.points, ahead, log_u, notes)
+
+    def accept(self, chains: Chains, step: Array, proposal: Proposal, heights: Array) -> Chains:
+        """Takes the straight steps, and turns the other lanes back."""
+        points, straight = above(self.contour, chains.points, proposal, heights)
+        velocity = jnp.where(straight[None], proposal.notes[2], -proposal.notes[1])
+        tally = jnp.stack([straight, jnp.zeros_like(straight)])
+        return chains.moved(points, step < self.num_steps // 2, tally, velocity)
+
+    def _step(
+        self, chains: Chains, step: Array, key: Key, target: Target, calls: Calls
+    ) -> tuple[Chains, Calls]:
+        """A second call gives a lane that was turned back the chance of a reflection instead."""
+        space, first = target.space, self.propose(chains, step, key, target.prior)
+        heights, straight_calls = target.evaluate(first.position, first.active)
+        chains, (ahead, _, onward, stride, log_u) = (
+            self.accept(chains, step, first, heights),
+            first.notes,
+        )
+        normal, gradient_calls = _normal(target, first, ahead, self.box)
+        normal = _halves.stretch(self.shapes.mT, space.tangent(ahead, normal))
+        beyond, turned = self._fly(space, ahead, stride, _reflect(onward, normal))
+        bar = jnp.where(heights > self.contour, jnp.inf, log_u)
+        second = metropolis(target.prior, chains.points, beyond, bar)
+        heights, second_calls = target.evaluate(second.position, second.active)
+        points, bounced = above(self.contour, chains.points, second, heights)
+        velocity = jnp.where(bounced[None], turned, chains.extra)
+        tally = jnp.stack([jnp.zeros_like(bounced), bounced])
+        chains = chains.moved(points, step < self.num_steps // 2, tally, velocity)
+        return chains, calls + straight_calls + gradient_calls + second_calls
+
+    def _fly(self, space: Product, x: Array, stride: Array, velocity: Array) -> tuple[Array, Array]:
+        step = stride * _halves.stretch(self.shapes, velocity)
+        return space.geodesic(x, step), space.transport(x, step, velocity)
 
 
 @dataclass(frozen=True)
@@ -50,8 +108,8 @@ class Galilean(ChainKernel):
             gradient, which is counted as two more.
     """
 
-    def _check(self, target: Target) -> None:
-        if target.on_host:
+    def check(self, target: Target) -> None:
+        if target.is_external:
             _refuse("an external likelihood has none")
         if not all(factor.is_smooth for factor in target.space.factors):
             _refuse("an integer parameter has none")
@@ -65,77 +123,40 @@ class Galilean(ChainKernel):
             if np.isfinite(values).any() and not usable.any():
                 _refuse(f"it was zero or not finite at all {_PROBES} points tried")
 
-    def _init(self, target: Target, lanes: int) -> _Tuning:
-        stride = jnp.asarray(0.5 / target.space.dim, float_type())
-        return _Tuning(self._first_pace(target.space), stride)
+    def init(self, space: Product, lanes: int) -> _Tuning:
+        return _Tuning(self._first_length(space), float_type().type(0.5 / space.dim))
 
-    def _planned_steps(self, tuning: _Tuning) -> Array:
-        return (2 + _GRADIENT_COST) * tuning.pace.num_steps
+    def planned_calls(self, tuning: _Tuning) -> Array:
+        return (2 + _GRADIENT_COST) * tuning.length.num_steps
 
-    def _advance(
-        self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
-    ) -> tuple[Points, _Tuning, Report, Calls]:
-        space, contour, num_steps = target.space, survivors.contour, tuning.pace.num_steps
-        shapes, lanes = _scales.shapes(space, survivors.pool), survivors.pool.shape[1]
-        box = _scales.from_other_half(lambda x: (x.min(axis=1), x.max(axis=1)), survivors.pool)
-        renewal = _REFRESHMENT / math.sqrt(space.dim)
-
-        def gust(stream: Stream, x: Array) -> Array:
-            return space.tangent(x, _random.normal(stream, x.shape))
-
-        def move(index: Array, chains: Chains, carry: tuple) -> tuple[Chains, tuple]:
-            (velocity, tally), old = carry, chains.points
-            gusts, uniforms = _random.split(fold(stream, index), 2)
-            height, jitter = _random.uniform(uniforms, (2, lanes))
-            log_u, stride = jnp.log(height), tuning.stride * (0.5 + jitter[None])
-            # The velocity is whitened, so it is a standard normal vector along the space.
-            velocity = math.sqrt(1 - renewal) * space.tangent(old.position, velocity)
-            velocity += math.sqrt(renewal) * gust(gusts, old.position)
-
-            def fly(x: Array, velocity: Array) -> tuple[Array, Array]:
-                step = stride * _scales.stretch(shapes, velocity)
-                return space.glide(x, step), space.transport(x, step, velocity)
-
-            ahead, onward = fly(old.position, velocity)
-            chains, straight = metropolis(target, chains, ahead, log_u, contour)
-            normal, calls = _normal(target, old, ahead, log_u, box, chains.calls)
-            normal = _scales.stretch(shapes.mT, space.tangent(ahead, normal))
-            beyond, turned = fly(ahead, _reflect(onward, normal))
-            bar = jnp.where(straight, jnp.inf, log_u)
-            chains, bounced = metropolis(target, Chains(chains.points, calls), beyond, bar, contour)
-            velocity = jnp.where(
-                straight[None], onward, jnp.where(bounced[None], turned, -velocity)
-            )
-            return chains, (velocity, tally + jnp.stack([straight, bounced]))
-
-        velocity = gust(stream, survivors.starts.position)
-        start = velocity, jnp.zeros((2, lanes), velocity.dtype)
-        chains = Chains(survivors.starts, calls)
-        (end, calls), (_, tally), middle = run_chains(move, chains, start, num_steps)
-        straight, bounced = jnp.mean(tally, axis=1) / num_steps.astype(tally.dtype)
+    def advance(
+        self, tuning: _Tuning, key: Key, target: Target, survivors: Survivors
+    ) -> tuple[Points, _Tuning, Report]:
+        xp, x, (length, stride) = namespace(key), survivors.starts.position, tuning
+        chains = Chains(survivors.starts, x, xp.zeros((2, x.shape[1]), x.dtype), xp.zeros_like(x))
+        chains, calls = target.run(_Flight(target.space, tuning, survivors), chains, key)
+        straight, bounced = chains.tally.mean(axis=1) / length.num_steps.astype(x.dtype)
         lead = straight - (1 - straight - bounced)
-        stride = tuning.stride * jnp.exp(_ADAPTATION * (lead - _IDEAL_LEAD))
-        pace, report = self._next_pace(
-            tuning.pace, space, survivors, end, middle, straight + bounced
+        stride = xp.minimum(stride * xp.exp(_ADAPTATION * (lead - _IDEAL_LEAD)), _LONGEST_STRIDE)
+        length, report = self._next_length(
+            length, target.space, survivors, chains, straight + bounced, calls
         )
-        return end, _Tuning(pace, jnp.minimum(stride, _LONGEST_STRIDE)), report, calls
+        return chains.points, _Tuning(length, stride), report
 
 
 def _normal(
-    target: Target, old: Points, x: Array, log_u: Array, box: tuple[Array, Array], calls: Calls
+    target: Target, proposal: Proposal, x: Array, box: tuple[Array, Array]
 ) -> tuple[Array, Calls]:
     """The normal of the wall that x is behind: the prior's edge, its slice, or the contour."""
-    log_prior, prior_slope = jax.vmap(jax.value_and_grad(target.prior.log_density), 1, (0, 1))(x)
-    allowed = (log_u < log_prior - old.log_prior)[None]
-    slope, count = target.map(_slope, jnp.where(allowed, x, old.position))
-    calls = calls._replace(
-        count=calls.count + _GRADIENT_COST * count, gradients=calls.gradients + count
-    )
+    prior_slope = jax.vmap(jax.grad(target.prior._log_density), 1, 1)(x)
+    slope = _slopes(target, proposal.position)[1]
+    count = np.int32(target._batching._rounds(x.shape[1])[1])
+    calls = Calls.none(len(x))._replace(total=_GRADIENT_COST * count, gradients=count)
     # An edge has no gradient. But survivors crowd up to it, so their bounding box shares it.
     low, high = box
     edge = (jnp.clip(x, low, high) - x) / (high - low) / (high - low)
-    outside = jnp.where(log_prior[None] > -jnp.inf, prior_slope, edge)
-    return jnp.where(allowed, slope.T, outside), calls
+    outside = jnp.where(proposal.log_prior[None] > -jnp.inf, prior_slope, edge)
+    return jnp.where(proposal.active[None], slope.T, outside), calls
 
 
 def _reflect(velocity: Array, normal: Array) -> Array:
@@ -145,16 +166,17 @@ def _reflect(velocity: Array, normal: Array) -> Array:
     return jnp.where(jnp.isfinite(along), velocity - 2 * along * normal, velocity)
 
 
-def _slope(target: Target, point: Array) -> Array:
-    return jax.grad(target.log_likelihood_at)(point)
+def _slopes(target: Target, x: Array) -> PyTree:
+    """ln L, and its gradient (lanes, size)."""
+    return target._batching.map(lambda f, p: jax.value_and_grad(f)(p), target._likelihood, x)
 
 
 @jax.jit
-def _probe(target: Target) -> tuple[Array, Array]:
-    """ln L and its gradient at draws from the prior, whose own gradient must exist too."""
-    x = target.draw(jnp.zeros(2, jnp.uint32), _PROBES)
-    jax.eval_shape(jax.grad(target.prior.log_density), x[:, 0])
-    return target.map(lambda t, point: jax.value_and_grad(t.log_likelihood_at)(point), x)[0]
+def _probe(target: Target) -> PyTree:
+    """At draws from the prior, whose own gradient must exist too."""
+    x = target.prior.draw(jnp.zeros(2, np.uint32), _PROBES)
+    jax.eval_shape(jax.grad(target.prior._log_density), x[:, 0])
+    return _slopes(target, x)
 
 
 def _refuse(reason: str) -> None:

@@ -3,23 +3,26 @@
 With clusters it is method 3 of Feroz & Hobson (2008), in which each has its own trial width.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .. import _random
-from .._arithmetic import total
+from .._arrays import namespace, total
 from .._checks import check_flag, is_count
-from .._random import Stream, fold
-from .._spaces import Line, Product
-from .._target import Calls, Points, Target
+from .._compiled import staged
+from .._model.target import BatchedPrior, Move, Points, Proposal, Target
+from .._random import Key
 from .._tree import float_type
-from . import _scales
-from ._chains import ChainKernel, Chains, Pace, metropolis, run_chains
-from ._protocol import Report, Survivors
+from ..spaces import Line, Product
+from . import _halves
+from ._base import Report, Survivors
+from ._chains import ChainKernel, Chains, Length, above, metropolis
 
 _WIDTHS = ("range", "paper", "acceptance")
 
@@ -30,7 +33,7 @@ _MOST_CLUSTERS = 64  # every step measures the distance to each
 
 
 class _Tuning(NamedTuple):
-    pace: Pace
+    length: Length
     widening: Array
 
 
@@ -47,6 +50,65 @@ class _Clusters(NamedTuple):
             return self.ranges[0]
         gaps = jax.vmap(lambda seed: total((frame.distance(x, seed) / self.unit) ** 2))(self.seeds)
         return jnp.take_along_axis(self.ranges, jnp.argmin(gaps, axis=0)[None, None], axis=0)[0]
+
+
+class _Step(Move):
+    """Steps are taken in a frame: the space itself, or else a box of its angles.
+
+    The chains also keep their place in the frame, with the trial width and volume element there.
+    """
+
+    static = ("kernel", "space")
+
+    def __init__(
+        self, kernel: "Geometric", space: Product, tuning: _Tuning, survivors: Survivors
+    ) -> None:
+        self.kernel, self.space, self.contour = kernel, space, survivors.contour
+        self.num_steps, self.widening = tuning.length.num_steps, tuning.widening
+        measure = functools.partial(kernel._cluster, self.frame)
+        self.clusters = _halves.from_other_half(measure, self.enter(survivors.pool))
+
+    @property
+    def frame(self) -> Product:
+        return self.space if self.kernel.geometry else Product((Line(self.space.dim),))
+
+    def enter(self, x: Array) -> Array:
+        return x if self.kernel.geometry else self.space._to_box(x)
+
+    def look(self, at: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        """The point for a place in the frame, and what the chains keep of that place."""
+        x, log_volume = (at, 0 * at[0]) if self.kernel.geometry else self.space._from_box(at)
+        rows = self.frame.block_of("_cartesian_width" if self.kernel.cartesian_circles else "width")
+        width = self.widening * _SHARE_OF_RANGE * self.clusters.range_at(self.frame, at)[rows]
+        return x, (at, width, log_volume)
+
+    def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
+        (at, width, log_volume), (steps, tests) = chains.extra, _random.split(key, 2)
+        noise = _random.normal(steps, width.shape)
+        if self.kernel.cartesian_circles:
+            position, new = self.look(self.frame._perturb(at, width * noise))
+        else:
+            position, new = self.look(self.frame.project(at + width * noise))
+        log_u = _random.log_uniform(tests, log_volume.shape) + log_volume - new[2]
+        if self.kernel.clusters > 1:
+            log_u += _log_asymmetry(noise, width / new[1])
+        return metropolis(prior, chains.points, position, log_u, new)
+
+    def accept(self, chains: Chains, step: Array, proposal: Proposal, heights: Array) -> Chains:
+        points, accepted = above(self.contour, chains.points, proposal, heights)
+        keep = functools.partial(jax.vmap(jnp.where, (0, -1, -1), -1), accepted)
+        here = jax.tree.map(keep, proposal.notes, chains.extra)
+        return chains.moved(points, step < self.num_steps // 2, accepted, here)
+
+
+def _first_step(
+    kernel: "Geometric", space: Product, tuning: _Tuning, survivors: Survivors
+) -> tuple[_Step, Chains]:
+    move, x = _Step(kernel, space, tuning, survivors), survivors.starts.position
+    return move, Chains(survivors.starts, x, jnp.zeros_like(x[0]), move.look(move.enter(x))[1])
+
+
+_prepare = staged(_first_step, "kernel", "space")
 
 
 @dataclass(frozen=True)
@@ -82,62 +144,32 @@ class Geometric(ChainKernel):
             )
         object.__setattr__(self, "clusters", int(self.clusters))  # settings are stored as JSON
 
-    def _init(self, target: Target, lanes: int) -> _Tuning:
-        return _Tuning(self._first_pace(target.space), jnp.ones((), float_type()))
+    def init(self, space: Product, lanes: int) -> _Tuning:
+        return _Tuning(self._first_length(space), float_type().type(1))
 
-    def _advance(
-        self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
-    ) -> tuple[Points, _Tuning, Report, Calls]:
-        space, lanes, num_steps = target.space, survivors.pool.shape[1], tuning.pace.num_steps
-        # Steps are taken in the frame: the space itself, or else a box of its angles.
-        frame = space if self.geometry else Product((Line(space.dim),))
-        enter = (lambda x: x) if self.geometry else space.to_box
-        leave = (lambda x: (x, jnp.zeros_like(x[0]))) if self.geometry else space.from_box
-        rows = frame.block_of("cartesian_width" if self.cartesian_circles else "width")
-        clusters = _scales.from_other_half(lambda x: self._cluster(frame, x), enter(survivors.pool))
-
-        def look(at: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            x, log_volume = leave(at)
-            width = tuning.widening * _SHARE_OF_RANGE * clusters.range_at(frame, at)[rows]
-            return x, (at, width, log_volume)
-
-        def move(step: Array, chains: Chains, carry: tuple) -> tuple[Chains, tuple]:
-            (at, width, log_volume), taken = carry
-            steps, tests = _random.split(fold(stream, step), 2)
-            noise = _random.normal(steps, (len(rows), lanes))
-            if self.cartesian_circles:
-                proposal, new = look(frame.shake(at, width * noise))
-            else:
-                proposal, new = look(frame.project(at + width * noise))
-            log_u = _random.log_uniform(tests, (lanes,)) + log_volume - new[2]
-            if self.clusters > 1:
-                log_u += _log_asymmetry(noise, width / new[1])
-            chains, accepted = metropolis(target, chains, proposal, log_u, survivors.contour)
-            keep = jax.vmap(jnp.where, (0, -1, -1), -1)
-            here = tuple(keep(accepted, a, b) for a, b in zip(new, carry[0], strict=True))
-            return chains, (here, taken + accepted)
-
-        start = look(enter(survivors.starts.position))[1], jnp.zeros(lanes, float_type())
-        chains = Chains(survivors.starts, calls)
-        (end, calls), (_, taken), middle = run_chains(move, chains, start, num_steps)
-        acceptance, widening = taken / num_steps.astype(taken.dtype), tuning.widening
+    def advance(
+        self, tuning: _Tuning, key: Key, target: Target, survivors: Survivors
+    ) -> tuple[Points, _Tuning, Report]:
+        (length, widening), xp = tuning, namespace(key)
+        chains, calls = target.run(*_prepare(self, target.space, tuning, survivors), key)
+        acceptance = chains.tally / length.num_steps.astype(widening.dtype)
         if self.widths == "acceptance":
-            widening = jnp.minimum(widening * _sivia_skilling(acceptance), _MOST_WIDENING)
-        pace, report = self._next_pace(
-            tuning.pace, space, survivors, end, middle, jnp.mean(acceptance)
+            widening = xp.minimum(widening * _sivia_skilling(acceptance), _MOST_WIDENING)
+        length, report = self._next_length(
+            length, target.space, survivors, chains, acceptance.mean(), calls
         )
-        return end, _Tuning(pace, widening), report, calls
+        return chains.points, _Tuning(length, widening), report
 
     def _range(self, frame: Product, x: Array) -> Array:
         """(blocks,). The farthest from the farthest from any point is at the other end."""
         if self.widths == "paper":
-            return frame.span(x, self.cartesian_circles)
+            return frame._span(x, self.cartesian_circles)
         farthest = jnp.argmax(frame.distance(x, x[:, :1]), axis=1)[frame.block_of(), None]
         return jnp.max(frame.distance(x, jnp.take_along_axis(x, farthest, axis=1)), axis=1)
 
     def _cluster(self, frame: Product, x: Array) -> _Clusters:
         """Each seed is the point farthest from those before it (Gonzalez 1985)."""
-        unit = self._range(frame, x) + jnp.finfo(x.dtype).tiny
+        unit = self._range(frame, x) + np.finfo(x.dtype).tiny
         if self.clusters == 1:
             return _Clusters(x.T[:1], unit[None], unit)
 
@@ -170,5 +202,6 @@ def _sivia_skilling(acceptance: Array) -> Array:
     The rule changes ln σ by 1/accepted or -1/rejected after each chain. Side by side, chains get
     no feedback from each other, so their mean change is applied once for every two steps.
     """
-    change = jnp.where(acceptance > 0.5, 1, -1) / jnp.maximum(acceptance, 1 - acceptance)
-    return jnp.exp(jnp.mean(change) / 2)
+    xp = namespace(acceptance)
+    change = xp.where(acceptance > 0.5, 1, -1) / xp.maximum(acceptance, 1 - acceptance)
+    return xp.exp(change.mean() / 2)

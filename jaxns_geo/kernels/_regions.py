@@ -3,21 +3,24 @@
 Candidates pass every test that needs no likelihood first, and queue until they fill a batch.
 """
 
+import abc
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .. import _random
-from .._random import Stream, fold
-from .._spaces import Product, Sphere
-from .._target import Calls, Points, Target
-from .._tree import float_type
-from ._protocol import Kernel, Report, Survivors
+from .._arrays import namespace
+from .._compiled import staged
+from .._model.target import BatchedPrior, Move, Points, Proposal, Target
+from .._random import Key, fold
+from .._tree import PyTree, float_type
+from ..spaces import Circle, Integers, Line, Product
+from ._base import Kernel, Report, Survivors
 
 # A region's excess volume grows exponentially with dimension, and is hopeless beyond this.
 _MOST_DIMENSIONS = 32
@@ -37,7 +40,7 @@ class Union(Protocol):
     def log_total(self) -> Array:
         """ln of the sum of the volumes."""
 
-    def offsets(self, stream: Stream, lanes: int) -> tuple[Array, Array]:
+    def offsets(self, key: Key, lanes: int) -> tuple[Array, Array]:
         """Centres chosen by volume, and uniform offsets within their shapes: (size, lanes)."""
 
     def cover(self, space: Product, x: Array) -> Array:
@@ -46,7 +49,7 @@ class Union(Protocol):
 
 class _Tuning(NamedTuple):
     num_steps: Array
-    learnt: Any  # whatever `_bound` carries from one iteration to the next
+    learnt: PyTree  # whatever `_bound` carries from one iteration to the next
 
 
 class _Queue(NamedTuple):
@@ -68,9 +71,7 @@ class _Search(NamedTuple):
     found: _Queue  # position, ln prior and ln L
     log_envelope: Array
     rounds: Array  # of candidates
-    batches: Array  # of calls
     hits: Array
-    calls: Calls
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,12 +90,13 @@ class RegionKernel(Kernel):
             raise ValueError(f"{name} must be a number from {low} to below {high}, not {value!r}.")
         object.__setattr__(self, name, float(value))
 
-    def _check(self, target: Target) -> None:
+    def check(self, target: Target) -> None:
         name, space = type(self).__name__.lower(), target.space
-        if any(isinstance(factor, Sphere) for factor in space.factors):
+        if any(type(factor) not in (Line, Integers, Circle) for factor in space.factors):
             raise ValueError(
                 f'kernel="{name}" serves real numbers, integers and angles, but the prior has a '
-                'sphere or a rotation. Use kernel="auto", or "mixture" for a costly likelihood.'
+                'sphere, a rotation or a space of your own. Use kernel="auto", or "mixture" for a '
+                "costly likelihood."
             )
         if space.dim > _MOST_DIMENSIONS:
             raise ValueError(
@@ -102,29 +104,32 @@ class RegionKernel(Kernel):
                 f'{space.dim}. Use kernel="auto", or "mixture" for a costly likelihood.'
             )
 
-    def _first_learnt(self, space: Product, lanes: int) -> Any:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _first_learnt(self, space: Product, lanes: int) -> PyTree: ...
 
+    @abc.abstractmethod
     def _bound(
-        self, learnt: Any, stream: Stream, space: Product, survivors: Survivors
-    ) -> tuple[tuple[Union, ...], Any]:
-        """The unions whose intersection is the region, and the next `learnt`."""
-        raise NotImplementedError
+        self, learnt: PyTree, key: Key, space: Product, survivors: Survivors
+    ) -> tuple[tuple[Union, ...], PyTree]:
+        """The unions whose intersection is the region, and the next `learnt`. It is compiled."""
 
-    def _init(self, target: Target, lanes: int) -> _Tuning:
-        return _Tuning(jnp.full((), 2, float_type()), self._first_learnt(target.space, lanes))
+    def init(self, space: Product, lanes: int) -> _Tuning:
+        return _Tuning(float_type().type(2), self._first_learnt(space, lanes))
 
-    def _planned_steps(self, tuning: _Tuning) -> Array:
+    def planned_calls(self, tuning: _Tuning) -> Array:
         return tuning.num_steps
 
-    def _advance(
-        self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
-    ) -> tuple[Points, _Tuning, Report, Calls]:
-        region, learnt = self._bound(tuning.learnt, fold(stream, 0), target.space, survivors)
-        points, report, calls = fill(
-            region, fold(stream, 1), target, survivors, calls, self.min_acceptance
-        )
-        return points, _Tuning(report.num_steps, learnt), report, calls
+    def advance(
+        self, tuning: _Tuning, key: Key, target: Target, survivors: Survivors
+    ) -> tuple[Points, _Tuning, Report]:
+        region, learnt = _bound(self, tuning.learnt, fold(key, 0), target.space, survivors)
+        points, report = fill(region, fold(key, 1), target, survivors, self.min_acceptance)
+        return points, _Tuning._make([report.num_steps, learnt]), report
+
+
+_bound = staged(
+    lambda kernel, old, key, space, x: kernel._bound(old, key, space, x), "kernel", "space"
+)
 
 
 def thinned(survivors: Survivors, most: int) -> tuple[Array, Array]:
@@ -135,15 +140,15 @@ def thinned(survivors: Survivors, most: int) -> tuple[Array, Array]:
     return survivors.pool[:, kept], log_cell[kept]
 
 
-def propose(
-    region: tuple[Union, ...], stream: Stream, target: Target, log_envelope: Array, lanes: int
+def candidates(
+    region: tuple[Union, ...], key: Key, prior: BatchedPrior, log_envelope: Array, lanes: int
 ) -> tuple[Array, Array, Array]:
     """Candidates, their ln prior, and which to keep so that they follow it up to the envelope.
 
     They come from whichever of the prior and the unions yields most. One drawn where n shapes
     overlap is kept with probability 1/n (Feroz & Hobson 2008, section 5.1.4).
     """
-    space, (draws, tests) = target.space, _random.split(stream, 2)
+    space, (draws, tests) = prior.space, _random.split(key, 2)
 
     def from_union(union: Union) -> tuple[Array, Array]:
         centre, offset = union.offsets(draws, lanes)
@@ -155,9 +160,9 @@ def propose(
     source = jnp.argmin(jnp.stack(costs))
     sources = [lambda union=union: from_union(union) for union in region]
     x, keep = lax.switch(
-        source, [lambda: (target.draw(draws, lanes), jnp.ones(lanes, bool)), *sources]
+        source, [lambda: (prior.draw(draws, lanes), jnp.ones(lanes, bool)), *sources]
     )
-    log_prior = target.log_prior(x)
+    log_prior = prior.log_density(x)
     # Candidates above the envelope only put it to the test. In a prior's tail they are many.
     excess = log_prior - log_envelope
     chance = jnp.exp(-jnp.abs(excess) - jnp.where(source == 0, excess, 0))
@@ -169,78 +174,81 @@ def propose(
     return x, log_prior, keep
 
 
-def fill(
-    region: tuple[Union, ...],
-    stream: Stream,
-    target: Target,
-    survivors: Survivors,
-    calls: Calls,
-    min_acceptance: float,
-) -> tuple[Points, Report, Calls]:
-    """A draw from the prior, within the region and above the contour, for each lane.
+class _Fill(Move):
+    """Each step evaluates one batch of the queue. It is no chain: an inner loop draws the batch.
 
     The envelope of the prior is empirical (after Caffo, Booth & Davison 2002): a point found above
     it raises it, and the search begins again.
     """
-    starts = survivors.starts
-    (size, lanes), dtype = starts.position.shape, starts.position.dtype
-    batch = math.ceil(lanes / _BATCHES)
-    candidates = min(max(lanes, 256), 2048)
 
-    def is_hopeful(search: _Search) -> Array:
-        spent = search.batches.astype(dtype) * batch
-        spent += search.rounds.astype(dtype) * (candidates / _DRAWS_PER_CALL)
-        allowed = (jnp.minimum(search.hits, 2 * lanes) + _GRACE).astype(dtype) / min_acceptance
-        return spent < allowed
+    static = ("lanes", "batch", "draws", "min_acceptance")
 
-    def draw(search: _Search) -> _Search:
-        x, log_prior, keep = propose(
-            region, fold(stream, search.rounds), target, search.log_envelope, candidates
-        )
-        waiting = search.waiting.add(jnp.concatenate([x, log_prior[None]]), keep)
-        return search._replace(waiting=waiting, rounds=search.rounds + 1)
+    def __init__(self, region: tuple[Union, ...], survivors: Survivors, least: float) -> None:
+        x, self.contour = survivors.starts.position, survivors.contour
+        self.region, self.inside, self.min_acceptance = region, x[:, :1], least
+        self.lanes = x.shape[1]
+        self.batch, self.draws = math.ceil(self.lanes / _BATCHES), min(max(self.lanes, 256), 2048)
 
-    def evaluate(search: _Search) -> _Search:
-        search = lax.while_loop(lambda s: (s.waiting.length < batch) & is_hopeful(s), draw, search)
-        table, length = search.waiting
-        active, log_prior = lax.iota(jnp.int32, batch) < length, table[size, :batch]
-        x = jnp.where(active[None], table[:size, :batch], starts.position[:, :1])
-        log_likelihood, calls = target.evaluate(x, active, search.calls)
-        hit = active & (log_likelihood > survivors.contour)
-        found = search.found.add(jnp.concatenate([table[:, :batch], log_likelihood[None]]), hit)
-        highest = jnp.max(jnp.where(hit, log_prior, -jnp.inf))
+    def is_running(self, search: _Search, step: Array) -> Array:
+        xp = namespace(step)
+        counts = search.found.length, search.rounds, search.hits
+        found, rounds, hits = (xp.asarray(count).astype(float_type()) for count in counts)
+        spent = step * float(self.batch) + rounds * (self.draws / _DRAWS_PER_CALL)
+        allowed = (xp.minimum(hits, 2 * self.lanes) + _GRACE) / self.min_acceptance
+        return (found < self.lanes) & (spent < allowed)
+
+    def propose(self, search: _Search, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
+        def draw(search: _Search) -> _Search:
+            x, log_prior, keep = candidates(
+                self.region, fold(key, search.rounds), prior, search.log_envelope, self.draws
+            )
+            waiting = search.waiting.add(jnp.concatenate([x, log_prior[None]]), keep)
+            return search._replace(waiting=waiting, rounds=search.rounds + 1)
+
+        def is_short(search: _Search) -> Array:
+            return (search.waiting.length < self.batch) & self.is_running(search, step)
+
+        search = lax.while_loop(is_short, draw, search)
+        table, active = search.waiting.table, jnp.arange(self.batch) < search.waiting.length
+        x = jnp.where(active[None], table[:-1, : self.batch], self.inside)
+        return Proposal(x, table[-1, : self.batch], active, search)
+
+    def accept(self, _: _Search, step: Array, proposal: Proposal, heights: Array) -> _Search:
+        search = proposal.notes
+        (table, length), hit = search.waiting, heights > self.contour
+        found = search.found.add(jnp.concatenate([table[:, : self.batch], heights[None]]), hit)
+        highest = jnp.max(jnp.where(hit, proposal.log_prior, -jnp.inf))
         holds = highest <= search.log_envelope + _ROUNDING
-        left = jnp.where(holds, jnp.maximum(length - batch, 0), 0)
+        left = jnp.where(holds, jnp.maximum(length - self.batch, 0), 0)
         return _Search(
-            _Queue(jnp.roll(table, -batch, axis=1), left),
+            _Queue(jnp.roll(table, -self.batch, axis=1), left),
             _Queue(found.table, jnp.where(holds, found.length, 0)),
             jnp.where(holds, search.log_envelope, highest + _HEADROOM),
             search.rounds,
-            search.batches + 1,
             search.hits + found.length - search.found.length,
-            calls,
         )
 
-    zero, top = jnp.int32(0), jnp.max(starts.log_prior)
-    search = _Search(
-        _Queue(jnp.zeros((size + 1, batch + candidates), dtype), zero),
-        _Queue(jnp.zeros((size + 2, lanes + batch), dtype), zero),
-        top + jnp.minimum(top - jnp.min(starts.log_prior), _HEADROOM),
-        zero,
-        zero,
-        zero,
-        calls,
-    )
-    search = lax.while_loop(lambda s: (s.found.length < lanes) & is_hopeful(s), evaluate, search)
 
-    filled = lax.iota(jnp.int32, lanes) < search.found.length
-    old = jnp.concatenate([starts.position, starts.log_prior[None], starts.log_likelihood[None]])
-    new = jnp.where(filled[None], search.found.table[:, :lanes], old)
-    made = jnp.maximum(search.calls.count - calls.count, 1).astype(dtype)
-    report = Report(
-        num_steps=made / lanes,
-        acceptance=search.hits.astype(dtype) / made,
-        unmoved=jnp.mean(~filled, dtype=dtype),
-        stalled=~filled[-1],
+def fill(
+    region: tuple[Union, ...], key: Key, target: Target, survivors: Survivors, min_acceptance: float
+) -> tuple[Points, Report]:
+    """A draw from the prior, within the region and above the contour, for each lane."""
+    xp, starts, move = namespace(key), survivors.starts, _Fill(region, survivors, min_acceptance)
+    (size, lanes), dtype = starts.position.shape, starts.position.dtype
+    zero, top = xp.zeros((), np.int32), starts.log_prior.max()
+    search = _Search(
+        _Queue(xp.zeros((size + 1, move.batch + move.draws), dtype), zero),
+        _Queue(xp.zeros((size + 2, lanes + move.batch), dtype), zero),
+        top + xp.minimum(top - starts.log_prior.min(), _HEADROOM),
+        zero,
+        zero,
     )
-    return Points(new[:size], new[size + 1], new[size]), report, search.calls
+    search, calls = target.run(move, search, key)
+    filled = np.arange(lanes) < search.found.length
+    old = xp.concatenate([starts.position, starts.log_prior[None], starts.log_likelihood[None]])
+    new = xp.where(filled[None], search.found.table[:, :lanes], old)
+    made = xp.maximum(calls.total, 1).astype(dtype)
+    report = Report(
+        calls, made / lanes, search.hits / made, unmoved=(~filled).mean(), stalled=~filled[-1]
+    )
+    return Points(new[:size], new[size + 1], new[size]), report

@@ -10,15 +10,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .. import _random
-from .._random import Stream, fold
-from .._target import Calls, Points, Target
-from . import _scales
-from ._chains import ChainKernel, Chains, Pace, metropolis
+from .._arrays import barrier, namespace, rough_log
+from .._model.target import BatchedPrior, Move, Points, Proposal, Target
+from .._random import Key, fold
+from ..spaces import Product
+from . import _halves
+from ._base import Report, Survivors
+from ._chains import ChainKernel, Chains, Length, above, metropolis
 from ._differential import Moves
-from ._protocol import Pairs, Report, Survivors
 
 _DIRECTIONS = ("blend", "axes", "whitened", "differences")
 
@@ -31,12 +34,12 @@ _JUMP_CHANCE = 1 / 8  # one trial of a whole difference, which carries points be
 
 
 class _Tuning(NamedTuple):
-    pace: Pace
+    length: Length
     moves: Moves  # `fraction` is the width of the bracket
     calls_per_move: Array
 
 
-class _Move(NamedTuple):
+class _Bracket(NamedTuple):
     """Each lane's move in progress. Its trials are at `low` < t < `high` times `step`."""
 
     step: Array
@@ -44,15 +47,73 @@ class _Move(NamedTuple):
     high: Array
     log_u: Array  # the height of the slice under the prior's density
     trials_left: Array
-
-
-class _Loop(NamedTuple):
-    calls_made: Array
-    chains: Chains
-    move: _Move
     moves_made: Array
-    middle: Array
-    tallies: tuple[Array, ...]  # (kinds, lanes) each: the moves that ended, trials, and reach
+
+
+class _Trial(Move):
+    """`num_steps` counts moves. The tally is (3, kinds, lanes): moves that ended, trials, reach."""
+
+    static = ("jumps",)
+
+    def __init__(
+        self, directions: str, tuning: _Tuning, key: Key, space: Product, survivors: Survivors
+    ) -> None:
+        pool, shares = survivors.pool, tuning.moves.shares()
+        if directions != "blend":
+            is_whole = np.arange(len(shares)) == 0
+            shares = shares * (~is_whole if directions == "axes" else is_whole)
+        self.edges, self.widths = (shares / shares.sum()).cumsum()[:-1], tuning.moves.fraction
+        self.pairs, self.phase = _halves.Pairs.of(pool), _random.uniform(key, pool.shape[1:])
+        self.axes = _halves.from_other_half(lambda x: _halves.spread(space, x), pool)
+        self.shapes = _halves.shapes(space, pool) if directions == "whitened" else None
+        self.jumps, self.contour = directions == "blend", survivors.contour
+        self.num_steps = tuning.length.num_steps
+
+    def is_running(self, chains: Chains, step: Array) -> Array:
+        return namespace(step).asarray(chains.extra.moves_made).min() < self.num_steps
+
+    def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
+        # Lanes begin moves at times that depend on their past, so all that a new move takes from
+        # the step's number is drawn afresh. Its kind follows the lane's own count of moves.
+        space, x, old = prior.space, chains.points.position, chains.extra
+        chords, headings, uniforms = _random.split(key, 3)
+        offset, height, luck, place = barrier(_random.uniform(uniforms, (4, x.shape[1])))
+        turn = self.phase + _random.GOLDEN * old.moves_made.astype(x.dtype)
+        kind = jnp.sum((turn - jnp.floor(turn))[None] >= self.edges[:, None], axis=0)
+        # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
+        jump = (luck < _JUMP_CHANCE) & (old.moves_made >= self.num_steps // 2) & self.jumps
+        if self.shapes is None:
+            chord = space.difference(*self.pairs.draw(chords, x.shape[1]))
+        else:
+            chord = _halves.stretch(self.shapes, _random.normal(chords, x.shape))
+        wanted = jnp.where(((kind == 0) | jump)[None], chord, self.axes)
+        is_moved = (kind == 0)[None] | (kind[None] == 1 + space.block_of()[:, None])
+        low = jnp.where(jump, 1, -offset * self.widths[kind])
+        new = (
+            space.heading(x, jnp.where(is_moved, wanted, 0), _random.normal(headings, x.shape)),
+            low,
+            jnp.where(jump, 1, low + self.widths[kind]),
+            rough_log(height),
+            jnp.where(jump, 1, _MOST_TRIALS),
+        )
+        is_new = old.trials_left == 0
+        kept = (jnp.where(is_new[*[None] * (b.ndim - 1)], a, b) for a, b in zip(new, old))  # noqa: B905
+        bracket = _Bracket._make([*kept, old.moves_made])
+        t = bracket.low + (bracket.high - bracket.low) * place
+        log_u = jnp.where(old.moves_made < self.num_steps, bracket.log_u, jnp.inf)
+        position = space.geodesic(x, t[None] * bracket.step)
+        return metropolis(prior, chains.points, position, log_u, (bracket, t, kind))
+
+    def accept(self, chains: Chains, step: Array, proposal: Proposal, heights: Array) -> Chains:
+        points, accepted = above(self.contour, chains.points, proposal, heights)
+        (along, low, high, log_u, left, made), t, kind = proposal.notes
+        left, busy = jnp.where(accepted, 0, left - 1).astype(np.int32), made < self.num_steps
+        counted = (np.arange(len(self.widths))[:, None] == kind[None]) & (busy & (low < high))[None]
+        seen = jnp.stack([left == 0, busy, jnp.where(accepted, jnp.minimum(t**2, 1), 0)])
+        ends = jnp.where(t < 0, t, low), jnp.where(t < 0, high, t)
+        bracket = _Bracket(along, *ends, log_u, left, made + (busy & (left == 0)))
+        tally = jnp.where(counted[None], seen[:, None], 0)
+        return chains.moved(points, made < self.num_steps // 2, tally, bracket)
 
 
 @dataclass(frozen=True)
@@ -74,101 +135,32 @@ class Slice(ChainKernel):
         if not (isinstance(self.directions, str) and self.directions in _DIRECTIONS):
             raise ValueError(f"directions must be one of {_DIRECTIONS}, not {self.directions!r}.")
 
-    def _init(self, target: Target, lanes: int) -> _Tuning:
-        moves = Moves.first(target.space)
-        moves = moves._replace(fraction=_FIRST_WIDENING * moves.fraction)
-        calls_per_move = jnp.asarray(2 * _IDEAL_TRIALS, moves.fraction.dtype)
-        return _Tuning(self._first_pace(target.space), moves, calls_per_move)
+    def init(self, space: Product, lanes: int) -> _Tuning:
+        fraction, reach = Moves.first(space)
+        moves = Moves(_FIRST_WIDENING * fraction, reach)
+        return _Tuning(self._first_length(space), moves, reach.dtype.type(2 * _IDEAL_TRIALS))
 
-    def _planned_steps(self, tuning: _Tuning) -> Array:
-        return tuning.calls_per_move * tuning.pace.num_steps
+    def planned_calls(self, tuning: _Tuning) -> Array:
+        return tuning.calls_per_move * tuning.length.num_steps
 
-    def _advance(
-        self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
-    ) -> tuple[Points, _Tuning, Report, Calls]:
-        loop = self._run(tuning, stream, target, survivors, calls)
-        (end, calls), old = loop.chains, tuning.moves
-        made, trials, reach = (jnp.sum(t, axis=1, dtype=old.reach.dtype) for t in loop.tallies)
-        excess = jnp.minimum(trials / jnp.maximum(made, 1) - _IDEAL_TRIALS, 3)
-        width = jnp.minimum(old.fraction * jnp.exp(-_ADAPTATION * excess), _WIDEST)
-        reach = (old.reach + reach / jnp.maximum(trials, 1)) / 2 + 1e-12
-        moves = Moves(
-            jnp.where(made > 0, width, old.fraction), jnp.where(made > 0, reach, old.reach)
+    def advance(
+        self, tuning: _Tuning, key: Key, target: Target, survivors: Survivors
+    ) -> tuple[Points, _Tuning, Report]:
+        xp, x, (length, old, _) = namespace(key), survivors.starts.position, tuning
+        zero, none = xp.zeros_like(x[0]), xp.zeros(x.shape[1], np.int32)
+        idle = _Bracket(xp.zeros_like(x), zero, zero, zero, none, none)
+        tally = xp.zeros((3, len(old.reach), len(zero)), np.float32)
+        move = _Trial(self.directions, tuning, key, target.space, survivors)
+        chains, calls = target.run(move, Chains(survivors.starts, x, tally, idle), fold(key, 0))
+
+        made, trials, reach = chains.tally.sum(axis=-1, dtype=x.dtype)
+        excess = xp.minimum(trials / xp.maximum(made, 1) - _IDEAL_TRIALS, 3)
+        width = xp.minimum(old.fraction * xp.exp(-_ADAPTATION * excess), _WIDEST)
+        reach = (old.reach + reach / xp.maximum(trials, 1)) / 2 + 1e-12
+        moves = Moves(xp.where(made > 0, width, old.fraction), xp.where(made > 0, reach, old.reach))
+        acceptance = made.sum() / xp.maximum(trials.sum(), 1)
+        calls_per_move = calls.total / len(zero) / length.num_steps
+        length, report = self._next_length(
+            length, target.space, survivors, chains, acceptance, calls
         )
-        acceptance = jnp.sum(made) / jnp.maximum(jnp.sum(trials), 1)
-        pace, report = self._next_pace(
-            tuning.pace, target.space, survivors, end, loop.middle, acceptance
-        )
-        calls_per_move = loop.calls_made.astype(made.dtype) / tuning.pace.num_steps
-        return end, _Tuning(pace, moves, calls_per_move), report, calls
-
-    def _shares(self, moves: Moves) -> Array:
-        shares = moves.shares()
-        if self.directions == "axes":
-            return shares.at[0].set(0) / (1 - shares[0])
-        return shares if self.directions == "blend" else jnp.zeros_like(shares).at[0].set(1)
-
-    def _run(
-        self, tuning: _Tuning, stream: Stream, target: Target, survivors: Survivors, calls: Calls
-    ) -> _Loop:
-        space, (size, lanes) = target.space, survivors.pool.shape
-        num_moves, widths = tuning.pace.num_steps, tuning.moves.fraction
-        pairs = Pairs.of(survivors.pool)
-        axes = _scales.from_other_half(lambda x: _scales.spread(space, x), survivors.pool)
-        shapes = _scales.shapes(space, survivors.pool) if self.directions == "whitened" else None
-        edges = jnp.cumsum(self._shares(tuning.moves))[:-1, None]
-        phase = _random.uniform(stream, (lanes,))
-        blocks, kinds = 1 + space.block_of()[:, None], jnp.arange(len(widths))[:, None]
-
-        def chord(stream: Stream) -> Array:
-            """A step like the difference of two survivors."""
-            if shapes is not None:
-                return _scales.stretch(shapes, _random.normal(stream, (size, lanes)))
-            return space.difference(*pairs.draw(stream))
-
-        def trial(loop: _Loop) -> _Loop:
-            # Lanes begin moves at times that depend on their past, so all that a new move takes
-            # from the clock is drawn afresh. Its kind follows the lane's own count of moves.
-            chords, headings, uniforms = _random.split(fold(stream, loop.calls_made), 3)
-            draws = lax.optimization_barrier(_random.uniform(uniforms, (4, lanes)))
-            offset, height, luck, place = draws
-            x, made = loop.chains.points.position, loop.moves_made
-            turn = phase + _random.GOLDEN * made.astype(phase.dtype)
-            kind = jnp.sum((turn - jnp.floor(turn))[None] >= edges, axis=0, dtype=jnp.int32)
-            # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
-            jump = (luck < _JUMP_CHANCE) & (made >= num_moves // 2) & (self.directions == "blend")
-            wanted = jnp.where(((kind == 0) | jump)[None], chord(chords), axes)
-            wanted = jnp.where((kind == 0)[None] | (kind[None] == blocks), wanted, 0)
-            fresh = loop.move.trials_left == 0
-            step = space.heading(x, wanted, _random.normal(headings, (size, lanes)))
-            step = jnp.where(fresh[None], step, loop.move.step)
-            low = jnp.where(fresh, jnp.where(jump, 1, -offset * widths[kind]), loop.move.low)
-            high = jnp.where(fresh, jnp.where(jump, 1, low + widths[kind]), loop.move.high)
-            log_u = jnp.where(fresh, jnp.log(height.astype(jnp.float32)), loop.move.log_u)
-            left = jnp.where(fresh, jnp.where(jump, 1, _MOST_TRIALS), loop.move.trials_left)
-
-            t, busy = low + (high - low) * place, made < num_moves
-            proposal, bar = space.glide(x, t[None] * step), jnp.where(busy, log_u, jnp.inf)
-            chains, accepted = metropolis(target, loop.chains, proposal, bar, survivors.contour)
-            left = jnp.where(accepted, 0, left - 1)
-            move = _Move(step, jnp.where(t < 0, t, low), jnp.where(t < 0, high, t), log_u, left)
-
-            counted = (kinds == kind[None]) & (busy & (low < high))[None]
-            reach = jnp.where(accepted, jnp.minimum(t**2, 1), 0)
-            seen = [s.astype(jnp.float32)[None] for s in (left == 0, busy, reach)]
-            return _Loop(
-                loop.calls_made + 1,
-                chains,
-                move,
-                made + (busy & (left == 0)),
-                jnp.where((made < num_moves // 2)[None], chains.points.position, loop.middle),
-                tuple(
-                    jnp.where(counted, a + b, a) for a, b in zip(loop.tallies, seen, strict=True)
-                ),
-            )
-
-        x, zero, none = survivors.starts.position, jnp.zeros_like(phase), jnp.zeros(lanes, "int32")
-        idle = _Move(jnp.zeros_like(x), zero, zero, zero, none)
-        tallies = (jnp.zeros((len(widths), lanes), jnp.float32),) * 3
-        start = _Loop(jnp.int32(0), Chains(survivors.starts, calls), idle, none, x, tallies)
-        return lax.while_loop(lambda loop: jnp.min(loop.moves_made) < num_moves, trial, start)
+        return chains.points, _Tuning(length, moves, calls_per_move), report

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._edges.tables import rounded
+from .._result.tables import rounded
 from . import _inputs, _smooth, _style
 from ._inputs import Layer, Names, Results
 from ._scale import Scale, quantiles, scale_of

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._edges.columns import safe_names
-from .._edges.result import Result
+from .._result.columns import safe_names
+from .._result.result import Result
 from . import _inputs, _style
 from ._corner import corner
 from ._run import run

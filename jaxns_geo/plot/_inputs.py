@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._edges import tables
-from .._edges.columns import real_parts
-from .._edges.result import Result
 from .._priors.base import Domain
+from .._result import tables
+from .._result.columns import real_parts
+from .._result.result import Result
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 Names = str | Sequence[str] | None

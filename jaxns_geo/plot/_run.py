@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.insertion import insertions, u_test
+from .._measure.insertion import insertions, u_test
 from .._record import Record
 from . import _inputs, _style
 from ._inputs import Results

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._edges.extras import require
-from .._edges.tables import printable
+from .._extras import require
+from .._result.tables import printable
 from ._scale import Scale
 
 Labels = Mapping[str, str] | None

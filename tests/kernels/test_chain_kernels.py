@@ -9,30 +9,18 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from jaxns_geo._driver.setup import prepare
-from jaxns_geo._random import stream_of
-from jaxns_geo._target import Calls, Points
 from jaxns_geo.kernels import Differential, Galilean, Geometric, Slice
-from jaxns_geo.kernels._protocol import Survivors
+from tests import support
 
 LINE = {"x": jg.Uniform(0, 1)}
 
 
 def advance(kernel, log_likelihood, prior, x, contour):
     """One iteration from the points x, which are drawn from a flat prior above the contour."""
-    target = prepare(log_likelihood, prior, key=0, kernel=kernel).target
-
-    def once(x):
-        starts = Points(x, jax.vmap(target.log_likelihood_at, 1)(x), target.log_prior(x))
-        levels, zero = jnp.sort(starts.log_likelihood), jnp.zeros((), x.dtype)
-        survivors = Survivors(starts, x, levels, zero + contour, zero)
-        tuning = kernel._init(target, x.shape[1])
-        ends, _, report, calls = kernel._advance(
-            tuning, stream_of(0), target, survivors, Calls.none(len(x))
-        )
-        return ends.position, report.acceptance, calls
-
-    return jax.device_get(jax.jit(once)(x))
+    target = support.setup_of(log_likelihood, prior, kernel=kernel, num_live=2 * x.shape[1]).target
+    survivors = support.survivors_of(support.points_at(target, x), contour)
+    ends, _, report = support.advance(kernel, target, survivors)
+    return ends.position, report.acceptance, report.calls
 
 
 @pytest.mark.parametrize(
@@ -126,7 +114,7 @@ def test_galilean_reflects_where_it_would_be_refused_and_counts_gradients(wall):
     prior, contour = {"x": jg.Uniform(-1, 1, shape=2)}, -1 if wall == "contour" else -3
     _, acceptance, calls = advance(Galilean(6), lambda p: -jnp.sum(p["x"] ** 2), prior, x, contour)
     assert acceptance > 0.93
-    assert (calls.gradients, calls.count) == (6 * 1000, 4 * 6 * 1000)
+    assert (calls.gradients, calls.total) == (6 * 1000, 4 * 6 * 1000)
 
 
 def _iterated(params):

@@ -8,12 +8,9 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from bench import shrinkage
-from jaxns_geo import _engine
-from jaxns_geo._driver import loop
-from jaxns_geo._driver.setup import prepare
+from bench import lowering, shrinkage
 
-pytestmark = pytest.mark.parametrize("kernel", [name.lower() for name in jg.kernels.__all__])
+pytestmark = pytest.mark.parametrize("kernel", jg.kernels._NAMED)
 
 PROBLEM = shrinkage.pyramid(3)
 MODEL = PROBLEM.log_likelihood, PROBLEM.prior
@@ -55,8 +52,19 @@ def test_a_resumed_run_is_the_same_bit_for_bit(kernel, tmp_path):
 
 
 def test_a_step_lowers_for_cuda_with_no_host_callback(kernel):
-    state = loop.begin(prepare(*MODEL, key=0, kernel=kernel, **SETTINGS))[0].state
-    program = jax.export.export(jax.jit(_engine.step), platforms=["cuda"])(state).mlir_module()
+    state = jax.eval_shape(lambda: jg.init(*MODEL, key=0, kernel=kernel, **SETTINGS))
+    program = jg.step.trace(state).lower(lowering_platforms=("cuda",)).as_text()
     calls = [line for line in program.splitlines() if "custom_call" in line]
     assert "stablehlo.while" in program
     assert not [call for call in calls if "callback" in call or "lapack" in call]
+
+
+def test_a_chain_step_has_no_loop_or_branch(kernel):
+    if kernel in ("ellipsoids", "friends"):
+        pytest.skip("it runs no chains")
+    prior = {"x": jg.Normal(0, 1), "angle": jg.Circle(), "v": jg.Sphere(), "r": jg.Rotation()}
+    counts = lowering.count(jg.Model(lambda p: p["x"] * p["v"][0], prior), kernel)
+    assert counts.pop("iteration").loops
+    assert counts and all(
+        step.operations and not step.loops + step.branches for step in counts.values()
+    )

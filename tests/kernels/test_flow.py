@@ -6,10 +6,10 @@ import numpy as np
 
 import jaxns_geo as jg
 from bench.problems.shapes import rosenbrock
-from jaxns_geo._density import fit
+from jaxns_geo._mixture import fit_one
 from jaxns_geo._priors.joint import Layout
-from jaxns_geo._random import fold, normal, split, stream_of
-from jaxns_geo.kernels._flow import _Flow, _Weights
+from jaxns_geo._random import fold, normal, raw_key, split
+from jaxns_geo.kernels._flow import _Flows, _Weights
 
 DRAWS = 40_000
 
@@ -21,17 +21,18 @@ def test_draws_follow_the_density_on_a_product_of_spaces():
     )
 
     @jax.jit
-    def ratios(stream):
-        x = jax.vmap(prior.draw, out_axes=1)(split(fold(stream, 0), 512))
-        frame = fit(stream, prior.space, x, jnp.ones(512), components=1)
+    def ratios(key):
+        x = jax.vmap(prior.draw, out_axes=1)(split(fold(key, 0), 512))
+        frame = fit_one(prior.space, jnp.stack([x, x]), jnp.ones((2, 512)))[0]
         plain = _Weights.identity(prior.space.dim)
-        outer = 0.08 * normal(fold(stream, 1), plain.layers.outer.shape)
+        outer = 0.08 * normal(fold(key, 1), plain.layers.outer.shape)
         layers = plain.layers._replace(outer=outer, outer_bias=plain.layers.outer_bias + 0.15)
-        flow = _Flow(frame, _Weights(layers, plain.edge - 0.2))
-        y = flow.draw(fold(stream, 2), DRAWS)
-        return jnp.exp(jax.vmap(prior.log_density, in_axes=1)(y) - flow.log_density(y))
+        weights = jax.tree.map(lambda w: jnp.stack([w, w]), _Weights(layers, plain.edge - 0.2))
+        flows = _Flows(frame, weights)
+        y = flows.draw(fold(key, 2), DRAWS // 2)
+        return jnp.exp(jax.vmap(jax.vmap(prior.log_density, 1))(y) - flows.log_density(y))
 
-    ratio = np.asarray(ratios(stream_of(0)))
+    ratio = np.asarray(ratios(raw_key(0)))
     error = ratio.std() / np.sqrt(DRAWS)
     assert error < 0.02
     assert abs(ratio.mean() - 1) < 4 * error

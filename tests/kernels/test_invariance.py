@@ -16,21 +16,18 @@ import pytest
 import scipy
 
 import jaxns_geo as jg
-from jaxns_geo import _random, _spaces
-from jaxns_geo._driver.likelihood import Function
-from jaxns_geo._priors.joint import Layout
-from jaxns_geo._spaces.vectors import dot, unit
-from jaxns_geo._target import Calls, Points, Target
-from jaxns_geo._tree import Traced
-from jaxns_geo.kernels import Differential, Geometric, Slice, _geometric
-from jaxns_geo.kernels._protocol import Survivors
+from jaxns_geo import spaces
+from jaxns_geo._model import target
+from jaxns_geo.kernels import Auto, Differential, Geometric, Slice, _fitted, _geometric
+from jaxns_geo.spaces._vectors import dot, unit
+from tests.support import advance, points_at, setup_of, survivors_of
 
 LANES, ROUNDS = 511, 48  # an odd number of lanes has unequal halves
 VOLUME = 1 / 8  # of the prior, above the contour
 NUM_STEPS = 16
 LEVEL = 1e-3  # the chance that a sound kernel fails
 
-KERNELS = {name: getattr(jg.kernels, name) for name in jg.kernels.__all__} | {
+KERNELS = {kind.__name__: kind for kind in jg.kernels._NAMED.values()} | {
     "Geometric-off": functools.partial(Geometric, geometry=False, widths="paper"),
     "Geometric-cartesian-clusters": functools.partial(
         Geometric, cartesian_circles=True, widths="acceptance", clusters=6
@@ -53,6 +50,7 @@ def log_likelihood(params):
     return coupling + sum(TERMS[name](value) for name, value in params.items())
 
 
+@functools.cache
 def target_of(names, power=1.0):
     """The density of the prior is raised to `power`, which changes no compiled program."""
     prior = {
@@ -63,8 +61,8 @@ def target_of(names, power=1.0):
         "rotation": jg.Rotation(),
         "integer": jg.Categorical(np.array([0.5, 0.1, 0.3, 0.1]) ** power),
     }
-    layout = Layout({name: prior[name] for name in names})
-    return Target(Function.of(log_likelihood, "log_likelihood"), layout, Traced(()))
+    prior = {name: prior[name] for name in names}
+    return setup_of(log_likelihood, prior, num_live=2 * LANES).target
 
 
 @functools.cache
@@ -73,16 +71,11 @@ def served_by(kernel):
     for count in range(len(TERMS), 0, -1):
         for names in itertools.combinations(TERMS, count):
             try:
-                kernel._check(target_of(names))
+                kernel.check(target_of(names))
             except ValueError:
                 continue
             return names
     raise AssertionError(f"{kernel} serves no prior.")
-
-
-@jax.jit
-def evaluated(target, x):
-    return Points(x, jax.vmap(target.log_likelihood_at, 1)(x), target.log_prior(x))
 
 
 def prior_draws(names, count):
@@ -102,23 +95,19 @@ def prior_draws(names, count):
 @functools.cache
 def exact_draws(names, rounds):
     """(rounds, size, LANES) draws from the prior above a contour, by rejection, and the contour."""
-    target, batches = jax.device_put(target_of(names)), round(rounds / VOLUME)
+    target, batches = target_of(names), round(rounds / VOLUME)
     x = prior_draws(names, batches * LANES)
-    heights = [evaluated(target, batch).log_likelihood for batch in np.split(x, batches, axis=1)]
-    heights = np.concatenate(heights)
+    heights = target.evaluate(x, np.ones(x.shape[1], bool))[0]
     contour = np.sort(heights)[-rounds * LANES - 1]
     return np.stack(np.split(x[:, heights > contour], rounds, axis=1)), contour
 
 
 def features(space, points):
     """The means of many functions of the points: all first and second moments, and more."""
-    embedded = np.asarray(_embed(space, points.position))
+    embedded = space.embed(points.position)
     rows = np.vstack([np.ones(LANES), embedded, points.log_likelihood, points.log_prior])
     moments = (rows @ rows.T / LANES)[np.triu_indices(len(rows))][1:]
     return np.concatenate([moments, np.mean(np.cos(3 * embedded), axis=1)])
-
-
-_embed = jax.jit(_spaces.Product.embed, static_argnums=0)
 
 
 def build(name):
@@ -127,39 +116,22 @@ def build(name):
     return dataclasses.replace(kernel, num_steps=NUM_STEPS) if has_chains else kernel
 
 
-@functools.cache
-def compiled(kernel):
-    def advance(tuning, *arguments):
-        ends, adapted, report, calls = kernel._advance(tuning, *arguments)
-        if getattr(kernel, "num_steps", None):  # so the choice of length needn't be compiled
-            adapted = adapted._replace(pace=tuning.pace)
-        return ends, adapted, report.stalled, calls
-
-    return jax.jit(advance)
-
-
-def advance_exact_draws(kernel, advance, power=1.0, names=None, rounds=ROUNDS):
+def advance_exact_draws(kernel, power=1.0, names=None, rounds=ROUNDS):
     """The p-value of no change, and the share of lanes in which each block moved.
 
     Lanes share their pool, so the errors come from the scatter between independent rounds.
     """
     names = names or served_by(kernel)
     draws, contour = exact_draws(names, max(rounds, ROUNDS))
-    target = jax.device_put(target_of(names, power))
+    target, tuning = target_of(names, power), None
     space, changes, moved = target.space, [], []
-    tuning = jax.jit(kernel._init, static_argnums=1)(target, LANES)
     for index, x in enumerate(draws[:rounds]):
-        starts = jax.device_get(evaluated(target, x))
-        survivors = Survivors(
-            starts, x, jnp.sort(starts.log_likelihood), contour, np.float64(math.log(VOLUME))
-        )
-        stream, calls = _random.fold(_random.stream_of(2), index), Calls.none(space.size)
-        ends, tuning, stalled, calls = jax.device_get(
-            advance(jax.device_get(tuning), stream, target, survivors, calls)
-        )
-        assert not stalled and not calls.nans
+        starts = points_at(target, x)
+        survivors = survivors_of(starts, contour, math.log(VOLUME))
+        ends, tuning, report = advance(kernel, target, survivors, index, tuning)
+        assert not report.stalled and not report.calls.nans
         assert np.all(ends.log_likelihood > contour)
-        for kept, true in zip(ends, evaluated(target, ends.position), strict=True):
+        for kept, true in zip(ends, points_at(target, ends.position), strict=True):
             np.testing.assert_allclose(kept, true, rtol=1e-9, atol=1e-9)
         changes.append(features(space, ends) - features(space, starts))
         shifts = np.mean(np.abs(ends.position - x) > 1e-6, axis=1)
@@ -172,7 +144,7 @@ def advance_exact_draws(kernel, advance, power=1.0, names=None, rounds=ROUNDS):
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_step_keeps_the_constrained_prior_and_moves_every_block(name):
     kernel = build(name)
-    p_value, moved = advance_exact_draws(kernel, compiled(kernel))
+    p_value, moved = advance_exact_draws(kernel)
     assert p_value > LEVEL
     assert moved.min() > 0.5
 
@@ -180,7 +152,21 @@ def test_a_step_keeps_the_constrained_prior_and_moves_every_block(name):
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_wrong_prior_ratio_is_caught(name):
     kernel = build(name)
-    assert advance_exact_draws(kernel, compiled(kernel), power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
+    assert advance_exact_draws(kernel, power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
+
+
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_the_default_kernel_keeps_it_as_its_length_adapts_with_either_fit(monkeypatch, is_mixed):
+    """The mixture also brings the floors on the numbers of steps, which a fixed length skips."""
+    divided, divide = [], Auto._divide
+    monkeypatch.setattr(Auto, "_needs_more", lambda *_: np.bool_(is_mixed))
+    monkeypatch.setattr(Auto, "_divide", lambda *x: divided.append(divide(*x)) or divided[-1])
+    p_value, moved = advance_exact_draws(Auto())
+    assert p_value > LEVEL and moved.min() > 0.5
+    assert len({(int(independent), int(local)) for independent, local in divided}) > 1
+    dim = target_of(tuple(TERMS)).space.dim
+    assert (min(local for _, local in divided) >= _fitted._LEAST_SWEEPS * dim) == is_mixed
+    assert advance_exact_draws(Auto(), power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
 
 
 @pytest.mark.parametrize("name", ["Auto", "Differential", "Geometric", "Mixture", "Slice"])
@@ -188,7 +174,7 @@ def test_general_kernels_are_tested_on_every_space(name):
     assert served_by(build(name)) == tuple(TERMS)
 
 
-def _carry_with_a_wrong_power(self, x, a, b, fraction):
+def _displace_with_a_wrong_power(self, x, a, b, fraction):
     """Cayley's rotation with one term of the second order in `fraction` taken as of the first."""
     chord, middle = a - b, a + b
     inverse = fraction / dot(middle, middle)
@@ -208,16 +194,16 @@ def _heading_by_projection(self, x, wanted, noise):
 @pytest.mark.parametrize(
     ("kernel", "owner", "name", "fault"),
     [
-        (Differential(NUM_STEPS), _spaces.Sphere, "carry", _carry_with_a_wrong_power),
-        (Slice(NUM_STEPS), _spaces.Sphere, "heading", _heading_by_projection),
+        (Differential(NUM_STEPS), spaces.Sphere, "displace", _displace_with_a_wrong_power),
+        (Slice(NUM_STEPS), spaces.Sphere, "heading", _heading_by_projection),
         (build("Geometric-cartesian-clusters"), _geometric, "_log_asymmetry", _fair),
     ],
-    ids=["carry", "heading", "clusters"],
+    ids=["displace", "heading", "clusters"],
 )
 def test_a_broken_symmetry_is_caught(monkeypatch, kernel, owner, name, fault):
     """The subtlest fault shows at three errors in the usual rounds, so this takes more."""
     harder = {"names": ("sphere",), "rounds": 6 * ROUNDS}
-    assert advance_exact_draws(kernel, compiled(kernel), **harder)[0] > LEVEL
+    assert advance_exact_draws(kernel, **harder)[0] > LEVEL
     monkeypatch.setattr(owner, name, fault)
-    advance = compiled.__wrapped__(kernel)  # traced anew, with the fault
-    assert advance_exact_draws(kernel, advance, **harder)[0] < LEVEL
+    monkeypatch.setattr(target, "_run_compiled", jax.jit(lambda *x: target._run(*x)))  # traced anew
+    assert advance_exact_draws(kernel, **harder)[0] < LEVEL

@@ -14,13 +14,9 @@ import scipy
 import jaxns_geo as jg
 from bench import calibrate, problems
 from jaxns_geo import _random
-from jaxns_geo._driver.likelihood import Function
-from jaxns_geo._priors.joint import Layout
-from jaxns_geo._target import Calls, Points, Target
-from jaxns_geo._tree import Traced
-from jaxns_geo.kernels import Ellipsoids, Friends, _regions
+from jaxns_geo.kernels import Ellipsoids, Friends, Points, _regions
 from jaxns_geo.kernels._enclosure import Ellipses
-from jaxns_geo.kernels._protocol import Survivors
+from tests import support
 
 LANES, ROUNDS = 256, 16
 LEVEL = 1e-4  # the chance that one comparison fails a sound kernel
@@ -48,9 +44,8 @@ class Case:
     def __init__(self, centres, width, radius=0.0, scale=WIDE):
         self.args, self.contour = (np.array(centres, float), np.float64(radius)), np.float64(-width)
         self.prior = scipy.stats.norm(0, scale)
-        layout = Layout({"x": jg.Normal(0, scale), "turn": jg.Circle(0, 1)})
-        function = Function.of(log_likelihood, "log_likelihood")
-        self.target = Target(function, layout, Traced(self.args))
+        prior = {"x": jg.Normal(0, scale), "turn": jg.Circle(0, 1)}
+        self.target = support.setup_of(log_likelihood, prior, self.args).target
 
         rng, along = np.random.default_rng(0), self.args[0][:, 0]
         low, high = along.min() - radius - width, along.max() + radius + width
@@ -70,7 +65,7 @@ class Case:
 
     def survivors(self):
         pools = np.split(self.starts, ROUNDS, axis=1)
-        return [Survivors(self.points(x), x, None, self.contour, self.log_volume) for x in pools]
+        return [support.survivors_of(self.points(x), self.contour, self.log_volume) for x in pools]
 
     def p_value(self, draws):
         """Of the hypothesis that `draws` are as the exact ones, in position and likelihood."""
@@ -78,19 +73,13 @@ class Case:
         return 3 * scipy.stats.ks_2samp(ours, exact, axis=1, method="asymp").pvalue.min()
 
 
-@functools.cache
-def compiled(kernel):
-    return jax.jit(kernel._advance)
-
-
 def advance(kernel, target, rounds):
     """The new points, report and calls of each round."""
-    tuning, outcomes = jax.device_get(kernel._init(target, LANES)), []
+    tuning, outcomes = None, []
     for index, survivors in enumerate(rounds):
-        inputs = tuning, _random.stream_of(index), target, survivors, Calls.none(2)
-        points, tuning, report, calls = jax.device_get(compiled(kernel)(*inputs))
-        assert kernel._planned_steps(tuning) == report.num_steps == calls.count / LANES
-        outcomes.append((points, report, calls))
+        points, tuning, report = support.advance(kernel, target, survivors, index, tuning)
+        assert kernel.planned_calls(tuning) == report.num_steps == report.calls.total / LANES
+        outcomes.append((points, report, report.calls))
     return outcomes
 
 
@@ -127,7 +116,7 @@ def test_new_points_are_cheap_draws_from_the_constrained_prior(kernel, name):
 def test_a_mode_that_loses_its_points_is_kept_for_a_while(kernel):
     case = case_of("two modes")
     x = case.starts[:, case.starts[0] < 0][:, :LANES]
-    bereft = Survivors(case.points(x), x, None, case.contour, case.log_volume)
+    bereft = support.survivors_of(case.points(x), case.contour, case.log_volume)
     rounds = case.survivors()[:3] + [bereft] * (_regions.REPRIEVE + 1)
     found = [np.any(each[0].position[0] > 0) for each in advance(kernel, case.target, rounds)]
     assert all(found[:-1]) and not found[-1]
@@ -145,11 +134,8 @@ def test_a_collapse_ends_soon_and_returns_the_starts(kernel, fault):
         survivors = survivors._replace(starts=starts, pool=survivors.pool * [[np.nan], [1]])
     ((points, report, calls),) = advance(kernel, case.target, [survivors])
     assert report.stalled and report.unmoved == 1
-    assert calls.count < 10 / kernel.min_acceptance
+    assert calls.total < 10 / kernel.min_acceptance
     jax.tree.map(np.testing.assert_array_equal, points, survivors.starts)
-
-
-_fill = jax.jit(functools.partial(_regions.fill, min_acceptance=1e-4))
 
 
 def fill_discs(case, discs, rounds):
@@ -158,10 +144,10 @@ def fill_discs(case, discs, rounds):
     log_area = np.log(np.pi * radius.ravel() ** 2)
     region = (Ellipses(centre, np.eye(2) * radius, np.eye(2) / radius, log_area),)
     outcomes = [
-        _fill(region, _random.stream_of(index), case.target, survivors, Calls.none(2))
+        _regions.fill(region, _random.raw_key(index), case.target, survivors, 1e-4)
         for index, survivors in enumerate(rounds)
     ]
-    return np.hstack([points.position for points, _, _ in outcomes])
+    return np.hstack([points.position for points, _ in outcomes])
 
 
 def test_overlaps_count_once_even_of_a_shape_with_itself():

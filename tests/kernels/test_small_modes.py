@@ -2,15 +2,12 @@
 
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxns_geo as jg
-from jaxns_geo import _random
-from jaxns_geo._driver.setup import prepare
-from jaxns_geo._target import Points
-from jaxns_geo.kernels._protocol import Survivors
+from jaxns_geo import _mixture, _random
+from jaxns_geo.kernels._fitted import _fitted_points
+from tests.support import points_at, setup_of, survivors_of
 
 SIDE = 200
 PRIOR = {"x": jg.Uniform(-SIDE / 2, SIDE / 2, shape=2)}
@@ -24,22 +21,23 @@ def unit_discs(rng, centres, count):
 
 
 def fitted(kernel, half, num_discs):
-    """The mixture for survivors whose halves are both `half`. Later columns are nearer to death."""
-    target = prepare(lambda params: params["x"][0], PRIOR, key=0).target
-    x = jnp.tile(half, 2)
-    log_likelihood = jnp.tile(-jnp.arange(half.shape[1], dtype=float), 2)
-    starts = Points(x, log_likelihood, target.log_prior(x))
+    """The mixture for survivors whose halves are both `half`."""
+    target = setup_of(lambda params: params["x"][0], PRIOR).target
     log_volume = math.log(num_discs * math.pi / SIDE**2)
-    survivors = Survivors(starts, x, jnp.sort(log_likelihood), -jnp.inf, log_volume)
-    both = jax.jit(lambda: kernel._fit_halves((), _random.stream_of(0), target, survivors)[0])()
-    return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, both)
+    survivors = survivors_of(points_at(target, np.tile(half, 2)), -np.inf, log_volume)
+    x, weights = _fitted_points(target.space, survivors._replace(dead=survivors.dead + 1e6))
+    with np.errstate(all="ignore"):
+        one, log_q = _mixture.fit_one(target.space, x, weights)
+        if not kernel._needs_more(target.space, survivors, log_q):
+            return one
+        return kernel._fit_many(_random.raw_key(0), target.space, x, weights)
 
 
 def test_a_lone_point_that_is_about_to_die_still_calls_for_more_components():
     disc = unit_discs(np.random.default_rng(0), [0], 400)
-    assert fitted(jg.kernels.Auto(), disc, 1).count == 1
+    assert fitted(jg.kernels.Auto(), disc, 1).components.log_share.shape[1] == 1
     disc[:, -1] = 2.5, 0
-    assert fitted(jg.kernels.Auto(), disc, 1).count > 1
+    assert fitted(jg.kernels.Auto(), disc, 1).components.log_share.shape[1] > 1
 
 
 def test_two_close_points_get_a_component_as_wide_as_their_mode():
@@ -49,4 +47,4 @@ def test_two_close_points_get_a_component_as_wide_as_their_mode():
     density = fitted(jg.kernels.Mixture(), np.hstack([others, pair]), 17)
     # The pair's disc should get about the pair's share of the proposals, spread over all of it.
     fair = math.log(2 / 194 / math.pi)
-    assert np.median(density.log_density(jnp.array(unit_discs(rng, [0], 200)))) > fair - 1.5
+    assert np.median(density.log_density(unit_discs(rng, [0], 200)[None])) > fair - 1.5

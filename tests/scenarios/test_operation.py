@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from jaxns_geo._driver import loop
+from jaxns_geo._descend import loop
 from tests.support import BOX, BOX_LOG_Z, SIGMAS, assert_right, log_gaussian, run_peak
 
 
@@ -19,17 +19,18 @@ from tests.support import BOX, BOX_LOG_Z, SIGMAS, assert_right, log_gaussian, ru
 def test_new_data_compile_nothing_and_memory_stays_flat(caplog):
     run_peak()
     rng, results, held = np.random.default_rng(0), [], []
-    tracemalloc.start()
     with jax.log_compiles():
         for key in range(200):
             result = run_peak(key, (rng.uniform(-0.5, 0.5, 2), float(rng.uniform(0.02, 0.08))))
             results.append((result.log_z, result.log_z_err, result.converged))
-            if key in (20, 199):
+            if key == 170:  # tracing is slow, so it covers the last runs
+                tracemalloc.start()
+            if key in (175, 199):
                 gc.collect()
                 held.append((tracemalloc.get_traced_memory()[0], len(jax.live_arrays())))
     tracemalloc.stop()
     assert not [line for line in caplog.messages if "ompil" in line]
-    assert held[1][0] < held[0][0] + 5e6 and held[1][1] <= held[0][1]
+    assert held[1][0] < held[0][0] + 5e6 * 24 / 179 and held[1][1] <= held[0][1]
     log_z, error, converged = np.array(results).T
     pulls = (log_z - BOX_LOG_Z) / error
     assert abs(pulls.mean()) < SIGMAS / math.sqrt(200) and abs(pulls.std() - 1) < SIGMAS / 20
@@ -70,7 +71,7 @@ def test_running_out_of_memory_points_to_batch_size(monkeypatch):
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 25 GB")
 
-    monkeypatch.setattr(loop, "begin", exhausted)
+    monkeypatch.setattr(loop, "init", exhausted)
     with pytest.raises(MemoryError, match="batch_size"):
         run_peak()
 

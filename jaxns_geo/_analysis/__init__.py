@@ -1,1 +1,0 @@
-"""Functions of the record: errors, diagnostics, refinement, modes and merging."""

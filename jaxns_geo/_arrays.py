@@ -1,0 +1,123 @@
+"""One way of writing array code for NumPy and for JAX.
+
+A function that starts with `xp = namespace(x)` runs at once on NumPy arrays, and compiles nothing.
+On JAX's arrays it is traced. The helpers here cover what the two libraries spell differently, in
+the forms that XLA compiles and runs fastest.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(x, Array) for x in arrays) else np
+
+
+def while_loop(xp: ModuleType, going: Callable[[T], ArrayLike], body: Callable[[T], T], x: T) -> T:
+    if xp is jnp:
+        return lax.while_loop(going, lambda x: cast_like(body(x), x), x)
+    while going(x):
+        x = body(x)
+    return x
+
+
+def fori_loop(xp: ModuleType, count: int, body: Callable[[Array, T], T], x: T) -> T:
+    start = xp.zeros((), np.int32), x
+    return while_loop(xp, lambda s: s[0] < count, lambda s: (s[0] + 1, body(*s)), start)[1]
+
+
+def cond(holds: ArrayLike, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    if namespace(holds) is jnp:
+        return lax.cond(holds, then, otherwise)
+    return then() if holds else otherwise()
+
+
+def cast_like(new: T, old: T) -> T:
+    """A pytree with the dtypes of another, so that a loop's state keeps its type."""
+    return jax.tree.map(lambda a, b: namespace(a, b).asarray(a, b.dtype), new, old)
+
+
+def with_row(stack: Array, index: ArrayLike, row: ArrayLike) -> Array:
+    """`stack` with one row replaced. A NumPy stack is changed in place."""
+    if namespace(stack, index, row) is jnp:
+        return lax.dynamic_update_index_in_dim(stack, jnp.asarray(row, stack.dtype), index, 0)
+    stack[index] = row
+    return stack
+
+
+def barrier(x: T) -> T:
+    """Keeps XLA from computing `x` again in each loop that reads it."""
+    return x if namespace(*jax.tree.leaves(x)) is np else lax.optimization_barrier(x)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision, which GPUs don't give by default."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def total(x: Array, axis: int = 0) -> Array:
+    """A sum over coordinates. Written out, a short one fuses with its neighbours."""
+    if namespace(x) is np or x.shape[axis] > 32:
+        return x.sum(axis=axis)
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sums along the last axis of arrays of one shape, in one kernel and not three each."""
+    if namespace(*terms) is np:
+        return tuple(term.sum(axis=-1, dtype=term.dtype) for term in terms)
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [terms[0].ndim - 1])
+
+
+def argsort(x: Array) -> Array:
+    """Along the last axis. XLA sorts floats three times faster as integers."""
+    if namespace(x) is np:
+        return x.argsort(stable=True)
+    if x.dtype.kind == "f":
+        bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+        x = jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+    index = lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1)
+    return lax.sort((x, index), num_keys=1, is_stable=False)[1]
+
+
+def cholesky(matrices: Array) -> Array:
+    """The lower root of each matrix, or NaN for one that has none."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return namespace(matrices).linalg.cholesky(matrices)
+    xp = namespace(matrices)
+    return xp.stack([cholesky(m) for m in matrices]) if matrices.ndim > 2 else matrices * np.nan
+
+
+def invert_lower(roots: Array) -> Array:
+    xp = namespace(roots)
+    if xp is np:
+        return xp.linalg.inv(roots)
+    eye = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
+    return solve_triangular(roots, eye, lower=True)
+
+
+def rough_log(x: Array) -> Array:
+    """ln x to single precision, which vectorises, and is ample for a chance or a density."""
+    return namespace(x).log(x.astype(np.float32)).astype(x.dtype)
+
+
+def rough_logaddexp(a: Array, b: Array) -> Array:
+    """ln(exp a + exp b), to within 1e-7."""
+    xp = namespace(a, b)
+    larger = xp.maximum(a, b)
+    gap = xp.where(a == b, 0, xp.minimum(a, b) - larger)  # both may be -inf
+    return larger + xp.log(1 + xp.exp(gap.astype(np.float32))).astype(larger.dtype)

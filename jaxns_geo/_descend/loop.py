@@ -1,0 +1,137 @@
+"""The descent as the host sees it: it keeps the dead points, counts the calls and minds budgets."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._compiled import compiled, is_accelerated
+from .._limits import MAX_RECORD_BYTES
+from .._model.devices import agreed
+from .._model.target import Calls
+from .._record import Record, widen
+from .._status import Status
+from .._tree import replaced, to_host
+from .live import Live
+from .setup import Setup
+from .step import HISTORY, State, init, start, step
+
+
+class NoEvidence(ValueError):
+    """The likelihood is +inf somewhere, or finite nowhere."""
+
+
+@dataclass
+class Tally:
+    """Likelihood calls and their faults, summed exactly."""
+
+    calls: int = 0
+    gradients: int = 0
+    nans: int = 0
+    nan_point: str = ""
+    notes: tuple[str, ...] = ()  # warnings that the record can't show
+
+    def add(self, setup: Setup, calls: Calls) -> None:
+        """`calls` is on the host, with or without a leading axis. Raises if ln L was +inf."""
+        culprits = np.reshape(calls.culprit, (-1, setup.target.space.size))
+        if calls.infinite.any():
+            raise NoEvidence(
+                f"log_likelihood is +inf at {setup.describe(culprits[calls.infinite.argmax()])}"
+                ", so there is no evidence. Mend it there, or narrow the prior."
+            )
+        if calls.nans.any() and not self.nans:
+            self.nan_point = setup.describe(culprits[calls.nans.argmax()])
+        self.calls += int(calls.total.sum())
+        self.gradients += int(calls.gradients.sum())
+        self.nans += int(calls.nans.sum())
+
+
+@dataclass
+class Budget:
+    max_calls: float = np.inf
+    max_time: float = np.inf
+    started: float = field(default_factory=time.monotonic)
+
+    def is_out_of_time(self) -> bool:
+        is_late = time.monotonic() - self.started >= self.max_time
+        return self.max_time < np.inf and bool(agreed(is_late))
+
+
+@dataclass
+class Descent:
+    """One run from the prior, or from a contour, so far."""
+
+    setup: Setup
+    state: State  # on the host
+    tally: Tally
+    dead: list[Record] = field(default_factory=list)
+    history: list[np.ndarray] = field(default_factory=list)  # (iterations, len(HISTORY)) each
+    _bytes: int = 0
+
+    @classmethod
+    def begin(cls, setup: Setup, tally: Tally, state: State | None = None) -> "Descent":
+        """From the first draws of the prior, which `state` has if it is given."""
+        _, _, target, _, kernel, key, num_live, tolerance = setup
+        state = state or init(target, kernel, key, num_live, tolerance)
+        tally.add(setup, state._calls)
+        if state.status == Status.NO_VALID_POINT:
+            raise NoEvidence(
+                f"log_likelihood was -inf or NaN at all {state._calls.total:,} points tried. "
+                "Check it at a plausible point, or narrow the prior to where it is valid."
+            )
+        return cls(setup, state, tally)
+
+    @classmethod
+    def from_live(cls, setup: Setup, tally: Tally, live: Live) -> "Descent":
+        """From sorted live points that have been counted already."""
+        calls = Calls.none(setup.target.space.size)
+        state = start(setup.target, setup.kernel, setup.key, live, calls, setup.tolerance)
+        return cls(setup, state, tally)
+
+    def run(self, budget: Budget, after_iteration: Callable[["Descent"], None]) -> Status:
+        """Iterate until something says stop. The clock has no effect on the course of the run."""
+        batching = self.setup.target._batching
+        advance = _traced_step if is_accelerated(batching.mesh) and batching.fuses else step
+        while (ending := self.ending(budget)) == Status.RUNNING:
+            state, dead, history = advance(self.state)
+            self.extend(state, dead, history, state._calls)
+            after_iteration(self)
+        return ending
+
+    def ending(self, budget: Budget) -> Status:
+        if self.state.status != Status.RUNNING:
+            return Status(int(self.state.status))
+        if self.state._planned_calls > budget.max_calls - self.tally.calls:
+            return Status.MAX_CALLS
+        if self._bytes > MAX_RECORD_BYTES:
+            return Status.SIZE_LIMIT
+        return Status.MAX_TIME if budget.is_out_of_time() else Status.RUNNING
+
+    def extend(self, state: State, dead: Live, history: Array, calls: Calls) -> None:
+        """Take in one iteration, or several along a leading axis."""
+        self.tally.add(self.setup, calls)
+        self.state, rows = state, np.reshape(history, (-1, len(HISTORY)))
+        self.dead.append(dead.to_record())
+        self.history.append(np.column_stack([widen(rows[:, 0]), rows[:, 1:]]))
+        self._bytes += self.dead[-1].position.nbytes
+
+    def record(self) -> Record:
+        """The dead points and then the live ones."""
+        return Record.join([*self.dead, self.state._live.to_record()])
+
+    def history_columns(self) -> dict[str, np.ndarray]:
+        rows = np.concatenate([np.zeros((0, len(HISTORY))), *self.history])
+        return dict(zip(HISTORY, rows.T, strict=True))
+
+
+_step = compiled(step)
+
+
+def _traced_step(state: State) -> tuple[State, Live, Array]:
+    """On an accelerator, the work between the chains belongs there too."""
+    after, dead, history = _step(state)
+    after, dead, history = jax.device_get((replaced(after, _target=None), dead, history))
+    return replaced(to_host(after), _target=state._target), dead, history

@@ -1,0 +1,163 @@
+"""From the user's arguments to what a descent needs, refusing wrong ones at once."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .. import kernels
+from .._checks import check_args, check_count, is_count
+from .._compiled import is_accelerated
+from .._limits import MAX_DIM, MAX_LIVE, fewest_live
+from .._model import model as models
+from .._model.devices import mesh_of
+from .._model.external import External
+from .._model.model import Model
+from .._model.program import Program
+from .._model.repartition import repartitioned
+from .._model.target import Batching, Target
+from .._priors.joint import Joint, Layout
+from .._random import Key, Seed, raw_key
+from .._tree import Params, Settings, is_concrete, replaced
+from ..kernels import Kernel
+
+TOLERANCE = 0.01
+_PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
+_MOST_FUSED = 200  # operations. A longer likelihood takes more to compile again than fusing saves.
+
+
+class Setup(NamedTuple):
+    model: Model
+    prior: Joint  # as it is sampled, after any change of model
+    target: Target
+    samples: Program
+    kernel: Kernel
+    key: Key
+    num_live: int
+    tolerance: float
+
+    def settings(self) -> Settings:
+        """What fixes the course of a run, as plain values."""
+        return {
+            "kernel": type(self.kernel).__name__.lower(),
+            "kernel_settings": dataclasses.asdict(self.kernel),
+            "num_live": self.num_live,
+            "key": np.asarray(self.key).tolist(),
+            "tolerance": self.tolerance,
+        }
+
+    def with_prior(self, prior: Joint) -> "Setup":
+        """The same run, of a changed model."""
+        if prior is self.prior:
+            return self
+        target, samples = _trace(self.model, prior)
+        target._batching = self.target._batching
+        return self._replace(prior=prior, target=target, samples=samples).on_host("sample")
+
+    def with_num_live(self, num_live: int) -> "Setup":
+        """The host then calls the likelihood on as many points as there are chains."""
+        batching, lanes = self.target._batching, (num_live + 1) // 2
+        is_packed = batching.packs and not self.target.is_external
+        width = math.ceil(lanes / _PACKED_BATCHES) if is_packed else lanes
+        target = replaced(self.target, _batching=dataclasses.replace(batching, width=width))
+        return self._replace(target=target, num_live=num_live)
+
+    def on_host(self, caller: str) -> "Setup":
+        """For a run that the host drives. The arrays of its programs are sent once."""
+        if not is_concrete((self.target, self.samples, self.key)):
+            raise TypeError(
+                f"{caller} can't run under jit, vmap or grad. Use jg.log_evidence there."
+            )
+        target = jax.tree.map(
+            lambda x: jax.device_put(x) if isinstance(x, Program) else x,
+            self.target,
+            is_leaf=lambda x: isinstance(x, Program),
+        )
+        return self._replace(target=target, key=jax.device_get(self.key))
+
+    def samples_at(self, position: np.ndarray) -> Params:
+        """The named parameters, and the derived ones, for each row of coordinates."""
+        most = self.target._batching.batch_size if self.model.derived else None
+        return models.samples_at(self.samples, self.prior, position, most)
+
+    def describe(self, point: np.ndarray) -> str:
+        samples, names = self.samples_at(point[None]), self.model.prior
+        return str({k: jax.tree.map(lambda x: x[0].tolist(), samples[k]) for k in names})[:1000]
+
+
+def prepare(
+    model: Model,
+    key: Seed,
+    num_live: int | None = None,
+    kernel: str | Kernel = "auto",
+    num_steps: int | None = None,
+    tolerance: float = TOLERANCE,
+    batch_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    repartition: bool | float = False,
+) -> Setup:
+    check_args(model.args)
+    if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
+        raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
+    check_count(batch_size=batch_size)
+    key, mesh, model = raw_key(key), mesh_of(devices), model._replace(args=tuple(model.args))
+    prior = model.prior if isinstance(model.prior, Joint) else Layout(model.prior)
+    if prior.space.dim > MAX_DIM:
+        raise ValueError(f"prior has {prior.space.dim:,} dimensions; the limit is {MAX_DIM:,}.")
+    prior = repartitioned(prior, repartition)
+    is_external = isinstance(model.log_likelihood, External)
+    if is_external and mesh:
+        raise ValueError("devices can't run an external likelihood. Give jg.external an executor.")
+    kernel = _choose_kernel(kernel, num_steps, is_external)
+    is_costly = is_external or kernel._saves_calls
+    num_live = _choose_num_live(num_live, prior.space.dim, is_costly)
+
+    target, samples = _trace(model, prior)
+    fuses = False
+    if isinstance(program := target._likelihood, Program):
+        fitting = models.fitting(program)  # equal limits share one compiled program
+        batch_size = batch_size or (fitting if fitting < MAX_LIVE else None)
+        fuses = not is_costly and program.num_operations <= _MOST_FUSED
+    target._batching = Batching(batch_size, mesh, packs=is_costly, fuses=fuses)
+    kernel.check(target)
+    setup = Setup(model, prior, target, samples, kernel, key, num_live, float(tolerance))
+    return setup.with_num_live(num_live)
+
+
+def _trace(model: Model, prior: Joint) -> tuple[Target, Program]:
+    likelihood = models.trace_likelihood(model.log_likelihood, prior, model.args)
+    samples = models.trace_samples(model.derived, prior, model.args)
+    return Target(models.trace_prior(prior), likelihood, Batching()), samples
+
+
+def _choose_kernel(kernel: str | Kernel, num_steps: int | None, is_external: bool) -> Kernel:
+    if isinstance(kernel, str) and kernel in kernels._NAMED:
+        kernel = kernels._NAMED["mixture" if kernel == "auto" and is_external else kernel]()
+    if not isinstance(kernel, Kernel):
+        raise ValueError(
+            f"kernel must be one of {', '.join(map(repr, kernels._NAMED))}, or an object from "
+            f"jg.kernels such as jg.kernels.Differential(), not {kernel!r}."
+        )
+    if num_steps is None:
+        return kernel
+    if not hasattr(kernel, "num_steps"):
+        raise ValueError(f"num_steps must be None: {type(kernel).__name__} runs no chains.")
+    return dataclasses.replace(kernel, num_steps=num_steps)  # type: ignore[call-arg]
+
+
+def _choose_num_live(num_live: int | None, dim: int, is_costly: bool) -> int:
+    if num_live is None:
+        if is_costly:
+            return max(448, 24 * dim)
+        # Multiples of 128 fill whole vectors.
+        # An accelerator takes about as long over a few thousand lanes as over a few hundred.
+        return max(8192 if is_accelerated() else 2048, 128 * -(-dim // 12))
+    if not (is_count(num_live) and fewest_live(dim) <= num_live <= MAX_LIVE):
+        raise ValueError(
+            f"num_live must be an integer from {fewest_live(dim)} to {MAX_LIVE:,} for a prior of "
+            f"{dim} dimensions, not {num_live!r}."
+        )
+    return int(num_live)

@@ -1,1 +1,0 @@
-"""The host side: checking arguments, running chunks, progress, budgets and checkpoints."""

@@ -1,1 +1,0 @@
-"""What users hold and see: results, files, tables, plots and the command line."""

@@ -1,0 +1,166 @@
+"""A plug-in for bilby: `bilby.run_sampler(..., sampler="jaxns_geo")`."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._extras import require
+from .._model.external import external
+from .._priors.composite import Transformed
+from .._random import raw_key
+from .._result.result import Result, load
+from .._sample import sample
+
+_bilby = require("bilby", "bilby")
+_base = require("bilby.core.sampler.base_sampler", "bilby")
+
+# Settings of `sample` that pass through under their own names. None leaves its default.
+_SETTINGS = (
+    "kernel",
+    "num_steps",
+    "tolerance",
+    "target_error",
+    "target_ess",
+    "refine",
+    "max_calls",
+    "max_time",
+    "progress",
+)
+# Prior draws that measure the share which the constraints allow: to 0.2%, if that is affordable.
+_DRAWS_AT_ONCE, _ENOUGH_ALLOWED, _MOST_DRAWS = 100_000, 250_000, 10_000_000
+
+
+class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
+    """Nested sampling with jaxns-geo. Priors with `boundary="periodic"` are circles.
+
+    Args:
+        nlive: the number of live points.
+        seed: an integer. By default a new run is random, and a resumed one keeps its seed.
+        resume: take up the checkpoint in `outdir`, if there is one. False removes it.
+        npool, pool: the processes that share the likelihood calls.
+        kernel, num_steps, tolerance, target_error, target_ess, refine, max_calls, max_time,
+            progress: as in `jaxns_geo.sample`.
+    """
+
+    sampler_name = "jaxns_geo"
+    sampling_seed_key = "seed"
+    default_kwargs = dict.fromkeys(("nlive", "seed", "pool", *_SETTINGS)) | {"resume": True}
+
+    @property
+    def external_sampler_name(self) -> str:
+        return "jaxns_geo"
+
+    @classmethod
+    def get_expected_outputs(cls, outdir: Any = None, label: Any = None) -> tuple[list, list]:
+        """The files and the folders that a scheduler must carry between jobs."""
+        return [str(Path(outdir) / f"{label}_jaxns_geo.npz")], []
+
+    def _translate_kwargs(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        for alias in (*self.npoints_equiv_kwargs, "num_live"):
+            if alias in kwargs:
+                kwargs["nlive"] = kwargs.pop(alias)
+        for alias in self.npool_equiv_kwargs:
+            if alias in kwargs:
+                self._npool = kwargs.pop(alias)
+        return super()._translate_kwargs(kwargs)
+
+    def write_current_state(self) -> None:
+        """`sample` has saved its checkpoint by the time that it passes a signal on."""
+
+    @_base.signal_wrapper
+    def run_sampler(self) -> Any:
+        checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
+        checkpoint.parent.mkdir(parents=True, exist_ok=True)
+        if not self.kwargs["resume"]:
+            checkpoint.unlink(missing_ok=True)
+        names, key = self.search_parameter_keys, self._key(checkpoint)
+        periodic = [i for i, name in enumerate(names) if self.priors[name].boundary == "periodic"]
+        settings = {name: self.kwargs[name] for name in _SETTINGS if self.kwargs[name] is not None}
+        self._setup_pool()
+        try:
+            run = sample(
+                external(self._log_likelihoods, vectorized=True),
+                {"cube": Transformed(_identity, len(names), periodic)},
+                key=key,
+                num_live=self.kwargs["nlive"],
+                checkpoint=checkpoint,
+                **settings,
+            )
+        finally:
+            self._close_pool()
+        # bilby stores the settings as JSON.
+        for name, value in settings.items():
+            self.kwargs[name] = value if isinstance(value, str | int | float) else repr(value)
+        self._fill_result(run, np.random.default_rng(key))
+        return self.result
+
+    def _run_test(self) -> Any:
+        """bilby's test mode asks for any result, quickly."""
+        self.kwargs.update(max_calls=2000, refine=False)
+        return self.run_sampler()
+
+    def _key(self, checkpoint: Path) -> np.ndarray:
+        if self.kwargs["seed"] is not None:
+            return np.asarray(raw_key(self.kwargs["seed"]))
+        if checkpoint.exists():
+            return np.array(load(checkpoint)._run.settings["key"], np.uint32)
+        return _bilby.core.utils.random.rng.integers(2**32, size=2, dtype=np.uint32)
+
+    def _log_likelihoods(self, params: dict[str, np.ndarray]) -> np.ndarray:
+        each = self.pool.map if self.pool else map
+        return np.array(list(each(_log_likelihood, np.asarray(params["cube"], np.float64))))
+
+    def _fill_result(self, run: Result, generator: np.random.Generator) -> None:
+        result, valid = self.result, np.isfinite(run.log_likelihood)
+        cubes = run.samples["cube"][valid].astype(np.float64)
+        points = np.array([_rescale(cube) for cube in cubes])
+        weights, log_likelihood = np.exp(run.log_weights[valid]), run.log_likelihood[valid]
+        table = dict(zip(self.search_parameter_keys, points.T, strict=True))
+        table |= {"weights": weights, "log_likelihood": log_likelihood}
+        result.nested_samples = require("pandas", "bilby").DataFrame(table)
+        # Rejection, as in bilby's own samplers, repeats no point.
+        is_kept = weights > generator.uniform(0, weights.max(), len(weights))
+        kept = generator.permutation(np.flatnonzero(is_kept))
+        result.samples, result.log_likelihood_evaluations = points[kept], log_likelihood[kept]
+        log_share, log_share_err = self._log_allowed_share()
+        result.log_evidence = run.log_z - log_share
+        result.log_evidence_err = math.hypot(run.log_z_err, log_share_err)
+        result.information_gain = run.information + log_share
+        result.num_likelihood_evaluations = run.num_calls
+        result.sampler = self.sampler_name
+        result.meta_data["run_statistics"] = {
+            "nlikelihood": run.num_calls,
+            "neffsamples": int(run.ess),
+            "ncores": self.npool,
+            "converged": run.converged,
+            "warnings": list(run.warnings),
+        }
+
+    def _log_allowed_share(self) -> tuple[float, float]:
+        """ln of the prior mass within the constraints, and its error. bilby divides by it."""
+        if not self.constraint_parameter_keys:
+            return 0.0, 0.0
+        names, allowed, drawn = self.search_parameter_keys + self.fixed_parameter_keys, 0, 0
+        while allowed < _ENOUGH_ALLOWED and (drawn < _MOST_DRAWS or not allowed):
+            draws = self.priors.sample_subset(names, size=_DRAWS_AT_ONCE)
+            allowed += int(np.count_nonzero(self.priors.evaluate_constraints(draws)))
+            drawn += _DRAWS_AT_ONCE
+        return math.log(allowed / drawn), math.sqrt(1 / allowed - 1 / drawn)
+
+
+def _identity(cube: Any) -> Any:
+    return cube
+
+
+def _rescale(cube: np.ndarray) -> np.ndarray:
+    shared = _base._sampling_convenience_dump  # bilby gives each worker a copy
+    values = shared.priors.rescale(shared.search_parameter_keys, cube)
+    # A joint prior gives nothing until its last member, and then all of its values.
+    return np.hstack(list(values))
+
+
+def _log_likelihood(cube: np.ndarray) -> float:
+    value = float(_base.LikePriorEvaluator().logl(_rescale(cube)))
+    return -math.inf if value == np.finfo(np.float64).min else value

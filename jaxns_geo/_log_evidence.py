@@ -1,0 +1,104 @@
+"""`log_evidence`: a whole run as a JAX function."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._checks import check_flag
+from ._descend.setup import TOLERANCE, prepare
+from ._descend.step import init
+from ._measure import checks, reservoir
+from ._measure.bridge import DISAGREEMENT, FALLBACKS, Request, Shape, bridge, fitted_size
+from ._measure.gradient import log_z_change
+from ._model.external import refuse_external
+from ._model.model import LogLikelihood, Model, PriorDict
+from ._model.target import Target
+from ._random import Key, Seed, fold
+from ._status import Status
+from ._tree import PyTree, is_concrete
+from .kernels import Kernel
+
+# A false alarm is a NaN amid an optimisation over thousands of runs, so the statistical tests ask
+# for this many more standard errors than those of `sample` do.
+_MARGIN = 2.0
+
+
+def log_evidence(
+    log_likelihood: LogLikelihood,
+    prior: PriorDict,
+    *,
+    key: Seed,
+    args: tuple = (),
+    num_live: int | None = None,
+    kernel: str | Kernel = "auto",
+    num_steps: int | None = None,
+    tolerance: float = TOLERANCE,
+    refine: bool = True,
+    batch_size: int | None = None,
+    return_status: bool = False,
+) -> PyTree:
+    """ln Z as a pure function, for `jit`, `vmap` and `grad`. It is NaN for a run that failed.
+
+    Derivatives reach `args`, the values that the likelihood closes over, and the arguments of the
+    priors, bounds included. They are posterior means, with a Monte Carlo error of their own.
+    The other arguments are those of `sample`.
+
+    Args:
+        return_status: return `(log_z, status)`. The status is the code of a `Status`: 1 for a sound
+            run. Otherwise `jg.Status(status).message` says what to change.
+
+    Example:
+        >>> import jax, jaxns_geo as jg
+        >>> def log_z(loc):
+        ...     return jg.log_evidence(lambda p: -p["x"] ** 2 / 2, {"x": jg.Normal(loc, 1)}, key=0)
+        >>> round(float(jax.grad(log_z)(2.0)), 1)
+        -1.0
+    """
+    refuse_external(log_likelihood, "log_evidence")
+    check_flag(refine=refine, return_status=return_status)
+    model = Model(log_likelihood, prior, args)
+    setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size)
+    log_z, status, position, weights = _run(
+        lax.stop_gradient(setup.target), setup.kernel, setup.key, setup.num_live, tolerance, refine
+    )
+    failed = status != Status.CONVERGED
+    if not is_concrete(setup.target):
+        log_z += log_z_change(setup, position, weights, failed)
+    log_z += jnp.where(failed, jnp.nan, 0)
+    return (log_z, status) if return_status else log_z
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "num_live", "refine"))
+def _run(
+    target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float, refine: bool
+) -> tuple[Array, Array, Array, Array]:
+    """ln Z, the status, and a weighted sample of the posterior."""
+    first = init(target, kernel, key, num_live, tolerance)
+    state, posterior, error, figures = reservoir.descend(first, fold(key, 3))
+    log_z, status, dim = state.log_z, state.status, target.space.dim
+    size, lanes = fitted_size(num_live, dim), min(4 * num_live, 4096)
+    position, _, weights, *_ = posterior.thinned(2 * size)
+    faults = checks.faults(figures, False, _MARGIN)
+
+    if refine:
+        most = jnp.where(status == Status.CONVERGED, jnp.maximum(state.num_calls, 16 * lanes), 0)
+        request = Request(log_z, error, 2 * lanes, most, disagreement=DISAGREEMENT + _MARGIN)
+        shape = Shape.of(lanes, 2, num_live, dim)
+        refined = bridge(target, shape, fold(key, 100), posterior.divided(size), request)
+        is_used, spare = refined.fallback < 0, len(refined.weights) - len(weights)
+        faults = checks.faults(
+            figures, refined.fallback == FALLBACKS.index("disagreement"), _MARGIN
+        )
+        faults[Status.INFINITE_LIKELIHOOD] = refined.calls.infinite
+        log_z += jnp.where(is_used, refined.shift, 0)
+        weights = jnp.where(is_used, refined.weights, jnp.pad(weights, (0, spare)))
+        position = jnp.where(is_used, refined.position, jnp.pad(position, ((0, 0), (0, spare))))
+
+    for fault, holds in faults.items():  # the first stands
+        status = jnp.where((status == Status.CONVERGED) & holds, np.int32(fault), status)
+    # The model's derivatives are taken at every point, so those of no weight repeat the heaviest.
+    position = jnp.where((weights > 0)[None], position, position[:, jnp.argmax(weights), None])
+    return log_z, status, position, weights

@@ -1,0 +1,31 @@
+"""The checks that every finished run must pass, on figures that are NumPy's or JAX's."""
+
+from collections.abc import Mapping
+
+from jax.typing import ArrayLike
+
+from .._status import Status
+from .._tree import PyTree
+
+# Insertion scores are standard normal. These limits flag about 1 sound run in 2,000.
+_WHOLE_RUN_SCORE, _WINDOW_SCORE = 3.7, 4.7
+# Memories averaged over the run. Runs spoilt with short chains go wrong beyond these.
+MIXING_LIMITS = {"rank_memory": 0.45, "position_memory": 0.75, "unmoved": 0.3}
+# The gap between neighbouring floats near the posterior's ln L, in nats.
+COARSE_STEP, _USELESS_STEP = 0.004, 0.1
+# Iterations with less of the posterior above their contour have no bearing on the result.
+RELEVANT_MASS = 0.05
+
+
+def faults(
+    figures: Mapping[str, PyTree], is_disputed: ArrayLike, margin: float = 0.0
+) -> dict[Status, ArrayLike]:
+    """Whether each fault holds. `margin` adds standard errors to the limits of the tests."""
+    rank, position, unmoved = (figures[name] > limit for name, limit in MIXING_LIMITS.items())
+    return {
+        Status.COARSE_LIKELIHOOD: figures["log_likelihood_step"] > _USELESS_STEP,
+        Status.SHORT_CHAINS: rank | position | unmoved,
+        Status.INSERTION_ORDER: (abs(figures["insertion_z"]) > _WHOLE_RUN_SCORE + margin)
+        | (abs(figures["insertion_window_z"]) > _WINDOW_SCORE + margin),
+        Status.DISAGREEMENT: is_disputed,
+    }

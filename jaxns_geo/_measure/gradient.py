@@ -1,0 +1,95 @@
+"""Derivatives of ln Z, from a weighted sample of the posterior and not through the chains.
+
+With the points held fixed, Z(θ) / Z(θ₀) is the posterior mean of the ratio of L π at θ to L π at
+θ₀. Its derivatives are those of Z. Where a bound of the prior moves with θ, the points near it are
+carried along, so that the region of integration stays fixed (Reynolds's transport theorem).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from .._descend.setup import Setup
+from .._model.program import trace
+from .._priors.base import Prior
+from .._priors.composite import Ordered
+from .._priors.joint import Layout
+from .._priors.line import TruncatedNormal, Uniform
+from .._tree import is_traced
+from . import cuts
+
+# How far from a moving bound points are carried, in posterior standard deviations. A shorter reach
+# leaves the boundary term to few points; a longer one adds noise from the likelihood's slope.
+_REACH = 4.0
+
+
+def log_z_change(setup: Setup, position: Array, weights: Array, failed: Array) -> Array:
+    """Zero, with the derivatives of ln Z. If the run `failed`, they are all NaN."""
+    prior, args = jax.tree.map(
+        lambda x: jnp.asarray(x) if is_traced(x) else x, (setup.prior, setup.model.args)
+    )
+    if not isinstance(prior, Layout):
+        raise TypeError("log_evidence takes derivatives only where the prior is a dict of priors.")
+    mean = jnp.sum(weights[None] * position, axis=1, keepdims=True)
+    # The mean absolute deviation, scaled to a Gaussian's σ, can't underflow.
+    widths = prior.unpack(1.25 * jnp.sum(weights[None] * jnp.abs(position - mean), axis=1))
+
+    def log_joint(point: Array) -> tuple[Array, Array]:
+        """The terms that may hide a cut, and those whose bounds have been seen to."""
+        parts, unchecked, bounded = [], jnp.zeros((), point.dtype), jnp.zeros((), point.dtype)
+        for stack, part, width in zip(prior.stacks, prior.unpack(point), widths, strict=True):
+            if _interval(stack):
+                part, log_density = jax.vmap(_carried)(stack, part, width)
+                bounded += jnp.sum(log_density)
+            else:
+                unchecked += jnp.sum(jax.vmap(type(stack).log_density)(stack, part))
+            parts.append(part)
+        # Packing the parts for `prior.params` would make every one seem to move with the bounds.
+        values = prior._named(prior.apply(lambda p, x: p.decode(x), parts)) | prior.fixed
+        params = {name: values[name] for name in prior.names}
+        return unchecked + setup.model.log_likelihood(params, *args), bounded
+
+    program = trace(log_joint, position[:, 0])[0]
+    inputs = cuts.watched(program.jaxpr, program.consts)
+
+    @jax.checkpoint  # so that the backward pass honours `batch_size` too
+    def at(point: Array) -> Array:
+        return jnp.add(*jax.core.eval_jaxpr(program.jaxpr, inputs, point))
+
+    values = setup.target._batching.map(lambda _, point: at(point), None, position)
+    changes = _change(values.astype(weights.dtype))
+    # A NaN sent back through the model could be lost in a `where`, so it goes to the inputs too.
+    real = [value for value in inputs if jnp.issubdtype(jnp.result_type(value), jnp.floating)]
+    direct = sum(jnp.sum(_change(jnp.nan_to_num(value))).astype(weights.dtype) for value in real)
+    spoilt = jnp.where(failed, jnp.nan, 0.0) * direct
+    return _change(logsumexp(jnp.log(weights) + changes)) + spoilt
+
+
+def _change(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    finite = jnp.where(jnp.isinf(value), 0, value)
+    return finite - lax.stop_gradient(finite)
+
+
+def _interval(prior: Prior) -> Uniform | TruncatedNormal | None:
+    """The prior that holds the bounds of `prior`'s coordinates, if they have any."""
+    inner = prior.prior if isinstance(prior, Ordered) else prior
+    return inner if isinstance(inner, Uniform | TruncatedNormal) else None
+
+
+def _carried(prior: Prior, x: Array, width: Array) -> tuple[Array, Array]:
+    """Coordinates that follow the bounds, and their log density with the Jacobian of the move."""
+    interval: Any = _interval(prior)
+    low, high = interval._ends() if isinstance(interval, Uniform) else (interval.low, interval.high)
+    if isinstance(prior, Ordered):
+        width = jnp.max(width)  # one rising map for all the entries keeps their order
+    reach = lax.stop_gradient(jnp.minimum(_REACH * width + jnp.finfo(x.dtype).tiny, high - low))
+    moved, stretch = x, jnp.ones_like(x)
+    for end, inward in ((low, 1), (high, -1)):
+        nearness = jnp.maximum(1 - inward * (x - lax.stop_gradient(end)) / reach, 0)
+        moved += _change(end) * nearness**2
+        stretch -= _change(end) * (2 * inward * nearness / reach)
+    return moved, prior.log_density(moved) + jnp.sum(jnp.log(stretch))

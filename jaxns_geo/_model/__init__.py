@@ -1,0 +1,1 @@
+"""The user's functions and data become one checked, batched likelihood."""

@@ -1,0 +1,31 @@
+"""What all changes of model share."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from .._priors.base import Domain
+from .._priors.joint import Joint
+from .._tree import Params
+
+
+class Changed(Joint):
+    """Another density on the space of `base`. Subclasses give `draw` and `log_density`."""
+
+    static: ClassVar[tuple[str, ...]] = ("space", "has_free_parameters")
+
+    def __init__(self, base: Joint) -> None:
+        self.base, self.space = base, base.space
+        self.has_free_parameters, self.fixed = base.has_free_parameters, base.fixed
+
+    def log_shift(self, x: Array) -> Array:
+        return self.base.log_density(x) - self.log_density(x) + self.base.log_shift(x)
+
+    def params(self, x: Array) -> Params:
+        return self.base.params(x)
+
+    def recorded(self, x: Array) -> Params:
+        return self.base.recorded(x)
+
+    def domains(self) -> dict[str, Domain]:
+        return self.base.domains()

@@ -1,0 +1,140 @@
+"""`external`: likelihoods written in NumPy, C or Fortran."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import check_flag
+from .._tree import Params, PyTree, float_type
+from .program import Program
+
+Rows = int | np.ndarray | None
+
+
+def external(
+    fn: Callable[..., ArrayLike], *, vectorized: bool = False, executor: Executor | None = None
+) -> "External":
+    """Wrap a likelihood that isn't JAX, so that `sample` takes it.
+
+    It is never called outside the prior, and `sample` defaults to settings that save calls.
+
+    Args:
+        fn: `fn(params, *args)`. The parameters are NumPy values, and `args` may be of any type.
+        vectorized: whether `fn` takes parameters with a leading axis, and returns a vector.
+        executor: a `concurrent.futures` executor to spread the calls over, such as a process
+            pool or Dask's `client.get_executor()`.
+
+    Example:
+        >>> import math, jaxns_geo as jg
+        >>> log_likelihood = jg.external(lambda p: -math.fabs(p["x"]))
+        >>> round(jg.sample(log_likelihood, {"x": jg.Uniform(-10, 10)}, key=0).log_z, 1)
+        -2.3
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of (params, *args), not {fn!r}.")
+    check_flag(vectorized=vectorized)
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(
+            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4) or "
+            f"Dask's client.get_executor(), not {executor!r}."
+        )
+    return External(fn, vectorized, executor)
+
+
+@dataclass(frozen=True, eq=False)
+class External:
+    """What `external` returns. Calling it gives ln L of one point."""
+
+    fn: Callable[..., ArrayLike]
+    vectorized: bool
+    executor: Executor | None
+
+    def __call__(self, params: Params, *args: object) -> float:
+        return float(self.batch(_take(params, None), args, None)[0])
+
+    def batch(self, params: Params, args: tuple, batch_size: int | None) -> np.ndarray:
+        """ln L (points,) for NumPy parameters with a leading axis."""
+        parts, futures = self._divide(len(jax.tree.leaves(params)[0]), batch_size), []
+        calls: list[Callable[[], ArrayLike]]
+        try:
+            if self.executor is None:
+                calls = [functools.partial(self.fn, _take(params, rows), *args) for rows in parts]
+            else:
+                for rows in parts:
+                    futures.append(self.executor.submit(self.fn, _take(params, rows), *args))
+                calls = [future.result for future in futures]
+            pairs = zip(calls, parts, strict=True)
+            return np.hstack([_checked(_located(call, params, rows), rows) for call, rows in pairs])
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+
+    def _divide(self, count: int, batch_size: int | None) -> list[Rows]:
+        """The row, or the rows, of each call."""
+        if not self.vectorized:
+            return list(range(count))
+        workers = 1 if self.executor is None else os.cpu_count() or 1
+        calls = math.ceil(count / batch_size) if batch_size else min(workers, count)
+        return [*np.array_split(np.arange(count), calls)]
+
+
+class BoundExternal:
+    """An external likelihood as a function of coordinates. Its `args` stay as they were given."""
+
+    def __init__(self, external: External, args: tuple, decode: Program, names: list[str]) -> None:
+        """`decode(point)` gives the parameters, and what to add to the likelihood."""
+        self.external, self.args, self.decode, self.names = external, args, decode, names
+        self.errors = np.geterr()  # the run silences its own, and the user's should still show
+
+    def __call__(self, rows: np.ndarray, width: int, batch_size: int | None) -> PyTree:
+        values, shift = self.decode.map(rows, width)
+        # C and Fortran code expects doubles, whatever the precision of the run.
+        values = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, values)
+        with np.errstate(**self.errors):
+            found = self.external.batch({k: values[k] for k in self.names}, self.args, batch_size)
+        return np.maximum(found + shift, np.finfo(float_type()).min).astype(float_type())
+
+
+def refuse_external(log_likelihood: object, name: str) -> None:
+    if isinstance(log_likelihood, External):
+        raise TypeError(f"{name} needs a JAX likelihood. Run an external one with jg.sample.")
+
+
+def _take(params: Params, rows: Rows) -> Params:
+    return {k: jax.tree.map(lambda x: np.asarray(x)[rows], value) for k, value in params.items()}
+
+
+def _located(call: Callable[[], ArrayLike], params: Params, rows: Rows) -> ArrayLike:
+    """The value of `call()`. Its exception is told which point it was at."""
+    try:
+        return call()
+    except Exception as error:
+        where = f"on a batch of {np.size(rows)} points:" if np.ndim(rows) else "at"
+        point = jax.tree.map(lambda x: x.tolist(), _take(params, rows))
+        error.add_note(f"log_likelihood was called {where} {str(point)[:1000]}")
+        raise
+
+
+def _checked(value: PyTree, rows: Rows) -> np.ndarray:
+    shape = np.shape(rows)
+    rule = "log_likelihood must return one real number"
+    if shape:
+        rule += f" for each of the {np.size(rows)} points that it is given (vectorized=True)"
+    if value is None or isinstance(value, dict | str) or (isinstance(value, tuple) and not shape):
+        got = "None" if value is None else f"a {type(value).__name__}"
+        raise TypeError(f"{rule}, but it returned {got}.")
+    array = np.asarray(value)
+    if array.shape != shape:
+        cure = "Sum over the data with np.sum" + (", along the later axes." if shape else ".")
+        raise TypeError(f"{rule}, but it returned shape {array.shape}. {cure}")
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{rule}, not {array.dtype}.")
+    return array.astype(np.float64)  # a copy, since the function may reuse its buffer

@@ -1,0 +1,274 @@
+"""The prior and the likelihood on batches of points, and the loop that runs chains on them."""
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from .. import _random
+from .._arrays import barrier, namespace
+from .._compiled import compiled, staged
+from .._random import Key, fold
+from .._tree import PyTree, Tree, float_type, to_host
+from ..spaces import Product
+from .devices import spread
+from .external import BoundExternal
+from .program import Program
+
+
+class Points(NamedTuple):
+    """Points of the prior, one in each lane."""
+
+    position: Array  # (size, lanes)
+    log_likelihood: Array  # (lanes,)
+    log_prior: Array  # (lanes,)
+
+
+class Calls(NamedTuple):
+    """A count of likelihood calls, and of what went wrong in them. `+` joins two."""
+
+    total: Array
+    gradients: Array
+    nans: Array
+    infinite: Array  # whether ln L was ever +inf
+    culprit: Array  # (size,): a point that gave +inf or, failing that, NaN
+
+    @classmethod
+    def none(cls, size: int) -> "Calls":
+        return cls._make([*np.zeros(3, np.int32), np.False_, np.zeros(size, float_type())])
+
+    def __add__(self, later: "Calls") -> "Calls":  # type: ignore[override]
+        is_worse = (later.infinite | (later.nans > 0)) & ~self.infinite
+        culprit = namespace(is_worse).where(is_worse, later.culprit, self.culprit)
+        counts = (a + b for a, b in zip(self[:3], later[:3], strict=True))
+        return Calls._make([*counts, self.infinite | later.infinite, culprit])
+
+
+class BatchedPrior(Tree):
+    """The prior, for (size, lanes) arrays of coordinates in its `space`."""
+
+    static = ("space", "has_free_parameters")
+
+    def __init__(self, space: Product, draw: Program, log_density: Program, is_free: bool) -> None:
+        self.space, self.has_free_parameters = space, is_free
+        self._draw, self._log_density = draw, log_density
+
+    def draw(self, key: Key, lanes: int) -> Array:
+        return jax.vmap(self._draw, out_axes=1)(_random.split(key, lanes))
+
+    def log_density(self, x: Array) -> Array:
+        return jax.vmap(self._log_density, in_axes=1)(x)
+
+
+class Proposal(NamedTuple):
+    """Where a step wants ln L. Every lane must hold a point of the prior, active or not."""
+
+    position: Array  # (size, lanes)
+    log_prior: Array  # (lanes,)
+    active: Array  # (lanes,): the others are told the lowest ln L, and may cost no call
+    notes: PyTree = ()  # for `accept`
+
+
+class Move(Tree, abc.ABC):
+    """One kind of step of all the chains: it proposes, is told the likelihoods, and accepts.
+
+    Its attributes are arrays that stay fixed while it runs, among them `num_steps`. `chains` is
+    any pytree. Both methods are compiled, and should have no loop or branch.
+    """
+
+    num_steps: Array
+    # Whether to compile it with the likelihood, which saves dispatches and costs compiling.
+    _fuses: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def propose(self, chains: PyTree, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
+        """The points to try at step number `step`."""
+
+    @abc.abstractmethod
+    def accept(
+        self, chains: PyTree, step: Array, proposal: Proposal, log_likelihood: Array
+    ) -> PyTree:
+        """The chains after that step."""
+
+    def is_running(self, chains: PyTree, step: Array) -> Array:
+        """Whether to take another step. The host calls this too."""
+        return step < self.num_steps
+
+    def _step(
+        self, chains: PyTree, step: Array, key: Key, target: "Target", calls: Calls
+    ) -> tuple[PyTree, Calls]:
+        proposal = self.propose(chains, step, key, target.prior)
+        log_likelihood, calls = _evaluate(target, proposal.position, proposal.active, calls)
+        return self.accept(chains, step, proposal, log_likelihood), calls
+
+
+@dataclass(frozen=True)
+class Batching:
+    """How calls are grouped. It fixes the shapes, and so the programs, of a run."""
+
+    batch_size: int | None = None  # the most points in one call, for the sake of memory
+    mesh: Mesh | None = None
+    width: int = 1024  # the points in each call that the host makes
+    packs: bool = False  # whether the host leaves idle lanes out of its calls
+    fuses: bool = True  # whether whole chains are compiled, with the likelihood inside
+
+    def map(self, fn: Callable[[PyTree, Array], PyTree], common: PyTree, x: Array) -> PyTree:
+        """`fn(common, point)` for each lane, within `batch_size` and over the devices."""
+        lanes, (rounds, padded) = x.shape[1], self._rounds(x.shape[1])
+
+        def on_device(common: PyTree, x: Array) -> PyTree:
+            batch = jax.vmap(lambda point: fn(common, point), in_axes=1)
+            if rounds == 1:
+                return batch(x)
+            results = lax.map(batch, x.reshape(len(x), rounds, -1).swapaxes(0, 1))
+            return jax.tree.map(lambda r: r.reshape(x.shape[1], *r.shape[2:]), results)
+
+        x = jnp.pad(x, ((0, 0), (0, padded - lanes)), mode="edge") if padded > lanes else x
+        return jax.tree.map(lambda r: r[:lanes], spread(on_device, self.mesh, axis=1)(common, x))
+
+    def _rounds(self, lanes: int) -> tuple[int, int]:
+        """The calls on each device, and the lanes in them all, padding included."""
+        devices = self.mesh.size if self.mesh else 1
+        rounds = math.ceil(lanes / devices / (self.batch_size or lanes))
+        return rounds, rounds * devices * math.ceil(lanes / devices / rounds)
+
+
+class Target(Tree):
+    """What a kernel samples. Its methods run compiled programs on the host, and trace elsewhere.
+
+    Attributes:
+        prior: has `draw(key, lanes)` and `log_density(x)`, for use in a `Move`.
+        space: the `Product` that the prior's coordinates lie in.
+    """
+
+    static = ("_batching",)
+
+    def __init__(
+        self, prior: BatchedPrior, likelihood: Program | BoundExternal, batching: Batching
+    ) -> None:
+        self.prior, self._likelihood, self._batching = prior, likelihood, batching
+
+    @property
+    def space(self) -> Product:
+        return self.prior.space
+
+    @property
+    def is_external(self) -> bool:
+        return isinstance(self._likelihood, BoundExternal)
+
+    def run(self, move: Move, chains: PyTree, key: Key) -> tuple[PyTree, Calls]:
+        """The chains after all the steps of `move`, and the calls that those took."""
+        calls, step = Calls.none(self.space.size), np.int32(0)
+        if namespace(key) is jnp:
+            return _run(self, move, chains, key, calls)
+        if not move.is_running(chains, step):
+            return chains, calls
+        packs, fuses = self._batching.packs, self._batching.fuses
+        if type(move)._step is not Move._step or (move._fuses and fuses):
+            return to_host(_run_compiled(self, move, chains, key, calls))
+        # Nothing is read back between steps unless lanes are packed, so dispatch runs ahead.
+        placed, key = jax.device_put((move, key))
+        while move.is_running(chains, step):
+            proposal = _propose(placed, chains, step, key, self.prior)
+            if packs:
+                values, more = self.evaluate(*to_host((proposal.position, proposal.active)))
+                calls += more
+            else:
+                values, calls = _evaluate_compiled(self, proposal.position, proposal.active, calls)
+            chains, step = _accept(placed, chains, step, proposal, values), step + 1
+            if packs and calls.infinite:
+                break
+        return to_host((chains, calls))
+
+    def _propose(self, move: Move, chains: PyTree, step: Array, key: Key) -> Proposal:
+        if namespace(key) is jnp:
+            return move.propose(chains, step, key, self.prior)
+        return _propose(move, chains, step, key, self.prior)
+
+    def evaluate(self, x: Array, active: Array) -> tuple[Array, Calls]:
+        """ln L of each lane. Every lane must hold a point of the prior, active or not.
+
+        NaN, -inf and inactive lanes give the lowest finite number. That leaves -inf to mean
+        "born from the whole prior", so a point's birth is always strictly below its likelihood.
+        """
+        calls, xp = Calls.none(len(x)), namespace(x, active)
+        if xp is jnp:
+            return _evaluate(self, x, active, calls)
+        rows, width = np.flatnonzero(active), self._batching.width
+        values = xp.full(len(active), np.finfo(float_type()).min, float_type())
+        if isinstance(self._likelihood, BoundExternal) and len(rows):
+            raw = self._likelihood(np.asarray(x).T[rows], width, self._batching.batch_size)
+            values[rows], calls = _checked(x[:, rows], raw, len(rows))
+            return values, calls
+        batches = []
+        for start in range(0, len(rows), width):
+            place = np.arange(start, start + width)
+            batch = x.take(rows.take(place, mode="clip"), axis=1)
+            found, calls = _evaluate_compiled(self, batch, place < len(rows), calls)
+            batches.append(found)
+        values[rows] = np.concatenate([values[:0], *to_host(batches)])[: len(rows)]
+        return values, to_host(calls)
+
+    def _draw(self, keys: Array) -> tuple[Points, Calls]:
+        """A point of the prior for each key."""
+        xp, count = namespace(keys), len(keys)
+        width = self._batching.width if xp is np and not self._batching.packs else count
+        rows = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
+        parts = zip(*(_draw(self.prior, keys[each]) for each in rows), strict=True)
+        x, log_prior = (xp.concatenate(part, axis=-1)[..., :count] for part in parts)
+        log_likelihood, calls = self.evaluate(x, xp.ones(count, bool))
+        return Points(x, log_likelihood, log_prior), calls
+
+
+def _run(target: Target, move: Move, chains: PyTree, key: Key, calls: Calls) -> PyTree:
+    def advance(state: tuple[Array, PyTree, Calls]) -> tuple[Array, PyTree, Calls]:
+        step, chains, calls = state
+        return step + 1, *move._step(chains, step, fold(key, step), target, calls)
+
+    start = jnp.int32(0), chains, calls
+    return lax.while_loop(lambda s: move.is_running(s[1], s[0]), advance, start)[1:]
+
+
+def _evaluate(target: Target, x: Array, active: Array, calls: Calls) -> tuple[Array, Calls]:
+    raw = target._batching.map(Program.__call__, target._likelihood, x)
+    # Without the barrier, XLA computes a short likelihood again for each of its readers.
+    raw = barrier(jnp.where(active, raw, np.finfo(raw.dtype).min))
+    values, more = _checked(x, raw, target._batching._rounds(len(active))[1])
+    return values, calls + more
+
+
+def _checked(x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
+    xp, lanes, lowest = namespace(raw), len(raw), np.finfo(raw.dtype).min
+    is_nan = xp.isnan(raw).astype(np.int32)
+    fault = xp.where(raw == np.inf, np.int32(2), is_nan) * lanes + xp.arange(lanes, dtype=np.int32)
+    if xp is np:
+        nans, worst = is_nan.sum(dtype=np.int32), fault.max()
+    else:  # in one kernel
+        zeros = np.int32(0), np.int32(0)
+        nans, worst = lax.reduce(
+            (is_nan, fault), zeros, lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), [0]
+        )
+    figures = np.int32(count), np.int32(0), nans, worst >= 2 * lanes, x[:, worst % lanes]
+    return xp.where(raw > lowest, raw, lowest), Calls._make(figures)
+
+
+@staged
+def _draw(prior: BatchedPrior, keys: Array) -> tuple[Array, Array]:
+    x = barrier(jax.vmap(prior._draw, out_axes=1)(keys))
+    return x, prior.log_density(x)
+
+
+@compiled
+def _propose(move: Move, chains: PyTree, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
+    return move.propose(chains, step, fold(key, step), prior)
+
+
+_accept = compiled(lambda move, *inputs: move.accept(*inputs))
+_run_compiled, _evaluate_compiled = compiled(_run), compiled(_evaluate)

@@ -1,0 +1,73 @@
+"""Reading the Python file in which a user defines a model."""
+
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Mapping
+from pathlib import Path
+
+from ._model.model import Model
+from ._sample import sample
+from ._tree import Settings
+
+
+class UsageError(Exception):
+    """The command or the model file asks for something that can't be done."""
+
+
+def read(path: Path) -> tuple[Model | dict[str, Model], Settings]:
+    """The file's model, or its `models`, and its `options` for `sample`."""
+    if not path.is_file():
+        raise UsageError(f"{path} is not a file. Give the path of a Python file with a model.")
+    source = path.read_bytes()
+    if source[:2] in (b"\xff\xfe", b"\xfe\xff") or b"\0" in source:
+        raise UsageError(f"{path} is not UTF-8 text. Save it as UTF-8, as Python requires.")
+    module = types.ModuleType("jaxns_geo_model")
+    module.__file__ = str(path.resolve())
+    sys.modules[module.__name__] = module  # so that dataclasses and worker processes can find it
+    sys.path.insert(0, str(path.resolve().parent))
+    names = vars(module)
+    exec(compile(source, module.__file__, "exec"), names)
+    return _models(path, names), _options(path, names.get("options", {}))
+
+
+def _models(path: Path, names: Settings) -> Model | dict[str, Model]:
+    if "models" in names:
+        models = names["models"]
+        is_table = (
+            isinstance(models, Mapping) and models and all(isinstance(k, str) for k in models)
+        )
+        if not (is_table and all(isinstance(model, Model) for model in models.values())):
+            raise UsageError(f"`models` in {path} must be a dict from name to jg.Model(...).")
+        return dict(models)
+    if missing := [f"`{name}`" for name in ("prior", "log_likelihood") if name not in names]:
+        raise UsageError(f"{path} must define {' and '.join(missing)}, or else `models`.")
+    return Model(**{field: names[field] for field in Model._fields if field in names})
+
+
+def _options(path: Path, options: object) -> Settings:
+    allowed = set(inspect.signature(sample).parameters) - {*Model._fields, "checkpoint"}
+    if not (isinstance(options, Mapping) and set(options) <= allowed):
+        raise UsageError(f"`options` in {path} must be a dict of any of {sorted(allowed)}.")
+    return dict(options)
+
+
+def users_lines(error: BaseException, path: Path) -> list[str]:
+    """The lines of the user's own code that led to `error`, ready to print."""
+    folder = path.resolve().parent
+
+    def is_theirs(filename: str) -> bool:
+        file = Path(filename)
+        installed = {"site-packages", "dist-packages", "jaxns_geo"} & set(
+            file.parts[len(folder.parts) :]
+        )
+        return file.is_relative_to(folder) and not installed
+
+    for cause in (error, error.__cause__):
+        frames = traceback.extract_tb(cause.__traceback__) if cause else []
+        if theirs := [
+            frame for frame in frames if is_theirs(frame.filename) and frame.filename != sys.argv[0]
+        ]:
+            return traceback.format_list(theirs)
+    return []

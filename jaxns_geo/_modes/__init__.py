@@ -1,0 +1,1 @@
+"""Telling the modes of a sample apart."""

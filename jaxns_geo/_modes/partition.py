@@ -1,0 +1,33 @@
+"""Dividing a record among the modes that it measures."""
+
+import numpy as np
+
+from .._record import Record, resample
+from ..spaces import Product
+from .neighbours import Cells, landmarks
+from .peaks import distinct, find_peaks
+
+_NODES = 4096  # the search for neighbours takes a time in proportion to the square of this
+_LANDMARKS_EACH, _LANDMARKS_ADDED = 24, 256
+_FEWEST_SAMPLES = 5.0  # effective ones. A mode with fewer died before its evidence was measured.
+
+
+def partition(space: Product, record: Record) -> tuple[Cells | None, np.ndarray]:
+    """The cells of the modes that the record measures, None for one, and the label of each row."""
+    one = None, np.zeros(len(record), int)
+    # The root of the weight favours light modes, and the valleys between modes.
+    rows = distinct(record.position, np.unique(resample(np.sqrt(record.weights), _NODES)))
+    height = record.log_height[rows] + record.log_prior[rows]
+    peaks = find_peaks(space, record.position[rows], height)
+    if peaks is None:
+        return one
+    chosen = landmarks(peaks.points, peaks.labels, _LANDMARKS_EACH, _LANDMARKS_ADDED)
+    cells = Cells(peaks.metric, peaks.points[chosen], peaks.labels[chosen])
+    while len(np.unique(cells.labels)) > 1:
+        labels = cells.label(space, record.position)
+        first, second = (np.bincount(labels, record.weights**p, len(peaks.passes)) for p in (1, 2))
+        kept = (first**2 > _FEWEST_SAMPLES * second)[cells.labels]
+        if kept.all():
+            return cells, labels
+        cells = Cells(cells.metric, cells.landmarks[kept], cells.labels[kept])
+    return one

@@ -1,0 +1,146 @@
+"""The peaks of a function that is known at scattered points.
+
+Each point climbs a graph of neighbours, and basins merge from the highest pass down (Chazal et
+al. 2013). Two stay apart only if the valley is deep and the gap is too wide to be chance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..spaces import Product
+from .neighbours import Metric, nearest, spaced, squared_distances
+
+_NEIGHBOURS = 8
+_REACH = 2.0  # an edge may be this many times the radius of either end's neighbourhood
+DEPTH = 1.0  # nats from a summit down to the pass: two equal Gaussians 3.7 widths apart
+_SUMMIT = 4  # a peak is as high as this many of its points, so that a stray one is no peak
+# A gap must be wider than this many points on its two shores together. Along a line, the worst
+# case, chance leaves such a gap after one point in (3/2)^36, or two million.
+_SHORE = 36
+# Related points make small, shallow clumps in heavy tails. So the peak's own shore must hold this
+# many points. One that is deeper than _CLUMP_DEPTH needs fewer, if they lie within half the gap.
+_OWN_SHORE, _CLUMP_DEPTH = 18, 2.0
+_MOST_COMPARED = 512
+
+
+class Peaks(NamedTuple):
+    metric: Metric
+    points: np.ndarray  # after the metric
+    labels: np.ndarray  # of each point, from 0
+    passes: np.ndarray  # for each label, the height below which it joins another; may be -inf
+
+
+def distinct(position: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`rows`, less the repeats that unmoved chains leave."""
+    points = np.ascontiguousarray(position[rows])
+    whole = points.view(f"V{points.itemsize * points.shape[1]}")[:, 0]
+    return rows[np.sort(np.unique(whole, return_index=True)[1])]
+
+
+def find_peaks(
+    space: Product, position: np.ndarray, height: np.ndarray, eager: bool = False
+) -> Peaks | None:
+    """The peaks among distinct points, or None if there is only one.
+
+    `eager` is for peaks that will be checked later. It accepts a small one beside another.
+    """
+    if len(position) < _SHORE:
+        return None
+    order = np.argsort(-height, kind="stable")
+    # The higher points have the shape of the peaks, and the lower ones that of the prior.
+    metric = Metric.learn(space, position[order[len(order) // 2 :: -1]])
+    y = metric(space, position)
+    labels, passes = _merge(y[order], height[order], *_edges(y[order]), eager)
+    peaks, labels = np.unique(labels, return_inverse=True)
+    return Peaks(metric, y, labels[np.argsort(order)], passes[peaks]) if len(peaks) > 1 else None
+
+
+def _edges(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The upper and the lower end of each edge. Points are in order of falling height."""
+    near, squares = nearest(y, y, _NEIGHBOURS + 1)
+    # A few stray points would otherwise tie together the dense modes around them.
+    kept = squares <= _REACH**2 * squares.max(axis=1)[near]
+    a, b = np.nonzero(kept)[0], near[kept]
+    return np.minimum(a, b), np.maximum(a, b)
+
+
+def _merge(
+    y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarray, eager: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The peak of each point, named by one of its points, and the pass of each name."""
+    labels = np.arange(len(y))
+    np.minimum.at(labels, lower, upper)
+    while np.any(labels[labels] != labels):
+        labels = labels[labels]
+    crossing = np.flatnonzero(labels[upper] != labels[lower])
+    crossing = crossing[np.argsort(lower[crossing], kind="stable")]
+    pairs = labels[upper[crossing]] * len(y) + labels[lower[crossing]]
+    crossing = crossing[np.sort(np.unique(pairs, return_index=True)[1])]
+    passes, is_peak = np.full(len(y), -np.inf), np.zeros(len(y), bool)
+
+    def summit(label: int) -> float:
+        members = np.flatnonzero(labels == label)
+        return height[members[_SUMMIT - 1]] if len(members) >= _SUMMIT else -np.inf
+
+    def stands(label: int, level: float) -> bool:
+        if not is_peak[label] and (top := summit(label)) > level + DEPTH:
+            depth = max(top - max(level, height[labels == label][-1]), _CLUMP_DEPTH)
+            fewest = max(_OWN_SHORE * _CLUMP_DEPTH / depth, _SUMMIT)
+            is_peak[label] = _is_island(y, height, labels == label, level, fewest, eager)
+        return bool(is_peak[label])
+
+    def host(label: int, level: float, beyond: int) -> int:
+        """What a failed peak joins. A deep one may be a fragment that no edge ties to its kin."""
+        if summit(label) <= level + DEPTH:
+            return beyond
+        high, inside = height >= (summit(label) + level) / 2, labels == label
+        others, ours = np.flatnonzero(high & ~inside), np.flatnonzero(high & inside)
+        if not len(others):
+            return beyond
+        return labels[others[nearest(y[others], y[spaced(ours, _MOST_COMPARED)])[1].argmin()]]
+
+    for top, bottom in zip(upper[crossing], lower[crossing], strict=True):
+        while (a := labels[top]) != (b := labels[bottom]):
+            level = height[bottom]
+            lesser, greater = sorted((a, b), key=lambda label: (is_peak[label], summit(label)))
+            if stands(lesser, level):
+                is_peak[greater] = True
+                passes[[a, b]] = np.maximum(passes[[a, b]], level)
+                break
+            labels[labels == lesser] = host(lesser, level, greater)
+
+    # What no edge reaches must pass the same test, or join whatever is nearest.
+    for label in sorted(np.unique(labels), key=summit):
+        inside = labels == label
+        if not inside.all() and not stands(label, -np.inf):
+            near, squares = nearest(y[inside], y[~inside])
+            labels[inside] = labels[~inside][near[squares.argmin(), 0]]
+    return labels, passes
+
+
+def _is_island(
+    y: np.ndarray, height: np.ndarray, inside: np.ndarray, level: float, fewest: float, eager: bool
+) -> bool:
+    """Whether a gap surrounds the points `inside` at `level`, or as the level rises from there."""
+    above = height > level
+    members = np.flatnonzero(inside & above)
+    while len(members) >= fewest and len(others := np.flatnonzero(~inside & above)) >= _SUMMIT:
+        ours = y[spaced(members, _MOST_COMPARED)]
+        far = y[others[nearest(y[others], ours)[1].argmin()]][None]
+        squares = squared_distances(far, y[members])[0]
+        near, gap = y[members[squares.argmin()]][None], squares.min()
+        own = squared_distances(near, y[members])[0]
+        own_shore, compact = np.sum(own < gap), np.sum(own < gap / 4)
+        is_wide = own_shore + np.sum(squared_distances(far, y[others]) < gap) >= _SHORE
+        if is_wide and own_shore >= _OWN_SHORE:
+            return True
+        if compact >= fewest and (is_wide or (eager and compact == len(members))):
+            valley = height[nearest((near + far) / 2, y, 2)[0]].max()
+            if eager or valley < height[members[0]] - _CLUMP_DEPTH:
+                return True
+        # The level rises at the pace of the smaller side, or it could pass all of that at once.
+        smaller = min(members, others, key=len)
+        above = np.arange(len(y)) <= smaller[2 * len(smaller) // 3 - 1]
+        members = np.flatnonzero(inside & above)
+    return False

@@ -1,0 +1,111 @@
+"""Whether a run can be trusted, and what to change if not."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._measure import checks, errors, insertion
+from .._status import Status
+from .._tree import Settings
+from .run import Run
+
+# A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
+# wastes most of its draws. Chains that lean on such a fit need this many steps for each dimension.
+_FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS = 4, 1 / 3, 8
+
+
+class Doubt(NamedTuple):
+    message: str
+    is_grave: bool = True  # the evidence should not be used
+
+
+def measure(run: Run) -> Settings:
+    """The figures behind the warnings."""
+    record, history = run.record, run.history
+    last_row = np.searchsorted(np.cumsum(record.weights), 1 - checks.RELEVANT_MASS)
+    last_level = record.log_likelihood[min(int(last_row), len(record) - 1)]
+    relevant = history["contour"] <= last_level
+    whole, window = insertion.u_test(insertion.insertions(record).score)
+    figures: Settings = {
+        "ending": run.ending.name.lower(),
+        "kernel": run.settings["kernel"],
+        "num_live": run.settings["num_live"],
+        "iterations": len(relevant),
+        "insertion_z": whole,
+        "insertion_window_z": window,
+    }
+    for name in ("num_steps", "acceptance", "position_memory", "rank_memory", "unmoved"):
+        figures[name] = float(history[name][relevant].mean()) if relevant.any() else 0.0
+    for name, error in errors.log_z_errors(record).items():
+        figures[f"log_z_err_{name}"] = error
+    figures["log_likelihood_step"] = abs(last_level) * float(
+        np.finfo(f"f{run.problem.bits // 8}").eps
+    )
+    figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
+    figures["refinement"] = run.refinement.figures if run.refinement else None
+    return figures
+
+
+def doubts(run: Run, figures: Settings) -> list[Doubt]:
+    found = [Doubt(run.ending.message)] * (run.ending != Status.CONVERGED)
+    is_disputed = bool(run.refinement and run.refinement.is_disputed)
+    for fault, holds in checks.faults(figures, is_disputed).items():
+        if holds:
+            found.append(Doubt(f"{_details(fault, run, figures)} {fault.message}"))
+        elif (
+            fault == Status.COARSE_LIKELIHOOD
+            and figures["log_likelihood_step"] > checks.COARSE_STEP
+        ):
+            found.append(Doubt(f"{_details(fault, run, figures)} {fault.message}", is_grave=False))
+    found += [*_funnel(run, figures), *_invalid_points(run)]
+    return found + [Doubt(note, is_grave=False) for note in run.notes]
+
+
+def _details(fault: Status, run: Run, figures: Settings) -> str:
+    if fault == Status.SHORT_CHAINS:
+        rank, position, unmoved = (figures[name] for name in checks.MIXING_LIMITS)
+        return (
+            f"Chains of {figures['num_steps']:.0f} steps leave correlations of {rank:.2f} in "
+            f"likelihood rank and {position:.2f} in position, and {unmoved:.0%} duplicates; try "
+            f"{5 * figures['num_steps']:.0f} steps."
+        )
+    if fault == Status.INSERTION_ORDER:
+        score = max(figures["insertion_z"], figures["insertion_window_z"], key=abs)
+        side = "higher" if score > 0 else "lower"
+        return f"The insertion-order test finds {side} likelihoods than chance (z = {score:.1f})."
+    if fault == Status.COARSE_LIKELIHOOD:
+        return (
+            f"In float{run.problem.bits}, the log-likelihood near the posterior moves in steps of "
+            f"about {figures['log_likelihood_step']:.2g}."
+        )
+    assert run.refinement
+    return (
+        f"ln Z is {run.record.log_z:.2f} before refinement, and {run.refinement.log_z:.2f} after."
+    )
+
+
+def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
+    """Short chains mix in a funnel's mouth, which hides that they lag in its neck."""
+    refined, steps = figures["refinement"], _FUNNEL_SWEEPS * run.space.dim
+    if figures["kernel"] != "mixture" or not refined or figures["num_steps"] > steps / 2:
+        return
+    matters = run.record.weights > 0
+    variance = np.cov(
+        run.record.log_likelihood[matters], aweights=run.record.weights[matters], ddof=0
+    )
+    efficiency = refined["covered"] * refined["ess"] / refined["num_draws"]
+    if variance > _FUNNEL_VARIANCE * run.space.dim / 2 and efficiency < _FUNNEL_EFFICIENCY:
+        yield Doubt(
+            'The posterior looks like a funnel, whose neck the short chains of kernel="mixture" '
+            f"miss, so the evidence may be too low. Set `num_steps={steps}`, or reparametrise."
+        )
+
+
+def _invalid_points(run: Run) -> Iterator[Doubt]:
+    if run.num_nans:
+        yield Doubt(
+            f"The log-likelihood was NaN at {run.num_nans:,} points, such as {run.nan_point}. "
+            "They count as -inf; if that is meant, return -inf there or narrow the `prior`.",
+            is_grave=False,
+        )

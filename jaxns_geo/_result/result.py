@@ -1,0 +1,113 @@
+"""What a run gives back."""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from .._checks import is_count
+from .._measure import errors
+from .._priors.base import Domain
+from .._random import Seed, raw_key
+from .._record import resample
+from .._tree import Params
+from . import exports, html, moments, storage, tables
+from .exports import Export
+from .figures import Figures
+from .merge import merge_runs
+from .modes import Statistic, each_parameter
+
+
+class Result(Figures):
+    """The evidence, the posterior and the diagnostics of a run. `print` it for a summary.
+
+    Attributes:
+        log_z, log_z_err: the best estimate of ln Z, and its standard error.
+        log_z_nested, log_z_nested_err: the plain nested sampling estimate.
+        samples: a dict of arrays with one leading axis, in the order of death.
+        log_weights: the samples' normalised log posterior weights.
+        log_likelihood, log_likelihood_birth: each sample's contour of death and of birth.
+        information: H, in nats.
+        ess: the effective sample size.
+        num_calls: every likelihood evaluation made, wasted lanes included.
+        converged: False if the evidence should not be used.
+        warnings: what is doubtful about the run, and what to change.
+        diagnostics: the figures behind the warnings.
+        modes: the separate peaks of the posterior, by falling evidence.
+
+    With `repartition` or `warm_start`, the likelihoods and H are those of the changed model.
+    """
+
+    def mean(self) -> Params:
+        """Posterior means. Those of angles, directions and rotations lie in their own spaces."""
+        return self._each(moments.mean)
+
+    def mean_err(self) -> Params:
+        """The Monte Carlo standard error of each entry of `mean()`."""
+
+        def error(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
+            if domain.kind == "fixed":
+                return np.zeros(values.shape[1:])
+            pulls = moments.pulls(values, weights, domain).reshape(len(values), -1)
+            each = [errors.mean_error(self._run.record, column) for column in pulls.T]
+            return np.reshape(each, values.shape[1:])
+
+        return self._each(error)
+
+    def resample(self, n: int, key: Seed = 0) -> Params:
+        """`n` equally weighted posterior draws, in random order."""
+        if not is_count(n):
+            raise ValueError(f"n must be a positive integer, not {n!r}.")
+        generator = np.random.default_rng(np.asarray(raw_key(key)))
+        rows = generator.permutation(resample(self._run.record.weights, n, 1 - generator.random()))
+        return {k: jax.tree.map(lambda x: x[rows], value) for k, value in self.samples.items()}
+
+    def summary(self) -> str:
+        """The table that `print` shows."""
+        return tables.summary(self)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one file, atomically, that `jg.load` opens without the model."""
+        storage.write_run(path, self._run)
+
+    def to_anesthetic(self) -> Export:
+        """The run as `anesthetic.NestedSamples`. Needs the `anesthetic` extra."""
+        return exports.to_anesthetic(self)
+
+    def to_getdist(self) -> Export:
+        """The posterior as `getdist.MCSamples`. Needs the `getdist` extra."""
+        return exports.to_getdist(self)
+
+    def to_arviz(self) -> Export:
+        """Equally weighted draws as ArviZ's `DataTree`. Needs the `arviz` extra."""
+        return exports.to_arviz(self)
+
+    def write_chains(self, root: storage.PathLike) -> None:
+        """Write the text files that anesthetic and GetDist read, with names that start `root`."""
+        exports.write_chains(self, root)
+
+    def _repr_html_(self) -> str:
+        return html.result(self)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        evidence = tables.with_error(self.log_z, self.log_z_err)
+        return f"<Result: ln Z = {evidence}, {'' if self.converged else 'not '}converged>"
+
+    def _each(self, statistic: Statistic) -> Params:
+        return each_parameter(statistic, self.samples, self._run.record.weights, self._run.domains)
+
+
+def load(path: storage.PathLike) -> Result:
+    """Open a saved result, or a checkpoint as the result so far."""
+    return Result(storage.read_run(path)[0])
+
+
+def merge(results: Iterable[Result]) -> Result:
+    """Pool independent runs of one problem, which may have different numbers of live points."""
+    results = list(results)
+    if not all(isinstance(result, Result) for result in results):
+        raise TypeError("results must be a list of results from jg.sample or jg.load.")
+    return Result(merge_runs([result._run for result in results]))

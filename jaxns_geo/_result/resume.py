@@ -1,0 +1,161 @@
+"""The descent of `sample`, kept in its checkpoint as it goes, and taken up again."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from .._descend.live import COLUMNS, Live
+from .._descend.loop import Budget, Descent, Tally
+from .._descend.setup import Setup
+from .._descend.step import HISTORY, assess
+from .._model import identity
+from .._model.identity import Problem
+from .._model.target import Points
+from .._model.warm import WarmStarted
+from .._modes.neighbours import spaced
+from .._record import Record
+from .._status import Status
+from .._tree import PyTree, Settings, replaced
+from . import storage
+from .checkpoint import Checkpoint
+from .run import Run
+
+_BEST, _OTHERS, _OTHERS_IF_COSTLY = 8, 1000, 24  # stored points that are evaluated again
+_NOISE = (
+    "The log-likelihood isn't repeatable: it gave two values at one point. Nested sampling "
+    "climbs such noise, which biases the evidence. Fix the seed of its random numbers."
+)
+
+
+class Resumable:
+    """A descent from the prior, or from where the checkpoint left it.
+
+    Attributes:
+        finished: the stored run, if it has already done what is `asked`.
+    """
+
+    def __init__(self, setup: Setup, tally: Tally, file: Checkpoint, asked: Settings) -> None:
+        self.setup, self.file, self.asked = setup, file, asked
+        self.finished: Run | None = None
+        stored = storage.read_run(file.path) if file.path and file.exists() else None
+        probes, calls = identity.probe(setup.target, np)
+        tally.add(setup, calls)
+        self.problem = Problem.of(setup.prior, setup.model.args, probes)
+        self.descent = Descent.begin(setup, tally)
+        if setup.target.is_external:
+            best = self.descent.record().take(slice(-_BEST, None))
+            if _difference(setup, best, tally):
+                tally.notes += (_NOISE,)
+                # Noise would make its own checkpoint look like another's.
+                self.problem = dataclasses.replace(self.problem, probes=0 * self.problem.probes)
+        if stored:
+            self._restore(*stored)
+
+    def descend(self, budget: Budget, show: Callable[[Descent], None]) -> Run:
+        def after_iteration(descent: Descent) -> None:
+            self.file.save(self._write_unfinished)
+            show(descent)
+
+        with self.file.holding_signals():
+            self.file.save(self._write_unfinished, now=True)
+            ending = self.descent.run(budget, after_iteration)
+            self.file.save(self._write_unfinished, now=True)
+        return Run.of(self.descent, self.problem, ending)
+
+    def finish(self, run: Run, tally: Tally) -> Run:
+        run = run.finished(self.setup, tally)
+        asked = self.asked if run.ending == Status.CONVERGED else None
+        self.file.save(
+            lambda path: storage.write_run(path, run, self._resume(run, asked)), now=True
+        )
+        return run
+
+    def _write_unfinished(self, path: storage.PathLike) -> None:
+        run = Run.of(self.descent, self.problem, Status.INTERRUPTED)
+        run = run.finished(self.setup, self.descent.tally)
+        storage.write_run(path, run, self._resume(run, None))
+
+    def _resume(self, run: Run, asked: Settings | None) -> Settings:
+        """What a checkpoint holds besides the run. docs/format.md has the names."""
+        state, table = self.descent.state, self.descent.state._live.table
+        dead = self.descent.record().take(slice(sum(map(len, self.descent.dead))))
+        # Points that were added later lie among these, and after them where they are tied.
+        levels = dead.log_likelihood
+        rows = np.arange(len(dead)) - levels.searchsorted(levels)
+        return {
+            "live": dict(zip(COLUMNS, table[:, -6:].T, strict=True)) | {"position": table[:, :-6]},
+            "dead_rows": rows + run.record.log_likelihood.searchsorted(levels),
+            "dead_position": None if run.space == self.setup.target.space else dead.position,
+            "log_z_dead": float(state._log_z_dead),
+            "stalled": bool(state.status == Status.STALLED),
+            "tuning": _named(state._tuning),
+            "tally": dataclasses.asdict(self.descent.tally),
+            "request": asked,
+        }
+
+    def _restore(self, run: Run, resume: Settings | None) -> None:
+        setup, fresh, problem = self.setup, self.descent, run.problem
+        # Format 1 didn't keep a warm start's fit, so only prior times likelihood can be compared.
+        is_refitted = problem.prior_probes is None and isinstance(setup.prior, WarmStarted)
+        if is_refitted:
+            problem = dataclasses.replace(problem, probes=self.problem.probes)
+        self.file.refuse_if_other(self.problem, problem, setup.settings(), run.settings)
+        if resume is None:
+            raise self.file.refusal("is a saved result, which has no live state")
+        columns = [resume["live"][name] for name in COLUMNS]
+        live = Live.of(Points(resume["live"]["position"].T, *columns[:2]), *columns[2:])
+        if list(run.domains) != list(setup.prior.domains()) or (
+            live.table.shape != fresh.state._live.table.shape
+        ):
+            raise self.file.refusal("is from another prior")
+        dead = run.record.take(resume["dead_rows"])
+        if resume["dead_position"] is not None:
+            dead = dataclasses.replace(dead, position=resume["dead_position"])
+        if _NOISE not in fresh.tally.notes:
+            require_same(self.file, setup, Record.join([dead, live.to_record()]), is_refitted)
+        if resume["request"] == self.asked and run.space == setup.target.space:
+            self.finished = dataclasses.replace(run, samples=setup.samples_at(run.record.position))
+        if is_refitted:
+            return  # a warm run is short, and starts again
+
+        tuning, stored = fresh.state._tuning, resume["tuning"]
+        if {k: x.shape for k, x in _named(tuning).items()} == {
+            k: x.shape for k, x in stored.items()
+        }:
+            tuning = jax.tree.structure(tuning).unflatten([stored[k] for k in _named(tuning)])
+        history = np.column_stack([run.history[name] for name in HISTORY])
+        state = replaced(fresh.state, _live=live, _tuning=tuning, iteration=np.int32(len(history)))
+        state._log_z_dead = live.table.dtype.type(resume["log_z_dead"])
+        state = assess(state, resume["stalled"])
+        self.descent = Descent(setup, state, Tally(**resume["tally"]), [dead], [history])
+
+
+def _named(tuning: PyTree) -> dict[str, np.ndarray]:
+    leaves = jax.tree.flatten_with_path(tuning)[0]
+    return {jax.tree_util.keystr(k, simple=True, separator="."): np.asarray(x) for k, x in leaves}
+
+
+def require_same(
+    file: Checkpoint, setup: Setup, record: Record, only_product: bool = False
+) -> None:
+    """Refuse a stored record unless the model still gives its values, all along it."""
+    rows = np.flatnonzero(record.log_prior > -np.inf)
+    others = spaced(rows[:-_BEST], _OTHERS_IF_COSTLY if setup.target._batching.packs else _OTHERS)
+    checked = record.take(np.concatenate([others, rows[-_BEST:]]))
+    if difference := _difference(setup, checked, Tally(), only_product):
+        raise file.refusal(f"is from {difference}")
+
+
+def _difference(setup: Setup, old: Record, tally: Tally, only_product: bool = False) -> str | None:
+    new, calls = identity.evaluate_again(setup.target, old)
+    tally.add(setup, calls)
+    pairs = {"prior": (new.log_prior, old.log_prior)}
+    pairs["likelihood"] = new.log_likelihood, old.log_likelihood
+    if only_product:
+        pairs = {"model": (new.log_prior + new.log_likelihood, old.log_prior + old.log_likelihood)}
+    bits = 8 * new.position.itemsize
+    return next(
+        (f"another {k}" for k, x in pairs.items() if not identity.same_values(*x, bits)), None
+    )

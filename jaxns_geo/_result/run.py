@@ -1,0 +1,112 @@
+"""All that a run leaves behind. A result is computed from this, and this is what is stored."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._descend.loop import Descent, Tally
+from .._descend.setup import Setup
+from .._measure import errors
+from .._measure.refine import Refinement
+from .._model.identity import Problem
+from .._modes.neighbours import Cells, embed
+from .._priors.base import Domain
+from .._record import Record
+from .._status import Status
+from .._tree import Params, PyTree, Settings
+from ..spaces import Product
+from ..spaces._flat import Embedded
+from ..spaces._product import BUILT_IN
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    record: Record
+    space: Product
+    problem: Problem
+    settings: Settings  # the kernel, num_live, the tolerance, the key
+    history: dict[str, np.ndarray]  # for each iteration: its contour, and the kernel's report
+    ending: Status
+    num_calls: int = 0
+    num_gradients: int = 0
+    num_nans: int = 0
+    nan_point: str = ""
+    samples: Params = field(default_factory=dict)  # row for row with the record
+    domains: dict[str, Domain] = field(default_factory=dict)  # derived parameters have none
+    refinement: Refinement | None = None
+    notes: tuple[str, ...] = ()  # warnings that the record can't show
+    branches: tuple["Branch", ...] = ()  # the further runs of `faint_modes`
+
+    @classmethod
+    def of(cls, descent: Descent, problem: Problem, ending: Status) -> "Run":
+        """A descent as it stands. `finished` completes it."""
+        setup, history = descent.setup, descent.history_columns()
+        return cls(descent.record(), setup.target.space, problem, setup.settings(), history, ending)
+
+    def finished(self, setup: Setup, tally: Tally) -> "Run":
+        """With its counts and its samples, and with nothing that needs the model."""
+        return dataclasses.replace(
+            self,
+            num_calls=tally.calls,
+            num_gradients=tally.gradients,
+            num_nans=tally.nans,
+            nan_point=tally.nan_point,
+            notes=tuple(dict.fromkeys((*self.notes, *tally.notes))),
+            samples=setup.samples_at(self.record.position),
+            domains=setup.prior.domains(),
+        )._without_own_spaces()
+
+    def uncached(self) -> "Run":
+        """The same run, with a record that shares its columns but none of its derived arrays."""
+        return dataclasses.replace(self, record=self.record.take(slice(None)))
+
+    def _without_own_spaces(self) -> "Run":
+        """A user's space gives way to its embedding, which is all that a result needs of it."""
+        factors = self.space.factors
+        known = [factor for factor in factors if type(factor) in BUILT_IN]  # they come first
+        if not (own := factors[len(known) :]):
+            return self
+        size = Product(tuple(known)).size
+
+        def converted(part: Record | Refinement) -> PyTree:
+            embedded = embed(Product(own), part.position[:, size:])
+            return dataclasses.replace(
+                part, position=np.hstack([part.position[:, :size], embedded])
+            )
+
+        space = Product((*known, *(Embedded(f.count, f.dim, f.embedded_width) for f in own)))
+        refinement = self.refinement and converted(self.refinement)
+        return dataclasses.replace(
+            self, space=space, record=converted(self.record), refinement=refinement
+        )
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """The best ln Z, and its standard error."""
+        if self.refinement and self.refinement.is_used:
+            return self.refinement.log_z, self.refinement.log_z_err
+        return self.record.log_z, errors.log_z_error(self.record)
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A run of its own for a mode that died early, within one cell and above one contour."""
+
+    run: Run  # its record takes that region for the whole prior; its refinement does not
+    cells: Cells  # the mode's has the label 1
+    contour: float
+    log_mass: float  # ln of the region's share of the prior
+    log_mass_err: float
+
+    def surrounds(self, point: np.ndarray) -> bool:
+        return bool(self.cells.label(self.run.space, point[None])[0])
+
+    def holds(self, position: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
+        """Which points of another record lie in the region that this run has measured."""
+        # A cell has no bounds, so far away it may cut into a brighter mode.
+        held = (log_likelihood > self.contour) & (
+            log_likelihood <= self.run.record.log_likelihood[-1]
+        )
+        held[held] = self.cells.label(self.run.space, position[held]) == 1
+        return held

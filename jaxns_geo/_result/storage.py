@@ -1,0 +1,178 @@
+"""The file of a run: a NumPy `.npz` with one JSON document and no pickle. See docs/format.md."""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._limits import MAX_FILE_BYTES
+from .._measure.refine import Refinement
+from .._model.identity import Problem
+from .._modes.neighbours import Cells, Metric
+from .._priors.base import Domain
+from .._record import Record
+from .._status import Status
+from .._tree import PyTree, Settings
+from .._version import __version__
+from ..spaces import Product
+from ..spaces._product import BUILT_IN
+from . import migration
+from .run import Branch, Run
+
+FORMAT, VERSION = "jaxns-geo", 2
+FILE_NAME = "run.npz"  # within a folder
+_SPACES = {kind.__name__: kind for kind in BUILT_IN}
+
+PathLike = str | os.PathLike[str]
+
+
+def write_tree(path: PathLike, kind: str, tree: PyTree) -> None:
+    """Store nested dicts, lists, tuples, plain values and arrays. The old file survives failure."""
+    path, arrays = Path(path), Settings()
+    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "kind": kind}
+    document["content"] = _encode(tree, arrays)
+    if (size := sum(array.nbytes for array in arrays.values())) > MAX_FILE_BYTES:
+        raise ValueError(f"{path} would hold {size:,} bytes; the limit is {MAX_FILE_BYTES:,}.")
+    arrays["document"] = np.frombuffer(json.dumps(document).encode(), np.uint8)
+    # One fixed name, so that a killed writer leaves one spare file at most.
+    draft = path.with_name(f".{path.name}.partial")
+    try:
+        with open(draft, "wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        advice = "Check that its folder exists, is writable and has room"
+        raise OSError(error.errno, f"Can't write {path}: {error.strerror}. {advice}.") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def read_tree(path: PathLike, kind: str) -> PyTree:
+    path = Path(path)
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty, so it holds no run. Remove it, or choose another path.")
+    with open(path, "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise ValueError(f"{path} is not a jaxns-geo file.")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read_archive(path, kind, archive)
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, json.JSONDecodeError) as error:
+            message = f"{path} is cut short or corrupt ({error}). Restore it from a copy."
+            raise ValueError(message) from error
+
+
+def _read_archive(path: Path, kind: str, archive: zipfile.ZipFile) -> PyTree:
+    if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
+        raise ValueError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes.")
+
+    def array(name: str) -> np.ndarray:
+        with archive.open(f"{name}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    has_document = "document.npy" in archive.namelist()
+    document = json.loads(array("document").tobytes()) if has_document else {}
+    if document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a jaxns-geo file.")
+    if document["version"] > VERSION:
+        raise ValueError(
+            f"{path} has a newer format (version {document['version']}) than this release reads "
+            f"({VERSION}). Upgrade jaxns-geo."
+        )
+    if document["kind"] != kind:
+        raise ValueError(f"{path} holds a {document['kind']}, not a {kind}.")
+    content = _decode(document["content"], array)
+    return migration.from_format_1(kind, content) if document["version"] == 1 else content
+
+
+def _encode(node: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
+    if node is None or isinstance(node, str | bool | int | float):
+        return node
+    if isinstance(node, np.generic):
+        return node.item()
+    if isinstance(node, np.ndarray | jax.Array):
+        array, name = np.asarray(node), f"array{len(arrays)}"
+        repeated = array.ndim and len(array) > 1 and array.strides[0] == 0
+        arrays[name] = array[0] if repeated else array
+        return {"array": name, "repeat": len(array)} if repeated else {"array": name}
+    if isinstance(node, list | tuple):
+        items = [_encode(item, arrays) for item in node]
+        return {"list" if isinstance(node, list) else "tuple": items}
+    if not isinstance(node, dict):  # a user's own pytree is kept as a dict of its leaves
+        node = {
+            jax.tree_util.keystr(k).lstrip("."): x for k, x in jax.tree.flatten_with_path(node)[0]
+        }
+    return {"dict": [[_encode(key, arrays), _encode(item, arrays)] for key, item in node.items()]}
+
+
+def _decode(node: PyTree, array: PyTree) -> PyTree:
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        values = array(node["array"])
+        return (
+            np.broadcast_to(values, (node["repeat"], *values.shape)) if "repeat" in node else values
+        )
+    if "dict" in node:
+        return {_decode(key, array): _decode(item, array) for key, item in node["dict"]}
+    items = [_decode(item, array) for item in node["list" if "list" in node else "tuple"]]
+    return items if "list" in node else tuple(items)
+
+
+def _fields(instance: PyTree) -> Settings:
+    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+
+
+def run_to_tree(run: Run) -> Settings:
+    return _fields(run) | {
+        "record": run.record.columns(),
+        "space": [(type(f).__name__, *dataclasses.astuple(f)) for f in run.space.factors],
+        "ending": run.ending.name.lower(),
+        "problem": _fields(run.problem),
+        "domains": {name: _fields(domain) for name, domain in run.domains.items()},
+        "refinement": run.refinement and _fields(run.refinement),
+        "branches": [_branch_to_tree(branch) for branch in run.branches],
+    }
+
+
+def _branch_to_tree(branch: Branch) -> Settings:
+    cells = branch.cells._asdict() | {"metric": branch.cells.metric._asdict()}
+    return _fields(branch) | {"run": run_to_tree(branch.run), "cells": cells}
+
+
+def _branch_from_tree(tree: Settings) -> Branch:
+    cells = Cells(**tree["cells"] | {"metric": Metric(**tree["cells"]["metric"])})
+    rebuilt: Settings = {"run": run_from_tree(tree["run"]), "cells": cells}
+    return Branch(**(tree | rebuilt))
+
+
+def run_from_tree(tree: Settings) -> Run:
+    rebuilt: Settings = {
+        "record": Record(**tree["record"]),
+        "space": Product(tuple(_SPACES[kind](*sizes) for kind, *sizes in tree["space"])),
+        "ending": Status[tree["ending"].upper()],
+        "problem": Problem(**tree["problem"]),
+        "domains": {name: Domain(**domain) for name, domain in tree["domains"].items()},
+        "refinement": tree["refinement"] and Refinement(**tree["refinement"]),
+        "branches": tuple(map(_branch_from_tree, tree.get("branches", ()))),
+    }
+    return Run(**(tree | rebuilt))
+
+
+def write_run(path: PathLike, run: Run, resume: Settings | None = None) -> None:
+    write_tree(path, "run", {"run": run_to_tree(run), "resume": resume})
+
+
+def read_run(path: PathLike) -> tuple[Run, Settings | None]:
+    """The run and, if the file is a checkpoint, what is needed to go on with it."""
+    path = Path(path)
+    content = read_tree(path / FILE_NAME if path.is_dir() else path, "run")
+    return run_from_tree(content["run"]), content["resume"]

@@ -1,0 +1,133 @@
+"""`sample`: from a log-likelihood and a prior to a result."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+from ._checks import check_flag, check_positive
+from ._descend.loop import Budget, Tally
+from ._descend.setup import TOLERANCE, prepare
+from ._measure.refine import prepare_to_refine
+from ._model.model import Derived, LogLikelihood, Model, PriorDict
+from ._model.repartition import suggest_repartition
+from ._progress import Choice, Progress
+from ._random import Seed, fold
+from ._result.checkpoint import Checkpoint
+from ._result.result import Result
+from ._result.resume import Resumable
+from ._result.storage import PathLike
+from ._search.faint import Explorer
+from ._search.pilot import warm_start_if_safe
+from ._status import SamplingWarning, Status
+from ._targets import Targets
+from .kernels import Kernel
+
+
+def sample(
+    log_likelihood: LogLikelihood,
+    prior: PriorDict,
+    *,
+    key: Seed,
+    args: tuple = (),
+    num_live: int | None = None,
+    kernel: str | Kernel = "auto",
+    num_steps: int | None = None,
+    tolerance: float = TOLERANCE,
+    target_error: float | None = None,
+    target_ess: float | None = None,
+    refine: bool = True,
+    repartition: bool | float = False,
+    warm_start: Result | None = None,
+    faint_modes: bool = False,
+    derived: Derived | None = None,
+    max_calls: float | None = None,
+    max_time: float | None = None,
+    batch_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Choice = None,
+    devices: Sequence[jax.Device] | None = None,
+) -> Result:
+    """The evidence and the posterior of a model, by nested sampling (Skilling 2006).
+
+    Args:
+        log_likelihood: `log_likelihood(params, *args)`, one point in and one real number out.
+        prior: a dict from name to prior. A plain number or array is a fixed parameter.
+        key: an integer or a JAX key. The same key gives the same run.
+        args: data. Arrays are traced, so new data of the same shape compile nothing.
+        num_live: the number of live points. The default suits the dimension and the device.
+        kernel: the name of a kernel, or an object from `jg.kernels`. For a costly likelihood,
+            use `"mixture"`.
+        num_steps: the chain length. By default it adapts.
+        tolerance: stop when the live points hold at most this share of the evidence.
+        target_error: keep working until `log_z_err` is this small.
+        target_ess: keep working until `ess` is this large.
+        refine: sharpen the evidence by importance sampling.
+        repartition: for data far in the prior's tail. True infers the power β of the prior, and
+            a number in (0, 1] fixes it (Chen, Feroz & Hobson).
+        warm_start: an earlier result of a similar problem, to save calls.
+        faint_modes: give each mode that dies early live points of its own, so that it still gets
+            a local evidence.
+        derived: `derived(params, *args)` returns a dict that is added to the samples.
+        max_calls: a budget of likelihood calls.
+        max_time: a budget of seconds. A run that hits a budget returns unconverged.
+        batch_size: the most points in one likelihood call. The default fits in memory.
+        checkpoint: a file that is saved as the run goes, and resumed from if it exists.
+        progress: True, False, or a function that is given a dict of figures as the run goes.
+            By default there is a bar on terminals and in notebooks.
+        devices: JAX devices to spread the chains over.
+
+    Example:
+        >>> import jaxns_geo as jg
+        >>> result = jg.sample(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
+        >>> round(result.log_z, 1)
+        -2.1
+    """
+    check_positive(max_calls=max_calls, max_time=max_time)
+    check_positive(target_error=target_error, target_ess=target_ess)
+    check_flag(refine=refine, faint_modes=faint_modes)
+    if not (warm_start is None or isinstance(warm_start, Result)):
+        raise TypeError(f"warm_start must be an earlier Result or None, not {warm_start!r}.")
+    budget, tally = Budget(max_calls or np.inf, max_time or np.inf), Tally()
+    targets, file = Targets(refine, target_error, target_ess), Checkpoint(checkpoint)
+    model = Model(log_likelihood, prior, args, derived)
+    options = num_live, kernel, num_steps, tolerance, batch_size, devices, repartition
+    setup = prepare(model, key, *options).on_host("sample")
+
+    with contextlib.closing(Progress(progress)) as shown, _explained(), np.errstate(all="ignore"):
+        if warm_start:
+            setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
+        asked = vars(targets) | {"faint_modes": faint_modes, "tolerance": setup.tolerance}
+        kept = Resumable(setup, tally, file, asked)
+        if not (run := kept.finished):
+            if refine:
+                prepare_to_refine(setup)
+            run = kept.descend(budget, shown.of_descent)
+            tally = dataclasses.replace(kept.descent.tally)
+            run = targets.meet(setup, run, tally, budget, shown.of_descent)
+            if faint_modes and run.ending == Status.CONVERGED:
+                faint = setup._replace(key=fold(setup.key, 99))
+                run = Explorer(faint, refine, tally, budget, shown.of_descent).extend(run)
+            tally.notes += suggest_repartition(setup.prior, run.record)
+            run = kept.finish(run, tally)
+
+    result = Result(run)
+    for message in result.warnings:
+        warnings.warn(message, SamplingWarning, stacklevel=2)
+    return result
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
+            raise MemoryError(
+                "The run ran out of memory. Lower `batch_size`, the number of points in one "
+                f"likelihood call, or `num_live`. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        raise

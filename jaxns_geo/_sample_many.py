@@ -1,0 +1,141 @@
+"""`sample_many`: one model, fitted to each of many data sets."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from ._checks import check_args, check_flag, check_positive
+from ._descend.batch import Batches, Job, Plan
+from ._descend.loop import Budget, NoEvidence
+from ._descend.setup import TOLERANCE, prepare
+from ._measure.refine import refine as refined
+from ._model.external import refuse_external
+from ._model.identity import Problem
+from ._model.model import Derived, LogLikelihood, Model, PriorDict
+from ._progress import Choice, Progress
+from ._random import Seed, fold
+from ._result.checkpoint import Checkpoint
+from ._result.many import Failure, Results, Survey
+from ._result.result import Result
+from ._result.run import Run
+from ._result.storage import PathLike
+from ._status import SamplingWarning, Status
+from ._tree import is_concrete, is_traced
+from .kernels import Kernel
+
+_LISTED = 10  # doubtful data sets that the warning names
+
+
+def sample_many(
+    log_likelihood: LogLikelihood,
+    prior: PriorDict,
+    *,
+    key: Seed,
+    args: tuple,
+    num_live: int | None = None,
+    kernel: str | Kernel = "auto",
+    num_steps: int | None = None,
+    tolerance: float = TOLERANCE,
+    refine: bool = True,
+    derived: Derived | None = None,
+    max_calls: float | None = None,
+    batch_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Choice = None,
+    devices: Sequence[jax.Device] | None = None,
+) -> Sequence[Result]:
+    """One run for each entry along the leading axis of `args`, as a sequence of results.
+
+    A data set with no evidence gets an unconverged result whose `log_z` is NaN. One warning names
+    the data sets that have warnings of their own. The other arguments are those of `sample`.
+
+    Args:
+        args: arrays, or pytrees of them, with one leading length. Scalars are shared by all runs.
+        num_live: for each run. The default is smaller than that of `sample`.
+        max_calls: a budget for each run.
+        checkpoint: a file that keeps the finished runs. The rest start again when it is resumed.
+        devices: JAX devices to spread the runs over.
+
+    Example:
+        >>> import numpy as np, jaxns_geo as jg
+        >>> def log_likelihood(params, datum):
+        ...     return -((params["x"] - datum) ** 2) / 2
+        >>> data = np.array([0.0, 2.0])
+        >>> results = jg.sample_many(log_likelihood, {"x": jg.Normal(0, 1)}, key=0, args=(data,))
+        >>> round(results[0].log_z - results[1].log_z, 1)
+        1.0
+    """
+    refuse_external(log_likelihood, "sample_many")
+    check_positive(max_calls=max_calls)
+    check_flag(refine=refine)
+    count, data, first = _split(args)
+    model = Model(log_likelihood, prior, first, derived)
+    setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size, devices)
+    if num_live is None:
+        # Refinement sets the error, so the live points need only find the mass.
+        few = 128 * math.ceil(setup.target.space.dim / 4)
+        setup = setup.with_num_live(min(setup.num_live, few))
+    setup, budget = setup.on_host("sample_many"), Budget(max_calls or np.inf)
+    batches, file = Batches(setup, data, Plan.of(setup, count), budget), Checkpoint(checkpoint)
+
+    with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
+        survey = Survey(batches, refine, file)
+        calls = sum(run.num_calls for run in survey.runs.values())
+        with file.holding_signals():
+            file.save(survey.write, now=True)
+            for ended, running in batches.turns([i for i in range(count) if i not in survey.runs]):
+                survey.runs |= {job.index: _finish(job, budget, refine) for job in ended}
+                file.save(survey.write, now=len(survey.runs) == count)
+                calls += sum(job.tally.calls for job in ended)
+                spent = calls + sum(job.tally.calls for job in running)
+                shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
+
+    results = Results([survey.runs[index] for index in range(count)], setup)
+    doubts = {index: found[0] for index, each in enumerate(results) if (found := each.warnings)}
+    if doubts:
+        listed = ", ".join(map(str, list(doubts)[:_LISTED])) + ", ..." * (len(doubts) > _LISTED)
+        warnings.warn(
+            f"{len(doubts):,} of {count:,} data sets have warnings ({listed}); see each result's "
+            f"`warnings` and `converged`. The first: {next(iter(doubts.values()))}",
+            SamplingWarning,
+            stacklevel=2,
+        )
+    return results
+
+
+def _finish(job: Job, budget: Budget, refine: bool) -> Run | Failure:
+    if isinstance(job.ending, NoEvidence) or not job.descent:
+        return Failure(str(job.ending), job.tally.calls)
+    setup = job.descent.setup
+    run = Run.of(job.descent, Problem.of(setup.prior, setup.model.args, job.probes), job.ending)
+    if refine and job.ending == Status.CONVERGED:
+        try:
+            inputs = setup, run.record, fold(setup.key, 100), job.tally, budget
+            run = dataclasses.replace(run, refinement=refined(*inputs, is_one_of_many=True))
+        except NoEvidence as error:
+            return Failure(str(error), job.tally.calls)
+    return run.finished(setup, job.tally).uncached()
+
+
+def _split(args: tuple) -> tuple[int, list[np.ndarray], tuple]:
+    """The number of data sets, their arrays on the host, and the `args` of the first."""
+    check_args(args)
+    if not is_concrete(args):
+        raise TypeError("sample_many can't run under jit, vmap or grad. Use jg.log_evidence there.")
+    arrays = [np.asarray(x) for x in jax.tree.leaves(args) if is_traced(x)]
+    shapes = [array.shape for array in arrays if array.ndim]
+    count = shapes[0][0] if shapes else 0
+    if not count or any(shape[0] != count for shape in shapes):
+        raise ValueError(
+            "args must hold arrays with one leading length, the number of data sets, but their "
+            f"shapes are {shapes[:_LISTED]}. Stack the data sets, padding and masking unequal "
+            "ones, and let the likelihood close over arrays that they share."
+        )
+    arrays = [x if x.ndim else np.broadcast_to(x, count) for x in arrays]
+    firsts = (array[0] for array in arrays)
+    return count, arrays, jax.tree.map(lambda x: next(firsts) if is_traced(x) else x, tuple(args))

@@ -1,0 +1,1 @@
+"""Looking for what the live points may have missed."""

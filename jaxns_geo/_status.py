@@ -1,0 +1,72 @@
+"""How a run can end, and how doubts about it are raised."""
+
+import enum
+
+
+class SamplingWarning(UserWarning):
+    """A doubt about a run. The same text is kept in `result.warnings`."""
+
+
+class Status(enum.IntEnum):
+    """Whether a run has ended, and why. Each member's `message` says what to change.
+
+    Example:
+        >>> import jaxns_geo as jg
+        >>> jg.Status(1).name
+        'CONVERGED'
+    """
+
+    RUNNING = 0
+    CONVERGED = 1
+    NO_VALID_POINT = 2
+    INFINITE_LIKELIHOOD = 3
+    UNRESOLVED = 4
+    STALLED = 5
+    ITERATION_LIMIT = 6
+    INVALID_PRIOR = 7
+    SHORT_CHAINS = 8
+    INSERTION_ORDER = 9
+    COARSE_LIKELIHOOD = 10
+    DISAGREEMENT = 11
+    MAX_CALLS = 12
+    MAX_TIME = 13
+    SIZE_LIMIT = 14
+    INTERRUPTED = 15
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+FLOAT64 = 'turn float64 on with jax.config.update("jax_enable_x64", True)'
+_RESUME = "With `checkpoint`, the run goes on from where it stopped."
+_MESSAGES = {
+    Status.RUNNING: "The run has not ended.",
+    Status.CONVERGED: "The run converged.",
+    Status.NO_VALID_POINT: "The log-likelihood was never finite. Check it at a plausible point, "
+    "or narrow the prior to where it is valid.",
+    Status.INFINITE_LIKELIHOOD: "The log-likelihood is +inf somewhere, so there is no evidence. "
+    "Mend it there, or narrow the prior.",
+    Status.UNRESOLVED: "The evidence keeps growing, down to the smallest distances that the "
+    "precision can resolve. Check that the likelihood is integrable. If it is, shift or rescale "
+    f"the parameters, or in float32 {FLOAT64}.",
+    Status.STALLED: "The kernel's acceptance collapsed, so the run stopped early. "
+    'Use `kernel="auto"`, or raise `num_live`.',
+    Status.ITERATION_LIMIT: "The evidence keeps growing at the limit on iterations. Check that "
+    "the likelihood is integrable; if it is, narrow the `prior` or use `repartition=True`.",
+    Status.INVALID_PRIOR: "The prior's density isn't finite at its own draws. Check its "
+    "arguments, and that a prior of your own draws from the density that it states.",
+    Status.SHORT_CHAINS: "The chains are too short: new points remember their starts. "
+    "Raise `num_steps`, or change `kernel`.",
+    Status.INSERTION_ORDER: "New points are not fair draws, so the evidence is biased. "
+    "Raise `num_live` or `num_steps`, or change `kernel`.",
+    Status.COARSE_LIKELIHOOD: "Rounding makes ties in the log-likelihood that aren't real. "
+    f"Drop large constants from it, or in float32 {FLOAT64}.",
+    Status.DISAGREEMENT: "Importance sampling and nested sampling disagree. Raise `num_live` or "
+    "`num_steps`, and check that any Custom prior is normalised.",
+    Status.MAX_CALLS: f"The run stopped at its budget of calls: raise `max_calls`. {_RESUME}",
+    Status.MAX_TIME: f"The run stopped at its budget of time: raise `max_time`. {_RESUME}",
+    Status.SIZE_LIMIT: "The record of the run reached the limit on its size. Lower `num_live`, "
+    "or ask for a looser `target_error` or a lower `target_ess`.",
+    Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
+}

@@ -1,0 +1,80 @@
+"""`init` and `step`: the pure state machine, for users' own loops."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._descend import step as engine
+from ._descend.setup import TOLERANCE, prepare
+from ._descend.step import State
+from ._model.external import refuse_external
+from ._model.model import LogLikelihood, Model, PriorDict, point_of
+from ._model.program import Program
+from ._random import Seed
+from ._tree import Params, PyTree, replaced
+from .kernels import Kernel
+
+
+class Deaths(NamedTuple):
+    """The points that one step retired: half of the live points, along the leading axis.
+
+    `exp(log_weights)`, summed over all steps, is the evidence of the dead points. After the run
+    has ended, steps retire nothing and their `log_weights` are -inf.
+    """
+
+    samples: Params
+    log_likelihood: Array
+    log_likelihood_birth: Array
+    log_weights: Array
+
+
+def init(
+    log_likelihood: LogLikelihood,
+    prior: PriorDict,
+    *,
+    key: Seed,
+    args: tuple = (),
+    num_live: int | None = None,
+    kernel: str | Kernel = "auto",
+    num_steps: int | None = None,
+    tolerance: float = TOLERANCE,
+    batch_size: int | None = None,
+) -> State:
+    """The first state of a run. It is pure, and its arguments are those of `sample`.
+
+    Example:
+        >>> import jax, jaxns_geo as jg
+        >>> state = jg.init(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
+        >>> state, deaths = jax.lax.scan(lambda s, _: jg.step(s), state, length=20)
+        >>> bool(state.done)
+        True
+    """
+    refuse_external(log_likelihood, "init")
+    model = Model(log_likelihood, prior, args)
+    setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size)
+    recorded = Program(type(setup.prior).recorded, (setup.prior,), point_of(setup.prior))
+    return _init(setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance, recorded)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _init(*inputs: PyTree) -> State:
+    return replaced(engine.init(*inputs[:-1]), _samples=inputs[-1])
+
+
+@jax.jit
+def step(state: State) -> tuple[State, Deaths]:
+    """One iteration, pure and of fixed shape. A state that is `done` comes back unchanged."""
+    lower = state._live.take(slice(state._lanes))
+    lowest = jnp.finfo(lower.count.dtype).min
+    levels = (lower.log_likelihood, lower.log_birth)
+    log_likelihood, log_birth = (jnp.where(x > lowest, x, -jnp.inf) for x in levels)
+    deaths = Deaths(
+        jax.vmap(state._samples, in_axes=1)(lower.points.position),
+        log_likelihood,
+        log_birth,
+        jnp.where(state.done | (log_likelihood == -jnp.inf), -jnp.inf, lower.log_evidence),
+    )
+    return lax.cond(state.done, lambda s: s, lambda s: engine.step(s)[0], state), deaths

@@ -1,0 +1,52 @@
+"""Working on, after the descent, until the error and the number of samples are as asked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ._descend import dynamic
+from ._descend.loop import Budget, Descent, Tally
+from ._descend.setup import Setup
+from ._limits import MAX_LIVE
+from ._measure.refine import refine
+from ._random import fold
+from ._record import Record
+from ._result.run import Run
+from ._status import Status
+
+_MOST_ROUNDS = 20
+
+
+@dataclass(frozen=True)
+class Targets:
+    refine: bool
+    target_error: float | None
+    target_ess: float | None
+
+    def meet(
+        self, setup: Setup, run: Run, tally: Tally, budget: Budget, show: Callable[[Descent], None]
+    ) -> Run:
+        """Add importance samples and live points to a run that has converged."""
+        for round_ in range(_MOST_ROUNDS):
+            key, record = fold(setup.key, 100 + round_), run.record
+            if run.ending != Status.CONVERGED:
+                return run
+            if self.target_ess and record.ess < self.target_ess:
+                plan = dynamic.plan_for_ess(record, 1.05 * self.target_ess / record.ess)
+            else:
+                if self.refine:
+                    inputs = setup, record, fold(key, 0), tally, budget
+                    run = replace(run, refinement=refine(*inputs, target_error=self.target_error))
+                if not self.target_error or run.estimate[1] <= self.target_error:
+                    return run
+                factor = 1.05 * (run.estimate[1] / self.target_error) ** 2
+                plan = dynamic.plan_for_error(record, min(factor, 4) if self.refine else factor)
+            low, high, wanted = plan
+            if wanted > MAX_LIVE:
+                break
+            more = setup.with_num_live(dynamic.round_live(wanted, run.space.dim))
+            more = more._replace(key=fold(key, 1))
+            if tally.calls + more.num_live + setup.num_live > budget.max_calls:
+                return replace(run, ending=Status.MAX_CALLS)
+            added, ending = dynamic.add_points(more, record, low, high, tally, budget, show)
+            run = replace(run, record=Record.join([record, added]), refinement=None, ending=ending)
+        return replace(run, ending=Status.SIZE_LIMIT)

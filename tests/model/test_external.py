@@ -1,0 +1,146 @@
+"""Likelihoods outside JAX. All share one prior, and so one compiled program."""
+
+import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxns_geo as jg
+from bench.external import PRIOR, TRUTH, log_likelihood
+
+
+def run(fn, **options):
+    settings = {"key": 0, "args": (0.0,), "num_live": 64, "refine": False}
+    return jg.sample(fn, PRIOR, **(settings | options))
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return run(jg.external(log_likelihood))
+
+
+def test_every_call_is_counted_new_and_inside_the_prior():
+    seen = []
+
+    def watched(params, delay):
+        assert all(type(value) is np.float64 for value in params.values())
+        seen.append((params["x"], params["y"]))
+        return log_likelihood(params, delay)
+
+    result = run(jg.external(watched), refine=True)
+    assert abs(result.log_z - TRUTH) < 4 * result.log_z_err < 0.15
+    assert result.diagnostics["kernel"] == "mixture"
+    assert len(seen) == result.num_calls
+    assert np.all((np.array(seen) > 0) & (np.array(seen) < 1))
+    # An idle lane would repeat its point. Only the check for noise does so, and now and then
+    # a move by the difference of two duplicates. Idle lanes would be thousands.
+    assert 8 <= len(seen) - len(set(seen)) < 8 + len(seen) / 500
+
+
+def test_vectorized_calls_give_the_same_run_within_batch_size(serial):
+    sizes = []
+
+    def vectorized(params, delay):
+        sizes.append(len(params["x"]))
+        return log_likelihood(params, delay)
+
+    with ThreadPoolExecutor(2) as pool:
+        result = run(jg.external(vectorized, vectorized=True, executor=pool), batch_size=10)
+    assert max(sizes) == 10 and min(sizes) > 0
+    assert result.log_z == pytest.approx(serial.log_z, abs=1e-9)
+
+
+def test_a_process_pool_gives_the_same_run(serial):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert run(jg.external(log_likelihood, executor=pool)).log_z == serial.log_z
+
+
+def test_a_dask_cluster_gives_the_same_run(serial):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster) as client:
+        # A lambda travels by value, so the workers needn't import JAX.
+        fn = jg.external(
+            lambda p, _: -(p["x"] ** 2 + (p["y"] - 0.5) ** 2) / 0.02,
+            vectorized=True,
+            executor=client.get_executor(),
+        )
+        assert run(fn).log_z == pytest.approx(serial.log_z, abs=1e-9)
+
+
+def test_args_arrive_untouched_in_float32():
+    args = (np.array([1126259462.4]), 0.1, "H1", {1, 2}, np.ones(2, ">f8"), np.ma.ones(2))
+
+    def checking(params, *given):
+        assert all(a is b for a, b in zip(given, args, strict=True))
+        assert type(params["x"]) is np.float64
+        return log_likelihood(params, 0) if params["x"] < 0.9 else -1e300
+
+    with jax.enable_x64(False):
+        result = run(jg.external(checking), args=args)
+    assert abs(result.log_z - TRUTH) < 4 * result.log_z_err
+
+
+def test_noise_is_reported():
+    noise = np.random.default_rng(0)
+    noisy = jg.external(lambda p, delay: log_likelihood(p, delay) + 0.01 * noise.normal())
+    with pytest.warns(jg.SamplingWarning, match="isn't repeatable"):
+        assert "isn't repeatable" in run(noisy).warnings[-1]
+
+
+def test_an_exception_names_its_point_and_leaves_the_checkpoint_whole(serial, tmp_path):
+    seen = []
+
+    def failing(params, delay):
+        seen.append(float(params["x"]))
+        if len(seen) > serial.num_calls // 2:
+            raise ZeroDivisionError("the solver diverged")
+        return log_likelihood(params, delay)
+
+    with pytest.raises(ZeroDivisionError, match="diverged") as caught:
+        run(jg.external(failing), checkpoint=tmp_path)
+    assert repr(seen[-1]) in caught.value.__notes__[0]
+    assert len(seen) == serial.num_calls // 2 + 1
+    assert not jg.load(tmp_path).converged
+    assert run(jg.external(log_likelihood), checkpoint=tmp_path).log_z == serial.log_z
+
+
+@pytest.mark.parametrize(
+    ("value", "vectorized", "message"),
+    [
+        (np.zeros(3), False, r"shape \(3,\)"),
+        (None, False, "None"),
+        (1j, False, "complex"),
+        ((0.0, {}), False, "a tuple"),
+        (0.0, True, r"for each of the 8 points.*shape \(\)"),
+    ],
+)
+def test_wrong_returns_are_refused(value, vectorized, message):
+    with pytest.raises(TypeError, match=f"one real number.*{message}"):
+        run(jg.external(lambda p, delay: value, vectorized=vectorized))
+
+
+def test_it_can_be_called_on_one_point():
+    for vectorized in (False, True):
+        assert jg.external(lambda p, a: a * p["x"], vectorized=vectorized)({"x": 2.0}, 3) == 6
+
+
+def test_misuse_is_refused():
+    with pytest.raises(TypeError, match="fn must be"):
+        jg.external(math.pi)
+    with pytest.raises(TypeError, match="executor must be"):
+        jg.external(log_likelihood, executor=4)
+    with pytest.raises(ValueError, match="executor"):
+        run(jg.external(log_likelihood), devices=jax.devices())
+    for compiled_only in (jg.init, jg.log_evidence, jg.sample_many):
+        with pytest.raises(TypeError, match="jg.sample"):
+            compiled_only(jg.external(log_likelihood), PRIOR, key=0, args=(np.zeros(2),))

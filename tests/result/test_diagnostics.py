@@ -1,0 +1,53 @@
+import math
+from functools import partial
+
+import jax
+
+import jaxns_geo as jg
+from bench import problems
+from bench.spoilt import Greedy
+from jaxns_geo._descend import step
+from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, peak, run_peak, warned
+
+
+def test_a_biased_kernel_is_caught_by_the_insertion_test():
+    result = warned("higher likelihoods", lambda: run_peak(kernel=Greedy(), refine=False))
+    assert result.log_z - BOX_LOG_Z > 4 * result.log_z_err
+    assert not result.converged
+
+
+def offset_peak(params, offset):
+    return peak(params, *PEAK) + offset
+
+
+def test_float32_is_right_until_the_likelihood_is_too_coarse_and_then_float64_is():
+    def run(offset):
+        with jax.enable_x64(False):
+            return jg.sample(offset_peak, BOX, key=0, args=(offset,))
+
+    result = run(0.0)
+    assert result.samples["x"].dtype == "float32"
+    assert_right(result, BOX_LOG_Z)
+    assert_right(
+        warned("steps of about 0.012.*jax_enable_x64", lambda: run(-1e5)), BOX_LOG_Z - 1e5, 0.004
+    )
+    assert not warned("steps of about", lambda: run(-1e7)).converged
+    assert_right(jg.sample(offset_peak, BOX, key=0, args=(-1e7,)), BOX_LOG_Z - 1e7)
+
+
+def test_every_run_ends(monkeypatch):
+    monkeypatch.setattr(step, "MAX_ITERATIONS", 40)
+    prior = {"x": jg.Normal(0, 1)}
+    result = warned(
+        "keeps growing",
+        lambda: jg.sample(lambda p: p["x"] ** 2, prior, key=0, kernel="differential"),
+    )
+    assert result.diagnostics["iterations"] == 40 and not result.converged
+    assert math.isfinite(result.log_z)
+
+
+def test_thrifty_chains_in_a_funnel_are_flagged_and_the_advice_cures_them():
+    funnel = problems.get("funnel10")
+    run = partial(jg.sample, funnel.log_likelihood, funnel.prior, key=0, kernel="mixture")
+    assert not warned("funnel.*num_steps=80", run).converged
+    assert_right(run(num_steps=80), funnel.log_z)

@@ -1,0 +1,82 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxns_geo import spaces
+from jaxns_geo._arrays import rough_log
+
+SPACES = [
+    spaces.Line(2),
+    spaces.Circle(2),
+    spaces.Sphere(2, 1),
+    spaces.Sphere(2, 2),
+    spaces.Sphere(1, 5),
+    spaces.Rotation(2),
+]
+PRODUCT = spaces.Product(tuple(SPACES))
+
+
+def points(count):
+    rng = np.random.default_rng(0)
+    return [PRODUCT.project(jnp.asarray(rng.normal(size=(PRODUCT.size, 50)))) for _ in range(count)]
+
+
+def assert_close(a, b):
+    np.testing.assert_allclose(jax.jit(PRODUCT.distance)(a, b), 0, atol=1e-8)
+
+
+def test_displacing_is_an_isometry_that_swapping_undoes():
+    x, y, a, b = points(4)
+    displace = jax.jit(PRODUCT.displace)
+    fraction = np.random.default_rng(1).uniform(0, 2, (PRODUCT.num_blocks, 50))
+    moved = displace(x, a, b, fraction)
+    assert_close(displace(moved, b, a, fraction), x)
+    np.testing.assert_allclose(
+        PRODUCT.distance(moved, displace(y, a, b, fraction)), PRODUCT.distance(x, y), atol=1e-8
+    )
+    assert_close(displace(b, a, b, 1 + 0 * fraction), a)
+    assert_close(displace(x, a, b, 0 * fraction), x)
+
+
+def test_embedding_inverts():
+    (x,) = points(1)
+    assert_close(jax.jit(lambda x: PRODUCT.unembed(PRODUCT.embed(x)))(x), x)
+
+
+@pytest.mark.parametrize("factor", SPACES, ids=str)
+def test_chart_inverts_and_knows_its_jacobian(factor, monkeypatch):
+    for module in (spaces._curved, spaces._vectors):  # so that rounding can hide no small fault
+        monkeypatch.setattr(module, "rough_log", jnp.log)
+    space, rng = spaces.Product((factor,)), np.random.default_rng(2)
+    centre = space.project(rng.normal(size=(space.size, 1)))
+    flat = 0.6 * rng.normal(size=(space.dim, 1))
+
+    @jax.jit
+    def round_trip(flat):
+        tangents = jax.jacfwd(lambda v: space.unchart(centre, v[:, None])[:, 0])(flat[:, 0])
+        return *space.chart(centre, space.unchart(centre, flat)), tangents
+
+    back, log_jacobian, tangents = round_trip(flat)
+    np.testing.assert_allclose(back, flat, atol=1e-9)
+    log_area = np.linalg.slogdet(tangents.T @ tangents)[1] / 2
+    np.testing.assert_allclose(log_jacobian[0], -log_area, atol=1e-8)
+
+
+def test_numpy_and_jax_agree_with_leading_axes():
+    x, centre = (np.stack([each, each[:, ::-1]]) for each in points(2))
+    flat = PRODUCT.chart(centre, x)[0]
+    average = (PRODUCT.embed(x) + 3 * PRODUCT.embed(centre)) / 4
+    calls = {"chart": (centre, x), "unchart": (centre, flat), "distance": (centre, x)}
+    for name, inputs in calls.items():
+        host = jax.tree.leaves(getattr(PRODUCT, name)(*inputs))
+        traced = jax.tree.leaves(jax.jit(jax.vmap(getattr(PRODUCT, name)))(*inputs))
+        assert all(type(each) is np.ndarray for each in host)
+        for a, b in zip(host, traced, strict=True):
+            np.testing.assert_allclose(a, b, atol=1e-5)
+    assert_close(PRODUCT.unembed(average), jax.jit(PRODUCT.unembed)(average))
+
+
+def test_the_logarithm_in_a_jacobian_has_single_precision():
+    x, eps = np.geomspace(1e-30, 1e30, 1001), np.finfo(np.float32).eps
+    np.testing.assert_allclose(rough_log(jnp.asarray(x)), np.log(x), rtol=2 * eps, atol=eps)

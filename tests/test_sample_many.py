@@ -1,0 +1,82 @@
+"""`sample_many`. Every run is of one model and shape, and so shares one compiled program."""
+
+import numpy as np
+import pytest
+
+import jaxns_geo as jg
+from bench.problems.survey import PRIOR, log_likelihood, simulate, true_log_z
+
+DATA = simulate(64)
+
+
+def run(data, **options):
+    return jg.sample_many(log_likelihood, PRIOR, **({"key": 0, "args": (data,)} | options))
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return run(DATA[:20], refine=False)
+
+
+def test_evidences_are_right_and_their_errors_calibrated():
+    results = run(DATA)
+    truth = np.array([true_log_z(each) for each in DATA])
+    refined = np.array([(r.log_z, r.log_z_err) for r in results]).T
+    nested = np.array([(r.log_z_nested, r.log_z_nested_err) for r in results]).T
+    assert refined[1].max() < 0.03
+    for log_z, error in (refined, nested):
+        z = (log_z - truth) / error
+        assert abs(z.mean()) < 4 / np.sqrt(64) and abs(z.std() - 1) < 4 / np.sqrt(128)
+    last, resultant = results[-1], DATA[-1].sum(axis=0)
+    assert last.mean()["mean"] @ resultant > 0.999 * np.linalg.norm(resultant)
+    assert len(last.modes) == 1 and len(results[2:5]) == 3
+
+
+def test_a_broken_or_hard_data_set_neither_spoils_nor_stalls_the_rest(plain, tmp_path):
+    data, seen = DATA[:20].copy(), []
+    data[0] *= 1e9  # a posterior far narrower than the others
+    data[1, 0, 0], data[2, :, :] = np.nan, 1e307
+    with pytest.warns(jg.SamplingWarning, match=r"3 of 20 data sets have warnings \(0, 1, 2\)"):
+        results = run(data, refine=False, max_calls=40_000, progress=seen.append)
+    assert [r.log_z for r in results[3:]] == [r.log_z for r in plain[3:]]
+    assert [r.converged for r in results] == [False] * 3 + [True] * 17
+    assert results[0].diagnostics["ending"] == "max_calls"
+    assert "NaN at all" in str(results[1]) and "+inf" in results[2].warnings[0]
+    assert np.isnan([results[1].log_z, results[2].log_z, *results[1].mean()["mean"]]).all()
+    with pytest.raises(ValueError, match="no posterior"):
+        results[1].save(tmp_path / "run.npz")
+    assert [figures["finished"] for figures in seen[-2:]] == [19, 20]
+    assert seen[-1]["num_calls"] == sum(r.num_calls for r in results)
+
+
+def test_a_checkpoint_resumes_to_the_same_results(plain, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxns_geo._result.checkpoint._SAVE_SECONDS", 0.0)
+    monkeypatch.setattr("jaxns_geo._result.checkpoint._SAVING_SHARE", np.inf)
+    options, seen = {"refine": False, "checkpoint": tmp_path}, []
+
+    def interrupt(figures):
+        if figures["finished"]:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(DATA[:20], progress=interrupt, **options)
+    results = run(DATA[:20], progress=seen.append, **options)
+    assert 0 < seen[0]["finished"] < 20
+    for resumed, unbroken in zip(results, plain, strict=True):
+        assert resumed.log_z == unbroken.log_z
+        np.testing.assert_array_equal(resumed.samples["kappa"], unbroken.samples["kappa"])
+
+    changed = np.concatenate([DATA[:19], DATA[-1:]])
+    for data, other, reason in (
+        (changed, {}, "other data"),
+        (DATA[:20], {"key": 1}, "key="),
+        (DATA[:20], {"refine": True}, "refine="),
+    ):
+        with pytest.raises(ValueError, match=reason):
+            run(data, **(options | other))
+
+
+@pytest.mark.parametrize("args", [(), (1.0,), (DATA[:0],), (DATA, np.ones(3))])
+def test_args_need_one_leading_length(args):
+    with pytest.raises(ValueError, match="one leading length"):
+        run(None, args=args)
