@@ -63,9 +63,10 @@ def barrier(x: T) -> T:
     return x if namespace(*jax.tree.leaves(x)) is np else lax.optimization_barrier(x)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """A product at full precision, which GPUs don't give by default."""
-    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+    xp = namespace(a, b)
+    return xp.matmul(a, b) if xp is np else jnp.matmul(a, b, precision="highest")
 
 
 def total(x: Array, axis: int = 0) -> Array:

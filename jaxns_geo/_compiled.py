@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from ._arrays import namespace
 from ._tree import to_host
 
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _OPTIONS: dict[str, int | str] = {
     # The widest vectors that the CPU has: XLA's default is half as fast.

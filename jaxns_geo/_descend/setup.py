@@ -104,7 +104,7 @@ def prepare(
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_count(batch_size=batch_size)
     key, mesh, model = raw_key(key), mesh_of(devices), model._replace(args=tuple(model.args))
-    prior = model.prior if isinstance(model.prior, Joint) else Layout(model.prior)
+    prior: Joint = model.prior if isinstance(model.prior, Joint) else Layout(model.prior)
     if prior.space.dim > MAX_DIM:
         raise ValueError(f"prior has {prior.space.dim:,} dimensions; the limit is {MAX_DIM:,}.")
     prior = repartitioned(prior, repartition)

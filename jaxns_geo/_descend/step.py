@@ -63,7 +63,7 @@ class State(Tree):
         return (self._live.table.shape[-2] + 1) // 2
 
     @property
-    def _planned_calls(self) -> Array:
+    def _planned_calls(self) -> PyTree:
         return self._kernel.planned_calls(self._tuning) * np.float32(self._lanes)
 
 

@@ -56,7 +56,7 @@ class Shape(NamedTuple):
 
 
 class Request(NamedTuple):
-    log_z: ArrayLike  # the nested estimate
+    log_z: Array  # the nested estimate
     log_z_err: ArrayLike
     least: ArrayLike  # draws
     most: ArrayLike
@@ -98,8 +98,10 @@ def bridge(
 ) -> Outcome:
     """Draw until the error is small or the spending is in proportion. `parts` is `divided`."""
     xp, space, (fitted, held, ess), lanes = namespace(key), target.space, parts, shape.lanes
-    dtype, form = held.weights.dtype, {"components": shape.components, "dof": shape.dof}
-    density = _mixture.fit(fold(key, 0), space, fitted.position, fitted.weights, **form)
+    (x, _, weights, *_), dtype = fitted, held.weights.dtype
+    density = _mixture.fit(
+        fold(key, 0), space, x, weights, components=shape.components, dof=shape.dof
+    )
     ladder = (2 * lanes * _RUNG_RATIO ** np.arange(_RUNGS)).astype(dtype)
     caps = (ladder / (_NESTED_WORTH * ess)).astype(dtype)[:, None]
     missed = _damped((held.log_density - density.log_density(held.position))[None], caps) / caps
@@ -141,7 +143,7 @@ def bridge(
 
     blank = ((2, _RUNGS), (shape.kept, space.size, lanes), (shape.kept, lanes))
     start = xp.zeros((), np.int32), *(xp.zeros(s, dtype) for s in blank), Calls.none(space.size)
-    draws = while_loop(xp, wanting, draw, _Draws(*start))
+    draws = while_loop(xp, wanting, draw, _Draws._make(start))
 
     rung, mean, from_draws = estimate(draws)
     shift, error = xp.log(mean / covered[rung]), xp.sqrt(from_draws + from_nested[rung])

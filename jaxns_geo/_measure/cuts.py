@@ -81,10 +81,10 @@ def _follow(program: Jaxpr, inputs: list[int], sharp: frozenset[str]) -> list[in
 
 
 def _is_sharp(equation: JaxprEqn, sharp: frozenset[str]) -> bool:
-    if not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
+    if not jnp.issubdtype(getattr(equation.invars[0].aval, "dtype", bool), jnp.floating):
         return False
     if equation.primitive.name == "convert_element_type":
-        return bool(jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer))
+        return bool(jnp.issubdtype(equation.params["new_dtype"], jnp.integer))
     # A comparison with a tiny constant guards against underflow, as in `geometry`.
     is_guard = any(isinstance(v, Literal) and np.all(0 < v.val < 1e-30) for v in equation.invars)
     return equation.primitive.name in sharp and not is_guard

@@ -5,8 +5,6 @@ With the points held fixed, Z(θ) / Z(θ₀) is the posterior mean of the ratio 
 carried along, so that the region of integration stays fixed (Reynolds's transport theorem).
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +16,7 @@ from .._priors.base import Prior
 from .._priors.composite import Ordered
 from .._priors.joint import Layout
 from .._priors.line import TruncatedNormal, Uniform
-from .._tree import is_traced
+from .._tree import PyTree, is_traced
 from . import cuts
 
 # How far from a moving bound points are carried, in posterior standard deviations. A shorter reach
@@ -82,7 +80,7 @@ def _interval(prior: Prior) -> Uniform | TruncatedNormal | None:
 
 def _carried(prior: Prior, x: Array, width: Array) -> tuple[Array, Array]:
     """Coordinates that follow the bounds, and their log density with the Jacobian of the move."""
-    interval: Any = _interval(prior)
+    interval: PyTree = _interval(prior)
     low, high = interval._ends() if isinstance(interval, Uniform) else (interval.low, interval.high)
     if isinstance(prior, Ordered):
         width = jnp.max(width)  # one rising map for all the entries keeps their order

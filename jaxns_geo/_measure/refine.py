@@ -12,7 +12,16 @@ from .._random import Key
 from .._record import Record, resample
 from .._tree import Settings, float_type
 from . import errors
-from .bridge import DEFAULT_ERROR, FALLBACKS, Request, Shape, bridge, compile_ahead, fitted_size
+from .bridge import (
+    DEFAULT_ERROR,
+    DISAGREEMENT,
+    FALLBACKS,
+    Request,
+    Shape,
+    bridge,
+    compile_ahead,
+    fitted_size,
+)
 from .posterior import Posterior
 
 _LEAST_SPENDING, _MOST_SPENDING = 0.03, 1.0  # in units of the nested run's calls
@@ -72,7 +81,7 @@ def refine(
     room *= lanes / (lanes + -lanes % target._batching.width * (not is_one_of_many))
     error = np.hypot(nested_error, log_mass_err)
     figures = record.log_z, error, least, min(most, room), target_error or DEFAULT_ERROR
-    request = Request(*map(float_type().type, figures))
+    request = Request._make(np.array([*figures, DISAGREEMENT], float_type()))
     parts = Posterior.of(record).divided(fitted_size(setup.num_live, target.space.dim))
     if is_one_of_many:
         outcome = jax.device_get(_bridge(target, shape, key, parts, request))

@@ -15,7 +15,7 @@ from .._checks import check_flag
 from .._tree import Params, PyTree, float_type
 from .program import Program
 
-Rows = int | np.ndarray | None
+Rows = int | np.ndarray  # of one call
 
 
 def external(
@@ -57,7 +57,7 @@ class External:
     executor: Executor | None
 
     def __call__(self, params: Params, *args: object) -> float:
-        return float(self.batch(_take(params, None), args, None)[0])
+        return float(self.batch(jax.tree.map(lambda x: np.asarray(x)[None], params), args, None)[0])
 
     def batch(self, params: Params, args: tuple, batch_size: int | None) -> np.ndarray:
         """ln L (points,) for NumPy parameters with a leading axis."""

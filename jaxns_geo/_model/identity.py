@@ -49,7 +49,7 @@ class Problem:
         return None if same_values(self.probes, other.probes, self.bits) else "another likelihood"
 
 
-def probe(target: Target, xp: ModuleType) -> tuple[Array, Calls]:
+def probe(target: Target, xp: ModuleType) -> tuple[PyTree, Calls]:
     """Rows of ln L, ln prior and the coordinates, for the probes. Their faults aren't counted."""
     points, calls = target._draw(_random.split(xp.zeros(2, np.uint32), _PROBES))
     table = xp.concatenate([xp.stack(points[1:]), points.position])

@@ -15,7 +15,6 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jax.tree_util import PyTreeDef
 
 from .._compiled import compiled
 from .._tree import ByIdentity, PyTree, Tree, is_concrete, is_traced, to_host
@@ -50,7 +49,7 @@ def trace(fn: Callable[..., PyTree], *inputs: PyTree) -> tuple[ClosedJaxpr, PyTr
 @dataclass(frozen=True, eq=False)
 class _Code:
     jaxpr: Jaxpr
-    outputs: PyTreeDef
+    outputs: PyTree  # its structure
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class Program(Tree):
         def flat(arrays: PyTree, *inputs: PyTree) -> PyTree:
             given = iter(jax.tree.leaves(arrays))
             values = [
-                structure.unflatten([next(given) if is_traced(x) else x for x in leaves])
+                jax.tree.unflatten(structure, [next(given) if is_traced(x) else x for x in leaves])
                 for leaves, structure in flattened
             ]
             return fn(*values, *inputs)
@@ -140,7 +139,11 @@ def call(fn: Callable[..., PyTree], *values: PyTree) -> PyTree:
 
 def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
     values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else (p,))]
-    return [getattr(v, "jaxpr", v) for v in values if isinstance(v, Jaxpr | ClosedJaxpr)]
+    return [_open(v) for v in values if isinstance(v, Jaxpr | ClosedJaxpr)]
+
+
+def _open(program: Jaxpr | ClosedJaxpr) -> Jaxpr:
+    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
 
 
 def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
@@ -177,7 +180,7 @@ def _key(value: object) -> Hashable:
     """Equal for two settings of an operation only if they make it compute the same."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         constants = tuple(map(_key, getattr(value, "consts", ())))
-        return _fingerprint(getattr(value, "jaxpr", value)), constants
+        return _fingerprint(_open(value)), constants
     if isinstance(value, tuple | list):
         return tuple(map(_key, value))
     if hasattr(value, "__array__") and isinstance(getattr(value, "dtype", None), np.dtype):

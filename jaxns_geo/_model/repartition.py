@@ -12,7 +12,6 @@ modes' limits differ. As β has left the likelihood, chains move θ alone under 
 """
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +28,11 @@ from .._priors.joint import Joint, Layout
 from .._priors.line import LogUniform, Uniform
 from .._random import Key, fold, uniform_of
 from .._record import Record
-from .._tree import Params, float_type, replaced
+from .._tree import Params, PyTree, float_type, replaced
 from .changed import Changed
 from .program import call
 
-# Any power of these is the prior itself.
+# PyTree power of these is the prior itself.
 _FLAT = (Uniform, LogUniform, Circle, Torus, Sphere, Rotation, Integer)
 
 # β is this power of a uniform number. The paper's uniform β leaves so few points far out that
@@ -146,7 +145,7 @@ def _obstacle(prior: Joint) -> str | None:
     return None
 
 
-def _tempered(prior: Any, beta: Array) -> Prior:
+def _tempered(prior: PyTree, beta: Array) -> Prior:
     if isinstance(prior, Ordered):
         return replaced(prior, prior=_tempered(prior.prior, beta))
     return prior if type(prior) in _FLAT else prior._tempered(beta)

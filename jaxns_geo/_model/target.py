@@ -165,10 +165,10 @@ class Target(Tree):
 
     def run(self, move: Move, chains: PyTree, key: Key) -> tuple[PyTree, Calls]:
         """The chains after all the steps of `move`, and the calls that those took."""
-        calls, step = Calls.none(self.space.size), np.int32(0)
-        if namespace(key) is jnp:
+        calls, xp = Calls.none(self.space.size), namespace(key)
+        if xp is jnp:
             return _run(self, move, chains, key, calls)
-        if not move.is_running(chains, step):
+        if not move.is_running(chains, step := xp.int32(0)):
             return chains, calls
         packs, fuses = self._batching.packs, self._batching.fuses
         if type(move)._step is not Move._step or (move._fuses and fuses):
@@ -192,7 +192,7 @@ class Target(Tree):
             return move.propose(chains, step, key, self.prior)
         return _propose(move, chains, step, key, self.prior)
 
-    def evaluate(self, x: Array, active: Array) -> tuple[Array, Calls]:
+    def evaluate(self, x: PyTree, active: PyTree) -> tuple[Array, Calls]:
         """ln L of each lane. Every lane must hold a point of the prior, active or not.
 
         NaN, -inf and inactive lanes give the lowest finite number. That leaves -inf to mean
@@ -209,7 +209,7 @@ class Target(Tree):
             return values, calls
         batches = []
         for start in range(0, len(rows), width):
-            place = np.arange(start, start + width)
+            place = xp.arange(start, start + width)
             batch = x.take(rows.take(place, mode="clip"), axis=1)
             found, calls = _evaluate_compiled(self, batch, place < len(rows), calls)
             batches.append(found)

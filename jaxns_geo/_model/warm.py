@@ -16,7 +16,7 @@ from .._mixture import Density
 from .._priors.joint import Joint
 from .._random import Key, fold
 from .._record import effective_size, resample
-from .._tree import Params, float_type
+from .._tree import Params, PyTree, float_type
 from ..spaces import Product
 from .changed import Changed
 from .matching import Earlier, coordinates_of
@@ -90,7 +90,7 @@ def log_densities(prior: Joint, position: np.ndarray) -> np.ndarray:
     return call(lambda prior, x: jax.vmap(prior.log_density)(x), prior, position)
 
 
-def _fit(space: Product, x: Array, weights: Array, components: int) -> Density:
+def _fit(space: Product, x: PyTree, weights: PyTree, components: int) -> Density:
     """Half is a mixture, for the shape and the modes. Half is one component, for a shift."""
     dof, key = 2 * (space.dim + 3), _random.raw_key(0)
     fits = [

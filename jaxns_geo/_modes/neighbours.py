@@ -1,9 +1,10 @@
 """Distances between points on the host: a metric learnt from them, neighbours, and cells."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._tree import PyTree
 from ..spaces import Product
 
 _BLOCK = 2**18  # distances computed at once, so that they stay in the cache
@@ -15,15 +16,15 @@ _LANDMARK_ROUNDS = 8
 
 def embed(space: Product, position: np.ndarray) -> np.ndarray:
     """`space.embed` for rows of points."""
-    columns: Any = position.astype(np.float64).T
+    columns: PyTree = position.astype(np.float64).T
     return np.asarray(space.embed(columns)).T
 
 
 class Metric(NamedTuple):
     """A linear map of embedded points, after which near neighbours lie in all directions alike."""
 
-    origin: Any
-    matrix: Any
+    origin: np.ndarray
+    matrix: np.ndarray
 
     def __call__(self, space: Product, position: np.ndarray) -> np.ndarray:
         return (embed(space, position) - self.origin) @ self.matrix
@@ -59,8 +60,8 @@ def _scatter(space: Product, x: np.ndarray, steps: np.ndarray) -> np.ndarray:
     A curved block counts as if it also stepped out of its space, as far as along it. Nothing varies
     that way, so the metric would stretch it, and tear apart any tail that bends round.
     """
-    columns: Any = x.T, np.sum(steps**2, axis=1).T
-    parts: Any = [space._split(rows, "embedded_width") for rows in columns]
+    columns: PyTree = x.T, np.sum(steps**2, axis=1).T
+    parts: PyTree = [space._split(rows, "embedded_width") for rows in columns]
     normals = [
         block.ravel()
         for factor, at, square in zip(space.factors, *parts, strict=True)
@@ -115,8 +116,8 @@ class Cells(NamedTuple):
     """A partition of a space: each point has the label of the nearest landmark."""
 
     metric: Metric
-    landmarks: Any  # (n, embedded size), after the metric
-    labels: Any  # (n,)
+    landmarks: np.ndarray  # (n, embedded size), after the metric
+    labels: np.ndarray  # (n,)
 
     def label(self, space: Product, position: np.ndarray) -> np.ndarray:
         parts = np.array_split(position, position.size // _BLOCK + 1)

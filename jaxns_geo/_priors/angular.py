@@ -1,7 +1,6 @@
 """Priors on circles, spheres and rotations."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from .. import _random, geometry, spaces
 from .._checks import is_count
 from .._random import Key, Shape, fold
-from .._tree import replaced
+from .._tree import PyTree, replaced
 from ..spaces import Space
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast
 
@@ -21,8 +20,8 @@ from .base import LOG_TAU, Domain, Prior, bounds, broadcast
 class Circle(Prior):
     """A uniform angle in [low, high), whose ends are joined."""
 
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
     def __init__(
         self, low: ArrayLike = 0.0, high: ArrayLike = math.tau, *, shape: Shape | int = ()
@@ -54,7 +53,7 @@ class Circle(Prior):
     def domain(self) -> Domain:
         return bounds("circle", self.low, self.high)
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         return np.maximum(abs(self.low), abs(self.high)), self.high - self.low
 
 
@@ -69,8 +68,8 @@ class Torus(Circle):
 class VonMises(Circle):
     """An angle in [0, 2π) with density proportional to exp(concentration cos(angle - loc))."""
 
-    loc: Any
-    concentration: Any
+    loc: Array
+    concentration: Array
 
     def __init__(
         self, loc: ArrayLike, concentration: ArrayLike, *, shape: Shape | int = ()

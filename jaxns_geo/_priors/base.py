@@ -3,7 +3,7 @@
 import abc
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _random
+from .._arrays import namespace
 from .._checks import is_count
 from .._random import Key, Seed, Shape
-from .._tree import Tree, float_type, is_concrete
+from .._tree import PyTree, Tree, float_type, is_concrete
 from ..spaces import Line, Space
 
 LOG_TAU = math.log(math.tau)
@@ -28,8 +29,8 @@ class Domain:
     """
 
     kind: str = "line"
-    low: Any = None  # a number or nested lists; None where there is no bound
-    high: Any = None
+    low: PyTree = None  # a number or nested lists; None where there is no bound
+    high: PyTree = None
 
 
 class Prior(Tree, abc.ABC):
@@ -44,7 +45,7 @@ class Prior(Tree, abc.ABC):
     static: ClassVar[tuple[str, ...]] = ("shape",)
     shape: Shape = ()
 
-    def draw(self, key: Seed) -> Any:
+    def draw(self, key: Seed) -> PyTree:
         """One value, from a JAX key or an integer seed."""
         prior = jax.tree.map(jnp.asarray, self)
         return prior.decode(
@@ -86,7 +87,7 @@ class Prior(Tree, abc.ABC):
     def log_density(self, x: Array) -> Array:
         """The normalised log density of the coordinates: a scalar, -inf outside the support."""
 
-    def decode(self, x: Array) -> Any:
+    def decode(self, x: Array) -> PyTree:
         """The value of the coordinates."""
         return x
 
@@ -107,7 +108,7 @@ class Prior(Tree, abc.ABC):
         """How to average and show the values: like those of `jg.Circle().domain()`, say."""
         return Domain()
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         """The size of typical values and the width of the prior, to check the precision."""
         return 1.0, 1.0
 
@@ -118,7 +119,7 @@ class Prior(Tree, abc.ABC):
         for name, array in arrays.items():
             setattr(self, name, broadcast(array, self.shape))
 
-    def _numeric(self, name: str, value: Any, finite: bool = True) -> Any:
+    def _numeric(self, name: str, value: PyTree, finite: bool = True) -> PyTree:
         """Known values stay in float64 NumPy, so that checks see them unrounded."""
         if not is_concrete(value):
             return jnp.asarray(value, float_type())
@@ -144,19 +145,19 @@ class Prior(Tree, abc.ABC):
             )
             raise ValueError(message) from None
 
-    def _require(self, holds: Any, rule: str, **shown: Any) -> None:
+    def _require(self, holds: PyTree, rule: str, **shown: PyTree) -> None:
         """Refuse arguments that break `rule`. Traced ones can't be checked, and fail the run."""
         if is_concrete(holds) and not np.all(holds):
             got = ", ".join(f"{name}={value}" for name, value in shown.items())
             raise ValueError(f"{type(self).__name__}: {rule}" + (f"; got {got}." if got else "."))
 
 
-def broadcast(array: Any, shape: Shape) -> Any:
-    return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, shape)
+def broadcast(array: PyTree, shape: Shape) -> PyTree:
+    return namespace(array).broadcast_to(array, shape)
 
 
-def bounds(kind: str, low: Any, high: Any) -> Domain:
-    def plain(bound: Any) -> Any:
+def bounds(kind: str, low: PyTree, high: PyTree) -> Domain:
+    def plain(bound: PyTree) -> PyTree:
         return np.asarray(bound).tolist() if np.isfinite(bound).any() else None
 
     return Domain(kind, plain(low), plain(high))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jax.typing import ArrayLike
 from .. import _random, spaces
 from .._checks import is_count
 from .._random import Key, Shape
-from .._tree import ByIdentity, float_type
+from .._tree import ByIdentity, PyTree, float_type
 from ..spaces import Line, Space
 from .base import Domain, Prior, broadcast, within
 from .line import Normal
@@ -104,7 +103,7 @@ class Ordered(Prior):
     def domain(self) -> Domain:
         return self.prior.domain()
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         return self.prior._resolution()
 
 
@@ -117,7 +116,7 @@ class Transformed(Prior):
     static = ("shape", "_fn", "periodic")
 
     def __init__(
-        self, fn: Callable[[Array], Any], shape: Shape | int = (), periodic: Sequence[int] = ()
+        self, fn: Callable[[Array], PyTree], shape: Shape | int = (), periodic: Sequence[int] = ()
     ) -> None:
         if not callable(fn):
             raise TypeError(f"Transformed: fn must be a function of the unit cube, not {fn!r}.")
@@ -145,7 +144,7 @@ class Transformed(Prior):
     def log_density(self, x: Array) -> Array:
         return within((x > 0) & (x < 1), jnp.zeros_like(x))
 
-    def decode(self, x: Array) -> Any:
+    def decode(self, x: Array) -> PyTree:
         if self.periodic:
             stored = [axis for axis in range(x.size) if axis not in self.periodic]
             x = x[np.argsort([*stored, *self.periodic])]

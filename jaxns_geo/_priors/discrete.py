@@ -1,7 +1,6 @@
 """Priors on integers. The coordinate is a real number, and the value is its floor."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .. import _random
 from .._random import Key, Shape, fold
+from .._tree import PyTree
 from ..spaces import Integers, Space
 from .base import Domain, Prior, bounds, broadcast, within
 
@@ -33,8 +33,8 @@ class _Discrete(Prior):
 class Integer(_Discrete):
     """A uniform integer k with low ≤ k < high."""
 
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape | int = ()) -> None:
         self._set(shape, low=low, high=high)
@@ -52,7 +52,7 @@ class Integer(_Discrete):
     def domain(self) -> Domain:
         return bounds("integer", self.low, self.high - 1)
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         # Each integer needs only a few representable coordinates of its own.
         return np.maximum(abs(self.low), abs(self.high)), 256.0
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 
 from .. import _random
 from .._random import Key
-from .._tree import Params, Tree, float_type, is_concrete, is_traced
+from .._tree import Params, PyTree, Tree, float_type, is_concrete, is_traced
 from ..spaces import Product, Space
 from ..spaces._product import rank
 from .base import Domain, Prior
@@ -75,13 +74,13 @@ class Layout(Joint):
 
     static = ("space", "names", "groups", "slots", "has_free_parameters")
 
-    def __init__(self, prior: Mapping[str, Any]) -> None:
+    def __init__(self, prior: Mapping[str, PyTree]) -> None:
         _check_dict(prior)
-        free: dict[Any, Prior] = {k: v for k, v in prior.items() if isinstance(v, Prior)}
+        free: dict = {k: v for k, v in prior.items() if isinstance(v, Prior)}
         self.names = tuple(prior)
         self.fixed = {k: _fixed(k, v) for k, v in prior.items() if k not in free}
         self.has_free_parameters = bool(free)
-        members: dict[Any, dict[Any, Prior]] = {}
+        members: dict[tuple, dict[str | None, Prior]] = {}
         for name, each in (free or {None: Uniform(0, 1)}).items():
             _check_resolution(name, each)
             leaves, structure = jax.tree.flatten(each)
@@ -99,7 +98,7 @@ class Layout(Joint):
         """The priors of the free parameters, unstacked."""
         return self._named(self.stacks)
 
-    def _named(self, stacks: list[Any]) -> Params:
+    def _named(self, stacks: list[PyTree]) -> Params:
         return {
             name: jax.tree.map(lambda leaf, i=i: leaf[i], stack)
             for group, stack in zip(self.groups, stacks, strict=True)
@@ -131,7 +130,7 @@ class Layout(Joint):
             pieces.append(rows[:, sum(sizes[:s]) : sum(sizes[: s + 1])].ravel())
         return jnp.concatenate(pieces)
 
-    def apply(self, fn: Callable[[Prior, Array], Any], inputs: list[Array]) -> list[Any]:
+    def apply(self, fn: Callable[[Prior, Array], PyTree], inputs: list[Array]) -> list[PyTree]:
         """`fn(prior, its input)` for every prior, stacked like `unpack`."""
         return [jax.vmap(fn)(*pair) for pair in zip(self.stacks, inputs, strict=True)]
 
@@ -158,11 +157,11 @@ class Layout(Joint):
         return {k: free[k].domain() if k in free else Domain("fixed") for k in self.names}
 
 
-def _stack(*leaves: Any) -> Any:
+def _stack(*leaves: PyTree) -> PyTree:
     return (np if is_concrete(leaves) else jnp).stack(leaves)
 
 
-def _describe(members: dict[Any, Prior]) -> _Group:
+def _describe(members: dict[str | None, Prior]) -> _Group:
     first = next(iter(members.values()))
     spaces = tuple(space for space in first.spaces if space.count)
     return _Group(tuple(members), first.coordinate_shape, spaces)
@@ -175,7 +174,7 @@ def _arrange(groups: tuple[_Group, ...]) -> tuple[Product, tuple[tuple[int, int]
     return Product._of(parts[g, s] for g, s in slots for _ in groups[g].names), slots
 
 
-def _check_dict(prior: Any) -> None:
+def _check_dict(prior: object) -> None:
     example = 'such as {"x": jg.Uniform(0, 1)}'
     if not isinstance(prior, Mapping):
         raise TypeError(f"prior must be a dict from name to prior, {example}, not {prior!r}.")
@@ -186,7 +185,7 @@ def _check_dict(prior: Any) -> None:
             raise TypeError(f"The names in prior must be strings, not {name!r}.")
 
 
-def _fixed(name: str, value: Any) -> Any:
+def _fixed(name: str, value: PyTree) -> PyTree:
     if isinstance(value, int | float | jax.Array):
         return value
     array = np.asarray(value)

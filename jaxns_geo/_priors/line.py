@@ -1,7 +1,5 @@
 """Priors on real numbers."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,14 +7,15 @@ from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
 from .. import _random
+from .._arrays import namespace
 from .._random import Key, Shape
-from .._tree import is_concrete, replaced
+from .._tree import PyTree, is_concrete, replaced
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast, within
 
 
 class _Interval(Prior):
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
     def _check_order(self) -> None:
         rule = "low must be below high"
@@ -25,7 +24,7 @@ class _Interval(Prior):
     def domain(self) -> Domain:
         return bounds("line", self.low, self.high)
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         return np.maximum(abs(self.low), abs(self.high)), self.high - self.low
 
 
@@ -77,14 +76,14 @@ class LogUniform(Uniform):
 
 
 class _Scaled(Prior):
-    loc: Any
-    scale: Any
+    loc: Array
+    scale: Array
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, *, shape: Shape | int = ()) -> None:
         self._set(shape, loc=loc, scale=scale)
         self._require(self.scale > 0, "scale must be above 0", scale=self.scale)
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         return abs(self.loc) + self.scale, self.scale
 
 
@@ -119,8 +118,8 @@ class Laplace(_Scaled):
 class TruncatedNormal(_Interval):
     """A Gaussian cut to lie between `low` and `high`, either of which may be infinite."""
 
-    loc: Any
-    scale: Any
+    loc: Array
+    scale: Array
 
     def __init__(
         self,
@@ -174,7 +173,7 @@ class TruncatedNormal(_Interval):
         gaussian = -(((x - self.loc) / self.scale) ** 2 + LOG_TAU) / 2 - jnp.log(self.scale)
         return within((self.low <= x) & (x <= self.high), gaussian - self._log_mass())
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         width = np.minimum(self.scale, self.high - self.low)
         return abs(np.clip(self.loc, self.low, self.high)) + width, width
 
@@ -191,7 +190,7 @@ class MultivariateNormal(Prior):
         self.shape = self._broadcast(shape, loc=mean.shape[:-1], covariance=matrix.shape[:-2])
         if is_concrete(matrix):
             self._check_covariance(matrix)
-        xp: Any = np if is_concrete(matrix) else jnp
+        xp = namespace(matrix)
         root = xp.linalg.cholesky(matrix)
         self.loc = broadcast(mean, (*self.shape, n))
         self._root = broadcast(root, (*self.shape, n, n))
@@ -220,7 +219,7 @@ class MultivariateNormal(Prior):
         log_scale = jnp.log(jnp.diagonal(self._root, axis1=-2, axis2=-1))
         return -jnp.sum((_apply(self._whiten, x - self.loc) ** 2 + LOG_TAU) / 2 + log_scale)
 
-    def _resolution(self) -> tuple[Any, Any]:
+    def _resolution(self) -> tuple[PyTree, PyTree]:
         scale = np.linalg.norm(self._root, axis=-1)
         return abs(self.loc) + scale, scale
 

@@ -124,7 +124,9 @@ class Resumable:
         if {k: x.shape for k, x in _named(tuning).items()} == {
             k: x.shape for k, x in stored.items()
         }:
-            tuning = jax.tree.structure(tuning).unflatten([stored[k] for k in _named(tuning)])
+            tuning = jax.tree.unflatten(
+                jax.tree.structure(tuning), [stored[k] for k in _named(tuning)]
+            )
         history = np.column_stack([run.history[name] for name in HISTORY])
         state = replaced(fresh.state, _live=live, _tuning=tuning, iteration=np.int32(len(history)))
         state._log_z_dead = live.table.dtype.type(resume["log_z_dead"])

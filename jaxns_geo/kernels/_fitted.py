@@ -85,7 +85,7 @@ def independent(
         _Independent(densities, survivors.contour, num_steps),
         xp.zeros_like(starts.log_prior),
     )
-    log_q = target._propose(move, _Chains(starts, zero, zero), np.int32(-1), key).notes
+    log_q = target._propose(move, _Chains(starts, zero, zero), xp.asarray(-1, np.int32), key).notes
     chains, calls = target.run(move, _Chains(starts, log_q, zero), key)
     return chains.points, chains.accepted.mean() / num_steps.astype(zero.dtype), calls
 

@@ -150,7 +150,7 @@ def _normal(
     """The normal of the wall that x is behind: the prior's edge, its slice, or the contour."""
     prior_slope = jax.vmap(jax.grad(target.prior._log_density), 1, 1)(x)
     slope = _slopes(target, proposal.position)[1]
-    count = np.int32(target._batching._rounds(x.shape[1])[1])
+    count = jnp.int32(target._batching._rounds(x.shape[1])[1])
     calls = Calls.none(len(x))._replace(total=_GRADIENT_COST * count, gradients=count)
     # An edge has no gradient. But survivors crowd up to it, so their bounding box shares it.
     low, high = box

@@ -1,15 +1,16 @@
 """The corner plot: every marginal of one parameter and of two."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from .._result.tables import rounded
+from .._tree import PyTree
 from . import _inputs, _smooth, _style
 from ._inputs import Layer, Names, Results
 from ._scale import Scale, quantiles, scale_of
 from ._style import Labels
+from ._types import Axes, Figure
 
 _MOST_PARAMETERS = 20  # unless they are named; the panels grow as the square
 _CURVE_CELLS, _PLANE_CELLS = 256, 96
@@ -21,11 +22,11 @@ def corner(
     results: Results,
     names: Names = None,
     *,
-    truths: Mapping[str, Any] | None = None,
+    truths: Mapping[str, PyTree] | None = None,
     labels: Labels = None,
     levels: Sequence[float] = _style.LEVELS,
-    fig: Any = None,
-) -> Any:
+    fig: Figure | None = None,
+) -> Figure:
     """Marginal densities, and credible regions of each pair of parameters.
 
     An angle is centred on its mass. Directions and rotations appear as angles, in radians.
@@ -79,7 +80,7 @@ def _side(count: int) -> float:
     return sum(_MARGINS) + max(2.8, count * max(1.1, 1.8 - 0.1 * count))
 
 
-def _grid(fig: Any, n: int) -> Any:
+def _grid(fig: Figure, n: int) -> Axes:
     # Margins are set by hand, because a layout engine takes long over hundreds of panels.
     width, height = fig.bbox.size / fig.dpi
     near, far = np.minimum(_MARGINS, 0.22 * min(width, height))
@@ -95,7 +96,7 @@ def _grid(fig: Any, n: int) -> Any:
     )
 
 
-def _marginal(ax: Any, layers: list[Layer], name: str, scale: Scale) -> None:
+def _marginal(ax: Axes, layers: list[Layer], name: str, scale: Scale) -> None:
     for index, layer in enumerate(layers):
         if name not in layer.entries:
             continue
@@ -129,14 +130,14 @@ def _interval(values: np.ndarray, weights: np.ndarray, scale: Scale) -> str:
     return f"${centre}^{{+{above}}}_{{-{below}}}$"
 
 
-def _pair(ax: Any, layers: list[Layer], scales: dict[str, Scale], shares: list[float]) -> None:
+def _pair(ax: Axes, layers: list[Layer], scales: dict[str, Scale], shares: list[float]) -> None:
     across, up = scales.values()
     for index, layer in enumerate(layers):
         if scales.keys() <= layer.entries.keys():
             _style.plane(ax, across, up, *_smooth.pair(layer, scales, shares, _PLANE_CELLS), index)
 
 
-def _mark(ax: Any, x: np.ndarray | None, y: np.ndarray | None) -> None:
+def _mark(ax: Axes, x: np.ndarray | None, y: np.ndarray | None) -> None:
     for line, place in ((ax.axvline, x), (ax.axhline, y)):
         if place is not None:
             line(place[0], color=_style.INK, lw=0.7, ls=(0, (4, 2)))

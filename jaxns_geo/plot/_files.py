@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from .._result.columns import safe_names
 from .._result.result import Result
@@ -13,6 +12,7 @@ from ._corner import corner
 from ._run import run
 from ._sphere import directions, sphere
 from ._torus import angles, torus
+from ._types import Figure
 
 _MOST_MAPS = 12
 _DPI = 150
@@ -21,7 +21,7 @@ _DPI = 150
 def _write_all(result: Result, folder: str | os.PathLike[str]) -> list[Path]:
     """Write PNG files into `folder`, which is made if need be, and return their paths."""
     pyplot, layers = _style.matplotlib("pyplot"), _inputs.layers_of(result)
-    plots: dict[str, Callable[[], Any]] = {"run": partial(run, result)}
+    plots: dict[str, Callable[[], Figure]] = {"run": partial(run, result)}
     if layers[0].entries:
         plots["corner"] = partial(corner, result)
     if len(angles(layers)) > 1:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from .._priors.base import Domain
 from .._result import tables
 from .._result.columns import real_parts
 from .._result.result import Result
+from .._tree import Params, PyTree
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 Names = str | Sequence[str] | None
@@ -57,7 +58,7 @@ def layers_of(results: Results) -> list[Layer]:
     return layers
 
 
-def true_entries(truths: Mapping[str, Any] | None, results: Results) -> dict[str, Entry]:
+def true_entries(truths: Mapping[str, PyTree] | None, results: Results) -> dict[str, Entry]:
     """`truths`, which is shaped like the likelihood's `params`, as a sample of one."""
     if not isinstance(truths, Mapping | None):
         raise TypeError(f"truths must be a dict from name to value, not {truths!r}.")
@@ -71,8 +72,8 @@ def true_entries(truths: Mapping[str, Any] | None, results: Results) -> dict[str
     return found
 
 
-def _shaped_like(samples: Any, truth: Any, name: str) -> Any:
-    def shaped(values: np.ndarray, value: Any) -> np.ndarray:
+def _shaped_like(samples: PyTree, truth: PyTree, name: str) -> PyTree:
+    def shaped(values: np.ndarray, value: PyTree) -> np.ndarray:
         if np.shape(value) != values.shape[1:]:
             raise ValueError(
                 f"truths[{name!r}] must have the shape {values.shape[1:]}, not {np.shape(value)}."
@@ -82,7 +83,9 @@ def _shaped_like(samples: Any, truth: Any, name: str) -> Any:
     return jax.tree.map(shaped, samples, truth)
 
 
-def _entries(samples: dict[str, Any], domains: dict[str, Domain], rows: Any) -> dict[str, Entry]:
+def _entries(
+    samples: Params, domains: dict[str, Domain], rows: np.ndarray | slice
+) -> dict[str, Entry]:
     return {
         label: Entry(values[rows], domain, (top, leaf, label))
         for top, tree in samples.items()
@@ -155,7 +158,7 @@ def choose(entries: dict[str, Entry], names: Names, what: str) -> list[str]:
     return list(dict.fromkeys(chosen))
 
 
-def checked_levels(levels: Any) -> list[float]:
+def checked_levels(levels: PyTree) -> list[float]:
     """The credible levels, widest first."""
     shares = np.ravel(levels)
     if not (shares.size and shares.dtype.kind == "f" and np.all((shares > 0) & (shares < 1))):

@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from . import _style
+from ._types import Axes, Values
 
 _LINE = {"color": _style.FAINT, "lw": 0.5, "zorder": 0.5}
 _TEXT = {"fontsize": _style.SMALL_FONT, "color": "#555555"}
 
 
-def vectors(longitude: Any, latitude: Any) -> np.ndarray:
+def vectors(longitude: Values, latitude: Values) -> np.ndarray:
     longitude, latitude = np.broadcast_arrays(np.radians(longitude), np.radians(latitude))
     ring = np.cos(latitude)
     return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], -1)
@@ -23,7 +23,7 @@ def angles(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def _around(longitude: Any, middle: float) -> Any:
+def _around(longitude: Values, middle: float) -> Values:
     return (longitude - middle + 180) % 360 - 180
 
 
@@ -47,7 +47,7 @@ class Whole:
         east, north = np.meshgrid(np.linspace(-180, 180, 361), np.linspace(-90, 90, 181))
         return *self._place(east, north), vectors(east + self.middle, north)
 
-    def frame(self, ax: Any, numbered: bool = True) -> None:
+    def frame(self, ax: Axes, numbered: bool = True) -> None:
         along = np.linspace(-1, 1, 181)
         for east in range(-120, 180, 60):
             ax.plot(*self._place(east, 90 * along), **_LINE)
@@ -70,7 +70,7 @@ class Whole:
         ax.set_axis_off()
 
     @staticmethod
-    def _place(east: Any, north: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _place(east: Values, north: Values) -> tuple[np.ndarray, np.ndarray]:
         table = np.linspace(-math.pi / 2, math.pi / 2, 2001)
         latitudes = np.degrees(np.arcsin((2 * table + np.sin(2 * table)) / math.pi))
         theta = np.interp(north, latitudes, table)
@@ -105,7 +105,7 @@ class Patch:
         shrink = np.sqrt(1 - (x**2 + y**2) / 4)
         return x, y, np.stack([x * shrink, y * shrink, 2 * shrink**2 - 1], -1) @ self._basis
 
-    def frame(self, ax: Any) -> None:
+    def frame(self, ax: Axes) -> None:
         longitude, latitude = angles(self.mesh()[2])
         longitude = self.longitude + _around(longitude, self.longitude)
         south, north = latitude.min(), latitude.max()
@@ -138,7 +138,7 @@ class Patch:
         ax.set_ylabel("" if has_pole else "latitude", fontsize=_style.FONT)
         ax.tick_params(length=0, labelsize=_style.SMALL_FONT)
 
-    def _number(self, axis: Any, edge: np.ndarray, values: Any, period: float | None) -> None:
+    def _number(self, axis: Axes, edge: np.ndarray, values: Values, period: float | None) -> None:
         """Put a number wherever one of `values` is met along an edge of the square."""
         places, ticks = np.linspace(-self.half_width, self.half_width, len(edge)), {}
         for value in values:

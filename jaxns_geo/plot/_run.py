@@ -1,19 +1,18 @@
 """The course of a run against the prior mass that was left."""
 
-from typing import Any
-
 import numpy as np
 
 from .._measure.insertion import insertions, u_test
 from .._record import Record
 from . import _inputs, _style
 from ._inputs import Results
+from ._types import Axes, Figure
 
 _SIZE = (7.6, 5.0)
 _MASS_BINS, _RANK_BINS = 120, 20
 
 
-def run(results: Results, *, fig: Any = None) -> Any:
+def run(results: Results, *, fig: Figure | None = None) -> Figure:
     """The likelihood, the posterior mass and the live count against ln X, and the insertion ranks.
 
     In a sound run the mass has fallen to nothing by the end, and the ranks are uniform.
@@ -60,7 +59,7 @@ def run(results: Results, *, fig: Any = None) -> Any:
     return fig.figure
 
 
-def _ranks(ax: Any, record: Record, colour: str) -> str:
+def _ranks(ax: Axes, record: Record, colour: str) -> str:
     """Draw the ranks over the band that holds 95% of a sound run's bins. Returns the z score."""
     found = insertions(record)
     if not len(found.rank):

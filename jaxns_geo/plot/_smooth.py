@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 
 from .._record import effective_size
 from ._inputs import Layer
@@ -51,7 +52,9 @@ def density(
 
     kernel = max(map(best_of, forms), key=lambda trial: trial[0])[1]
     grid = blur(POLISH**2 * kernel).sum(axis=0)
-    heights[inside] = _interpolate(grid, points[:, inside] * cells - 0.5)
+    heights[inside] = scipy.ndimage.map_coordinates(
+        grid, points[:, inside] * cells - 0.5, order=1, mode="nearest"
+    )
     return grid, heights
 
 
@@ -77,16 +80,6 @@ def _blurrer(masses: np.ndarray, wraps: Sequence[bool]) -> Callable[[np.ndarray]
         return np.maximum(blurred[:-1] / blurred[-1], 0)
 
     return blur
-
-
-def _interpolate(grid: np.ndarray, at: np.ndarray) -> np.ndarray:
-    at = np.clip(at, 0, len(grid) - 1)
-    below = np.minimum(at.astype(int), len(grid) - 2)
-    total = np.zeros(at.shape[1])
-    for corner in np.ndindex((2,) * len(at)):
-        index = below + np.array(corner)[:, None]
-        total += grid[tuple(index)] * np.prod(1 - np.abs(at - index), axis=0)
-    return total
 
 
 def thresholds(heights: np.ndarray, weights: np.ndarray, levels: list[float]) -> np.ndarray:

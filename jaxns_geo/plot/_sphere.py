@@ -1,16 +1,17 @@
 """A direction's credible regions on an equal-area map."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from .._tree import PyTree
 from . import _inputs, _maps, _style
 from ._inputs import Entry, Layer, Results
 from ._maps import Patch, Whole
 from ._scale import emptiest, quantiles
 from ._sky import Sky, unit
 from ._style import Labels
+from ._types import Axes, Figure
 
 _ZOOM_CHORD = 0.9  # zoom in if nearly all of the mass is within this of its mean: 53°
 _WIDEST_PATCH = 1.3  # its corners must stay short of the antipode, at 2
@@ -20,12 +21,12 @@ def sphere(
     results: Results,
     name: str | None = None,
     *,
-    truths: Mapping[str, Any] | None = None,
+    truths: Mapping[str, PyTree] | None = None,
     labels: Labels = None,
     levels: Sequence[float] = _style.LEVELS,
     zoom: bool | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Figure:
     """Credible regions of a direction on an equal-area map, with their areas.
 
     Longitude runs from x towards y, and latitude is 90° on the z axis.
@@ -91,7 +92,7 @@ def _views(samples: list[tuple[np.ndarray, np.ndarray]]) -> tuple[Whole, Patch]:
     return Whole(60 * round(6 * cut) + 180), Patch(longitude, latitude, half_width)
 
 
-def _draw(ax: Any, view: Whole | Patch, sky: Sky, heights: np.ndarray, index: int) -> None:
+def _draw(ax: Axes, view: Whole | Patch, sky: Sky, heights: np.ndarray, index: int) -> None:
     if sky.width < view.cell / 3:
         # Regions finer than the map's grid would fall through it.
         inside = sky.points[sky(sky.points) >= heights[0]]
@@ -101,7 +102,7 @@ def _draw(ax: Any, view: Whole | Patch, sky: Sky, heights: np.ndarray, index: in
         _style.regions(ax, x, y, sky(nodes.reshape(-1, 3)).reshape(x.shape), heights, index)
 
 
-def _locate(ax: Any, whole: Whole, patch: Patch) -> None:
+def _locate(ax: Axes, whole: Whole, patch: Patch) -> None:
     """A small map of the whole sphere that shows where the patch lies."""
     inset = ax.inset_axes((0.74, 0.865, 0.26, 0.13))
     whole.frame(inset, numbered=False)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
 from .._extras import require
 from .._result.tables import printable
 from ._scale import Scale
+from ._types import Axes, Figure, Values
 
 Labels = Mapping[str, str] | None
 
@@ -28,11 +28,11 @@ def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def figure(fig: Any, size: tuple[float, float], **settings: Any) -> Any:
+def figure(fig: Figure, size: tuple[float, float], **settings: object) -> Figure:
     return matplotlib("pyplot").figure(figsize=size, **settings) if fig is None else fig
 
 
-def axes(ax: Any, size: tuple[float, float]) -> Any:
+def axes(ax: Axes, size: tuple[float, float]) -> Axes:
     return figure(None, size, layout="constrained").add_subplot() if ax is None else ax
 
 
@@ -45,7 +45,7 @@ def plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def legend(owner: Any, labels: Sequence[str | list[str]], **where: Any) -> None:
+def legend(owner: Axes, labels: Sequence[str | list[str]], **where: object) -> None:
     """One entry for each result that has a label, which may be a list of lines."""
     line = matplotlib("lines").Line2D
     handles = [line([], [], color=colour(i), lw=2) for i, label in enumerate(labels) if label]
@@ -56,7 +56,7 @@ def legend(owner: Any, labels: Sequence[str | list[str]], **where: Any) -> None:
             text.set_text("\n".join(map(plain, [label] if isinstance(label, str) else label)))
 
 
-def regions(ax: Any, x: Any, y: Any, grid: Any, heights: np.ndarray, index: int) -> None:
+def regions(ax: Axes, x: Values, y: Values, grid: Values, heights: np.ndarray, index: int) -> None:
     """Shade where `grid`, (y, x), is above each of the rising `heights`."""
     top = grid.max()
     heights = np.unique(heights[(heights > 0) & (heights < top)])
@@ -67,7 +67,9 @@ def regions(ax: Any, x: Any, y: Any, grid: Any, heights: np.ndarray, index: int)
         ax.contour(x, y, grid, heights, colors=colour(index), linewidths=0.8)
 
 
-def plane(ax: Any, across: Scale, up: Scale, grid: np.ndarray, heights: Any, index: int) -> None:
+def plane(
+    ax: Axes, across: Scale, up: Scale, grid: np.ndarray, heights: Values, index: int
+) -> None:
     """`regions` for a grid of cells, (across, up), continued to the edges of the window."""
     lines = []
     for axis, scale in enumerate((across, up)):
@@ -78,12 +80,12 @@ def plane(ax: Any, across: Scale, up: Scale, grid: np.ndarray, heights: Any, ind
     regions(ax, lines[0], lines[1], grid.T, heights, index)
 
 
-def mark(ax: Any, x: Any, y: Any) -> None:
+def mark(ax: Axes, x: Values, y: Values) -> None:
     """A true point."""
     ax.plot(x, y, "*", ms=10, mfc=INK, mec="white", mew=0.6, zorder=5, gid="truth")
 
 
-def graduate(axis: Any, scale: Scale, label: str | None, most: int = 4) -> None:
+def graduate(axis: Axes, scale: Scale, label: str | None, most: int = 4) -> None:
     """Ticks for `scale`. With a label they are numbered, in the units that it then states."""
     width, middle = scale.high - scale.low, (scale.low + scale.high) / 2
     offset, power = scale.units

@@ -1,12 +1,13 @@
 """Two angles on the torus, cut open into a square."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+from .._tree import PyTree
 from . import _inputs, _smooth, _style
 from ._inputs import Entry, Layer, Names, Results
 from ._scale import scale_of
 from ._style import Labels
+from ._types import Axes, Figure
 
 _SIZE = (4.4, 4.3)
 _CELLS = 256
@@ -16,11 +17,11 @@ def torus(
     results: Results,
     names: Names = None,
     *,
-    truths: Mapping[str, Any] | None = None,
+    truths: Mapping[str, PyTree] | None = None,
     labels: Labels = None,
     levels: Sequence[float] = _style.LEVELS,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Figure:
     """Credible regions of two angles, over a whole period of each. Opposite edges are joined.
 
     Args:
