@@ -7,13 +7,26 @@ from . import geometry, kernels, plot, spaces
 from ._descend.step import State
 from ._interop.numpyro import from_numpyro
 from ._log_evidence import log_evidence
+from ._model.cube import from_unit_cube
 from ._model.external import external
 from ._model.model import Model
 from ._priors.angular import Circle, Rotation, Sphere, Torus, VonMises, VonMisesFisher
 from ._priors.base import Prior
-from ._priors.composite import Custom, Dirichlet, Ordered, Transformed
+from ._priors.composite import Custom, Dirichlet, Transformed
 from ._priors.discrete import Categorical, Integer
-from ._priors.line import Laplace, LogUniform, MultivariateNormal, Normal, TruncatedNormal, Uniform
+from ._priors.line import (
+    Exponential,
+    HalfNormal,
+    Laplace,
+    LogUniform,
+    MultivariateNormal,
+    Normal,
+    TruncatedNormal,
+    Uniform,
+)
+from ._priors.ordered import Ordered
+from ._priors.stretched import Beta, Cauchy, Gamma, LogNormal, PowerLaw, StudentT
+from ._priors.tabulated import Tabulated
 from ._result.compare import compare
 from ._result.modes import Mode
 from ._result.result import Result, load, merge
@@ -25,18 +38,25 @@ from ._version import __version__
 from .spaces import Space
 
 __all__ = [
+    "Beta",
     "Categorical",
+    "Cauchy",
     "Circle",
     "Custom",
     "Dirichlet",
+    "Exponential",
+    "Gamma",
+    "HalfNormal",
     "Integer",
     "Laplace",
+    "LogNormal",
     "LogUniform",
     "Mode",
     "Model",
     "MultivariateNormal",
     "Normal",
     "Ordered",
+    "PowerLaw",
     "Prior",
     "Result",
     "Rotation",
@@ -45,6 +65,8 @@ __all__ = [
     "Sphere",
     "State",
     "Status",
+    "StudentT",
+    "Tabulated",
     "Torus",
     "Transformed",
     "TruncatedNormal",
@@ -55,6 +77,7 @@ __all__ = [
     "compare",
     "external",
     "from_numpyro",
+    "from_unit_cube",
     "geometry",
     "init",
     "kernels",

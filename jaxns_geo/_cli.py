@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="sample the model or models of a Python file")
     run.set_defaults(command=_run)
     add = run.add_argument
-    add("path", metavar="MODEL.py", type=Path, help="defines prior and log_likelihood, or models")
+    add("path", metavar="MODEL.py", type=Path, help="a model of ours, dynesty's or NumPyro's")
     add("--out", metavar="DIR", type=Path, help="save there as the run goes, and resume from there")
     add("--seed", dest="key", metavar="N", type=int, help="the same seed gives the same run")
     add("--num-live", metavar="N", type=int, help="the number of live points")

@@ -7,6 +7,11 @@ MAX_RECORD_BYTES = 8 * 2**30
 MAX_FILE_BYTES = 32 * 2**30  # once unpacked
 
 
+def check_dim(dim: int) -> None:
+    if dim > MAX_DIM:
+        raise ValueError(f"prior has {dim:,} dimensions; the limit is {MAX_DIM:,}.")
+
+
 def fewest_live(dim: int) -> int:
     """The survivors must span the space, with a pair to spare."""
     return 2 * dim + 8

@@ -1,6 +1,7 @@
 """`log_evidence`: a whole run as a JAX function."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from ._checks import check_flag
-from ._descend.setup import TOLERANCE, prepare
+from ._descend.loop import no_valid_point
+from ._descend.setup import TOLERANCE, Setup, prepare
 from ._descend.step import init
-from ._measure import checks, reservoir
+from ._measure import checks, reservoir, rounding
 from ._measure.bridge import DISAGREEMENT, FALLBACKS, Request, Shape, bridge, fitted_size
 from ._measure.gradient import log_z_change
+from ._model.data import find_nan
 from ._model.external import refuse_external
 from ._model.model import LogLikelihood, Model, PriorDict
 from ._model.target import Target
 from ._random import Key, Seed, fold
-from ._status import Status
+from ._status import SamplingWarning, Status
 from ._tree import PyTree, is_concrete
 from .kernels import Kernel
 
@@ -61,11 +64,19 @@ def log_evidence(
     check_flag(refine=refine, return_status=return_status)
     model = Model(log_likelihood, prior, args)
     setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size)
-    log_z, status, position, weights = _run(
-        lax.stop_gradient(setup.target), setup.kernel, setup.key, setup.num_live, tolerance, refine
+    for note in setup.prior.notes:
+        warnings.warn(note, SamplingWarning, stacklevel=2)
+    setup = setup._replace(target=lax.stop_gradient(traced := setup.target))
+    log_z, status, position, weights, calls = _run(
+        setup.target, setup.kernel, setup.key, setup.num_live, tolerance, refine
     )
+    if rounding.is_needed(setup):
+        status = _unless_rounded(setup, status, position, weights)
+    is_invalid = is_concrete(status) and int(status) == Status.NO_VALID_POINT
+    if is_invalid and not return_status and find_nan(setup.model.args):
+        raise no_valid_point(setup, int(calls), True)
     failed = status != Status.CONVERGED
-    if not is_concrete(setup.target):
+    if not is_concrete(traced):
         log_z += log_z_change(setup, position, weights, failed)
     log_z += jnp.where(failed, jnp.nan, 0)
     return (log_z, status) if return_status else log_z
@@ -74,8 +85,8 @@ def log_evidence(
 @functools.partial(jax.jit, static_argnames=("kernel", "num_live", "refine"))
 def _run(
     target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float, refine: bool
-) -> tuple[Array, Array, Array, Array]:
-    """ln Z, the status, and a weighted sample of the posterior."""
+) -> tuple[Array, ...]:
+    """ln Z, the status, a weighted sample of the posterior, and the calls of the descent."""
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, error, figures = reservoir.descend(first, fold(key, 3))
     log_z, status, dim = state.log_z, state.status, target.space.dim
@@ -101,4 +112,16 @@ def _run(
         status = jnp.where((status == Status.CONVERGED) & holds, np.int32(fault), status)
     # The model's derivatives are taken at every point, so those of no weight repeat the heaviest.
     position = jnp.where((weights > 0)[None], position, position[:, jnp.argmax(weights), None])
-    return log_z, status, position, weights
+    return log_z, status, position, weights, state.num_calls
+
+
+def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array) -> Array:
+    x = _evenly(position, weights)
+    holds = checks.is_rounded(*rounding.measure(setup, x))
+    return jnp.where((status == Status.CONVERGED) & holds, np.int32(Status.ROUNDING), status)
+
+
+@jax.jit
+def _evenly(position: Array, weights: Array) -> Array:
+    levels = (np.arange(rounding.POINTS) + 0.5) / rounding.POINTS
+    return position[:, jnp.searchsorted(weights.cumsum(), levels * weights.sum())]

@@ -7,6 +7,8 @@ import types
 from collections.abc import Mapping
 from pathlib import Path
 
+from ._interop.numpyro import from_numpyro
+from ._model.cube import from_unit_cube
 from ._model.model import Model
 from ._sample import sample
 from ._tree import Settings
@@ -41,9 +43,29 @@ def _models(path: Path, names: Settings) -> Model | dict[str, Model]:
         if not (is_table and all(isinstance(model, Model) for model in models.values())):
             raise UsageError(f"`models` in {path} must be a dict from name to jg.Model(...).")
         return dict(models)
+    if "prior" not in names and "prior_transform" in names:
+        return _from_unit_cube(path, names)
+    if "prior" not in names and callable(model := names.get("model")):
+        log_likelihood, prior = from_numpyro(
+            model, *names.get("args", ()), **names.get("kwargs", {})
+        )
+        return Model(log_likelihood, prior, (), names.get("derived"))
     if missing := [f"`{name}`" for name in ("prior", "log_likelihood") if name not in names]:
-        raise UsageError(f"{path} must define {' and '.join(missing)}, or else `models`.")
+        raise UsageError(
+            f"{path} must define {' and '.join(missing)}; or `prior_transform`, `log_likelihood` "
+            "and `ndim`; or a NumPyro `model`; or `models`."
+        )
     return Model(**{field: names[field] for field in Model._fields if field in names})
+
+
+def _from_unit_cube(path: Path, names: Settings) -> Model:
+    found = [names[k] for k in ("log_likelihood", "loglikelihood", "loglike") if k in names]
+    if not found or not {"ndim", "names"} & set(names):
+        raise UsageError(f"{path} has `prior_transform`, so it needs `log_likelihood` and `ndim`.")
+    ndim = names["ndim"] if "ndim" in names else len(names["names"])
+    options = {k: names[k] for k in ("names", "periodic", "vectorized", "executor") if k in names}
+    pair = from_unit_cube(found[0], names["prior_transform"], ndim, **options)
+    return Model(*pair, names.get("args", ()), names.get("derived"))
 
 
 def _options(path: Path, options: object) -> Settings:

@@ -10,8 +10,9 @@ import numpy as np
 
 from ._checks import check_flag, check_positive
 from ._descend.loop import Budget, Tally
-from ._descend.setup import TOLERANCE, prepare
+from ._descend.setup import TOLERANCE, Setup, prepare
 from ._measure.refine import prepare_to_refine
+from ._model.cube import UnitCube
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
 from ._model.repartition import suggest_repartition
 from ._progress import Choice, Progress
@@ -55,9 +56,11 @@ def sample(
 
     Args:
         log_likelihood: `log_likelihood(params, *args)`, one point in and one real number out.
-        prior: a dict from name to prior. A plain number or array is a fixed parameter.
+            It may return `(value, dict)`, and the dict then joins the samples.
+        prior: a dict from name to a prior of ours, SciPy's or NumPyro's. A plain number or array
+            is a fixed parameter.
         key: an integer or a JAX key. The same key gives the same run.
-        args: data. Arrays are traced, so new data of the same shape compile nothing.
+        args: data, as arrays, columns, tables or lists. New data of the same shape compile nothing.
         num_live: the number of live points. The default suits the dimension and the device.
         kernel: the name of a kernel, or an object from `jg.kernels`. For a costly likelihood,
             use `"mixture"`.
@@ -95,9 +98,8 @@ def sample(
     targets, file = Targets(refine, target_error, target_ess), Checkpoint(checkpoint)
     model = Model(log_likelihood, prior, args, derived)
     options = num_live, kernel, num_steps, tolerance, batch_size, devices, repartition
-    setup = prepare(model, key, *options).on_host("sample")
 
-    with contextlib.closing(Progress(progress)) as shown, _explained(), np.errstate(all="ignore"):
+    with _running(model, key, options) as setup, contextlib.closing(Progress(progress)) as shown:
         if warm_start:
             setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
         asked = vars(targets) | {"faint_modes": faint_modes, "tolerance": setup.tolerance}
@@ -107,11 +109,13 @@ def sample(
                 prepare_to_refine(setup)
             run = kept.descend(budget, shown.of_descent)
             tally = dataclasses.replace(kept.descent.tally)
+            if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
+                run = run.with_rounding(setup, tally)
             run = targets.meet(setup, run, tally, budget, shown.of_descent)
             if faint_modes and run.ending == Status.CONVERGED:
                 faint = setup._replace(key=fold(setup.key, 99))
                 run = Explorer(faint, refine, tally, budget, shown.of_descent).extend(run)
-            tally.notes += suggest_repartition(setup.prior, run.record)
+            tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
             run = kept.finish(run, tally)
 
     result = Result(run)
@@ -121,9 +125,14 @@ def sample(
 
 
 @contextlib.contextmanager
-def _explained() -> Iterator[None]:
+def _running(model: Model, key: Seed, options: tuple) -> Iterator[Setup]:
+    """The setup, in the precision that the model needs and with NumPy's warnings off."""
+    is_double = isinstance(model.prior, UnitCube)
     try:
-        yield
+        with jax.enable_x64(True) if is_double else contextlib.nullcontext():
+            setup = prepare(model, key, *options).on_host("sample")
+            with np.errstate(all="ignore"):
+                yield setup
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
             raise MemoryError(

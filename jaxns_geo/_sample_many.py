@@ -12,8 +12,9 @@ import numpy as np
 from ._checks import check_args, check_flag, check_positive
 from ._descend.batch import Batches, Job, Plan
 from ._descend.loop import Budget, NoEvidence
-from ._descend.setup import TOLERANCE, prepare
+from ._descend.setup import TOLERANCE, Setup, prepare
 from ._measure.refine import refine as refined
+from ._model.data import UnsafeData, first_reading
 from ._model.external import refuse_external
 from ._model.identity import Problem
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
@@ -73,9 +74,14 @@ def sample_many(
     refuse_external(log_likelihood, "sample_many")
     check_positive(max_calls=max_calls)
     check_flag(refine=refine)
-    count, data, first = _split(args)
-    model = Model(log_likelihood, prior, first, derived)
-    setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size, devices)
+    check_args(args)
+
+    def read(args: tuple) -> tuple[Setup, int, list[np.ndarray]]:
+        count, data, first = _split(args)
+        options = num_live, kernel, num_steps, tolerance, batch_size, devices
+        return prepare(Model(log_likelihood, prior, first, derived), key, *options), count, data
+
+    setup, count, data = first_reading(read, args)
     if num_live is None:
         # Refinement sets the error, so the live points need only find the mass.
         few = 128 * math.ceil(setup.target.space.dim / 4)
@@ -113,6 +119,7 @@ def _finish(job: Job, budget: Budget, refine: bool) -> Run | Failure:
         return Failure(str(job.ending), job.tally.calls)
     setup = job.descent.setup
     run = Run.of(job.descent, Problem.of(setup.prior, setup.model.args, job.probes), job.ending)
+    run = run.with_rounding(setup, job.tally)
     if refine and job.ending == Status.CONVERGED:
         try:
             inputs = setup, run.record, fold(setup.key, 100), job.tally, budget
@@ -124,12 +131,13 @@ def _finish(job: Job, budget: Budget, refine: bool) -> Run | Failure:
 
 def _split(args: tuple) -> tuple[int, list[np.ndarray], tuple]:
     """The number of data sets, their arrays on the host, and the `args` of the first."""
-    check_args(args)
     if not is_concrete(args):
         raise TypeError("sample_many can't run under jit, vmap or grad. Use jg.log_evidence there.")
     arrays = [np.asarray(x) for x in jax.tree.leaves(args) if is_traced(x)]
     shapes = [array.shape for array in arrays if array.ndim]
     count = shapes[0][0] if shapes else 0
+    for unsafe in (x for x in jax.tree.leaves(args) if isinstance(x, UnsafeData) and not count):
+        raise unsafe
     if not count or any(shape[0] != count for shape in shapes):
         raise ValueError(
             "args must hold arrays with one leading length, the number of data sets, but their "

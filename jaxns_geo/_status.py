@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     MAX_TIME = 13
     SIZE_LIMIT = 14
     INTERRUPTED = 15
+    ROUNDING = 16
 
     @property
     def message(self) -> str:
@@ -54,8 +55,9 @@ _MESSAGES = {
     'Use `kernel="auto"`, or raise `num_live`.',
     Status.ITERATION_LIMIT: "The evidence keeps growing at the limit on iterations. Check that "
     "the likelihood is integrable; if it is, narrow the `prior` or use `repartition=True`.",
-    Status.INVALID_PRIOR: "The prior's density isn't finite at its own draws. Check its "
-    "arguments, and that a prior of your own draws from the density that it states.",
+    Status.INVALID_PRIOR: "The prior's draws don't follow a density: they pile up on one number, "
+    "or the density there isn't finite. Check its arguments. If its mass rounds to a bound, give a "
+    "prior on the logarithm instead; if it has an atom, add a Categorical switch.",
     Status.SHORT_CHAINS: "The chains are too short: new points remember their starts. "
     "Raise `num_steps`, or change `kernel`.",
     Status.INSERTION_ORDER: "New points are not fair draws, so the evidence is biased. "
@@ -68,5 +70,8 @@ _MESSAGES = {
     Status.MAX_TIME: f"The run stopped at its budget of time: raise `max_time`. {_RESUME}",
     Status.SIZE_LIMIT: "The record of the run reached the limit on its size. Lower `num_live`, "
     "or ask for a looser `target_error` or a lower `target_ess`.",
+    Status.ROUNDING: "In float32, rounding the data, the constants or the parameters changes the "
+    f"answer. Subtract any large offset from the data, such as an epoch from dates, or {FLOAT64}. "
+    "A JAX array made before that has been rounded already.",
     Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
 }

@@ -38,6 +38,8 @@ class Targets:
                     run = replace(run, refinement=refine(*inputs, target_error=self.target_error))
                 if not self.target_error or run.estimate[1] <= self.target_error:
                     return run
+                if run.rounding[0] > self.target_error / 2:
+                    return replace(run, ending=Status.ROUNDING)
                 factor = 1.05 * (run.estimate[1] / self.target_error) ** 2
                 plan = dynamic.plan_for_error(record, min(factor, 4) if self.refine else factor)
             low, high, wanted = plan

@@ -9,7 +9,7 @@ import pytest
 from jaxns_geo._cli import main
 from tests.support import BOX_LOG_Z, SIGMAS
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples"
 MODEL = "from tests.support import BOX as prior, PEAK as args, peak as log_likelihood\n"
 
 

@@ -20,7 +20,8 @@ LAYERS = [
     {"_result"},
     {"_search", "_targets"},
     {"_sample", "_sample_many", "_log_evidence", "_stepping"},
-    {"_interop", "plot", "_model_file"},
+    {"_interop", "plot"},
+    {"_model_file"},
     {"_cli", "__init__"},
     {"__main__"},
 ]

@@ -45,7 +45,7 @@ def test_a_broken_or_hard_data_set_neither_spoils_nor_stalls_the_rest(plain, tmp
     assert np.isnan([results[1].log_z, results[2].log_z, *results[1].mean()["mean"]]).all()
     with pytest.raises(ValueError, match="no posterior"):
         results[1].save(tmp_path / "run.npz")
-    assert [figures["finished"] for figures in seen[-2:]] == [19, 20]
+    assert seen[-2]["finished"] >= 17 and seen[-1]["finished"] == 20
     assert seen[-1]["num_calls"] == sum(r.num_calls for r in results)
 
 

@@ -93,6 +93,7 @@ def first_live(target: Target, key: Key, n: int) -> tuple[Live, Calls]:
     level = points.log_likelihood[argsort(points.log_likelihood)[lanes]]
     off = xp.sum(points.log_likelihood != level, dtype=np.int32)
     is_plateau = (n - off > lanes) & target.prior.has_free_parameters
+    is_plateau &= ~((calls.nans >= n) & target._has_nan_data())  # no search will help
     State = tuple[Array, Live, Array, Calls]
 
     def unfinished(state: State) -> Array:

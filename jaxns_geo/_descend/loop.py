@@ -10,6 +10,7 @@ from jax import Array
 
 from .._compiled import compiled, is_accelerated
 from .._limits import MAX_RECORD_BYTES
+from .._model.data import find_nan
 from .._model.devices import agreed
 from .._model.target import Calls
 from .._record import Record, widen
@@ -22,6 +23,14 @@ from .step import HISTORY, State, init, start, step
 
 class NoEvidence(ValueError):
     """The likelihood is +inf somewhere, or finite nowhere."""
+
+
+def no_valid_point(setup: Setup, calls: int, has_nans: bool) -> NoEvidence:
+    cure = "Check it at a plausible point, or narrow the prior to where it is valid."
+    constants = getattr(setup.target._likelihood, "constants", ())
+    if has_nans and (place := find_nan(setup.model.args, constants)):
+        cure = f"The data have a gap: {place}. Drop such rows, or skip them with jnp.where."
+    return NoEvidence(f"log_likelihood was -inf or NaN at all {calls:,} points tried. {cure}")
 
 
 @dataclass
@@ -77,11 +86,12 @@ class Descent:
         _, _, target, _, kernel, key, num_live, tolerance = setup
         state = state or init(target, kernel, key, num_live, tolerance)
         tally.add(setup, state._calls)
+        if state.status == Status.INVALID_PRIOR:
+            raise NoEvidence(Status.INVALID_PRIOR.message)
         if state.status == Status.NO_VALID_POINT:
-            raise NoEvidence(
-                f"log_likelihood was -inf or NaN at all {state._calls.total:,} points tried. "
-                "Check it at a plausible point, or narrow the prior to where it is valid."
-            )
+            raise no_valid_point(setup, int(state._calls.total), bool(state._calls.nans))
+        if setup.by_products:
+            setup.by_products.keep(state._live.table[:, :-6])
         return cls(setup, state, tally)
 
     @classmethod
@@ -116,6 +126,8 @@ class Descent:
         self.state, rows = state, np.reshape(history, (-1, len(HISTORY)))
         self.dead.append(dead.to_record())
         self.history.append(np.column_stack([widen(rows[:, 0]), rows[:, 1:]]))
+        if self.setup.by_products:
+            self.setup.by_products.keep(state._live.table[:, :-6])
         self._bytes += self.dead[-1].position.nbytes
 
     def record(self) -> Record:

@@ -11,12 +11,13 @@ import numpy as np
 from .. import kernels
 from .._checks import check_args, check_count, is_count
 from .._compiled import is_accelerated
-from .._limits import MAX_DIM, MAX_LIVE, fewest_live
+from .._limits import MAX_LIVE, fewest_live
 from .._model import model as models
+from .._model.data import first_reading
 from .._model.devices import mesh_of
-from .._model.external import External
+from .._model.external import BoundExternal, ByProducts, External
 from .._model.model import Model
-from .._model.program import Program
+from .._model.program import Program, forget_stale_copies
 from .._model.repartition import repartitioned
 from .._model.target import Batching, Target
 from .._priors.joint import Joint, Layout
@@ -26,6 +27,7 @@ from ..kernels import Kernel
 
 TOLERANCE = 0.01
 _PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
+_SAMPLE_ROWS = 8192  # a fixed number, so that runs of any length share one program
 _MOST_FUSED = 200  # operations. A longer likelihood takes more to compile again than fusing saves.
 
 
@@ -53,9 +55,15 @@ class Setup(NamedTuple):
         """The same run, of a changed model."""
         if prior is self.prior:
             return self
-        target, samples = _trace(self.model, prior)
+        _, target, samples = _trace(self.model, prior)
         target._batching = self.target._batching
+        if isinstance(target._likelihood, BoundExternal) and self.by_products:
+            target._likelihood.by_products = self.by_products
         return self._replace(prior=prior, target=target, samples=samples).on_host("sample")
+
+    @property
+    def by_products(self) -> ByProducts | None:
+        return getattr(self.target._likelihood, "by_products", None)
 
     def with_num_live(self, num_live: int) -> "Setup":
         """The host then calls the likelihood on as many points as there are chains."""
@@ -78,13 +86,15 @@ class Setup(NamedTuple):
         )
         return self._replace(target=target, key=jax.device_get(self.key))
 
-    def samples_at(self, position: np.ndarray) -> Params:
-        """The named parameters, and the derived ones, for each row of coordinates."""
-        most = self.target._batching.batch_size if self.model.derived else None
-        return models.samples_at(self.samples, self.prior, position, most)
+    def samples_at(self, position: np.ndarray) -> tuple[Params, np.ndarray]:
+        """The named values for each row of coordinates, and ln |d values / d coordinates|."""
+        given = self.by_products.at(position) if self.by_products else {}
+        is_small = self.samples.num_operations < _MOST_FUSED and self.model.derived is None
+        most = _SAMPLE_ROWS if is_small else min(self.target._batching.batch_size or 1024, 1024)
+        return models.samples_at(self.model, self.prior, self.samples, position, given, most)
 
     def describe(self, point: np.ndarray) -> str:
-        samples, names = self.samples_at(point[None]), self.model.prior
+        samples, names = self.samples_at(point[None])[0], self.model.prior
         return str({k: jax.tree.map(lambda x: x[0].tolist(), samples[k]) for k in names})[:1000]
 
 
@@ -100,13 +110,12 @@ def prepare(
     repartition: bool | float = False,
 ) -> Setup:
     check_args(model.args)
+    forget_stale_copies()
     if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_count(batch_size=batch_size)
     key, mesh, model = raw_key(key), mesh_of(devices), model._replace(args=tuple(model.args))
     prior: Joint = model.prior if isinstance(model.prior, Joint) else Layout(model.prior)
-    if prior.space.dim > MAX_DIM:
-        raise ValueError(f"prior has {prior.space.dim:,} dimensions; the limit is {MAX_DIM:,}.")
     prior = repartitioned(prior, repartition)
     is_external = isinstance(model.log_likelihood, External)
     if is_external and mesh:
@@ -115,7 +124,7 @@ def prepare(
     is_costly = is_external or kernel._saves_calls
     num_live = _choose_num_live(num_live, prior.space.dim, is_costly)
 
-    target, samples = _trace(model, prior)
+    model, target, samples = _trace(model, prior)
     fuses = False
     if isinstance(program := target._likelihood, Program):
         fitting = models.fitting(program)  # equal limits share one compiled program
@@ -127,10 +136,20 @@ def prepare(
     return setup.with_num_live(num_live)
 
 
-def _trace(model: Model, prior: Joint) -> tuple[Target, Program]:
-    likelihood = models.trace_likelihood(model.log_likelihood, prior, model.args)
-    samples = models.trace_samples(model.derived, prior, model.args)
-    return Target(models.trace_prior(prior), likelihood, Batching()), samples
+def _trace(model: Model, prior: Joint) -> tuple[Model, Target, Program]:
+    """The model comes back with the first reading of its `args` that its functions can take."""
+    fn, batched = model.log_likelihood, models.trace_prior(prior)
+
+    def with_args(args: tuple) -> tuple[Model, Target, Program]:
+        names: list[str] = []
+        own = model if isinstance(fn, External) else model._replace(args=args)
+        likelihood = models.trace_likelihood(fn, prior, own.args, names)
+        samples = models.trace_samples(model, prior, args, bool(names))
+        return own, Target(batched, likelihood, Batching()), samples
+
+    if isinstance(fn, External) and model.derived is None:
+        return with_args(())
+    return first_reading(with_args, model.args)
 
 
 def _choose_kernel(kernel: str | Kernel, num_steps: int | None, is_external: bool) -> Kernel:

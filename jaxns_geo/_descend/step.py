@@ -68,7 +68,19 @@ class State(Tree):
 
 
 def init(target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: ArrayLike) -> State:
-    return start(target, kernel, key, *first_live(target, key, num_live), tolerance)
+    live, calls = first_live(target, key, num_live)
+    state, xp = start(target, kernel, key, live, calls, tolerance), namespace(key)
+    # A prior whose draws pile up on one number has lost that mass to rounding, or has an atom.
+    is_smooth = np.array([f.is_smooth for f in target.space.factors for _ in range(f.count)])
+    x, gap = (
+        live.points.position[np.flatnonzero(is_smooth[target.space.block_of()])],
+        8 + num_live // 100,
+    )
+    x = xp.take_along_axis(x, argsort(x), axis=1)
+    is_invalid = (x[:, gap:] == x[:, :-gap]).any() | ~xp.isfinite(live.points.log_prior).any()
+    return replaced(
+        state, status=xp.where(is_invalid, np.int32(Status.INVALID_PRIOR), state.status)
+    )
 
 
 def start(
@@ -149,10 +161,11 @@ def _starts(live: Live, num_alive: Array, key: Key, dim: int) -> tuple[Live, Arr
 
 
 @functools.cache
-def _shuffles(lanes: int) -> tuple[np.ndarray, np.ndarray]:
+def _shuffles(lanes: int) -> tuple[np.ndarray, ...]:
     """Fixed orders: of all lanes, and within each half, so that relatives don't jump together."""
     noise = np.random.default_rng(0).random((2, lanes))
-    return np.argsort(noise[0]), np.argsort((np.arange(lanes) >= lanes // 2) + noise[1])
+    noise[1] += np.arange(lanes) >= lanes // 2
+    return tuple(noise.argsort().astype(np.int32))
 
 
 def _history(contour: Array, report: Report) -> Array:
@@ -163,7 +176,7 @@ def _history(contour: Array, report: Report) -> Array:
 def assess(state: State, stalled: ArrayLike = False) -> State:
     """Bring the evidence and the status up to date."""
     live, lanes, xp = state._live, state._lanes, namespace(state._key)
-    x, _, log_prior = live.take(slice(-lanes, None)).points
+    x = live.take(slice(-lanes, None)).points.position
     best, contour = live.log_likelihood[-1], live.log_likelihood[lanes - 1]
     # The best point also takes the half share that is left above it.
     log_rest = _log_evidence(live, beyond=0.5)
@@ -173,7 +186,6 @@ def assess(state: State, stalled: ArrayLike = False) -> State:
     spread = space.distance(x, x[:, -1:]).max(axis=1)[space.block_of()]
     resolution = 16 * precision.eps * abs(x[:, -1]) + 1e6 * precision.tiny
     endings = {
-        Status.INVALID_PRIOR: ~xp.isfinite(log_prior).any(),
         Status.INFINITE_LIKELIHOOD: state._calls.infinite,
         Status.NO_VALID_POINT: best == precision.min,
         Status.STALLED: stalled,

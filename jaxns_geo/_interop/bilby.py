@@ -8,13 +8,17 @@ import numpy as np
 
 from .._extras import require
 from .._model.external import external
+from .._model.identity import digest
 from .._priors.composite import Transformed
 from .._random import raw_key
 from .._result.result import Result, load
 from .._sample import sample
+from .._tree import Settings
 
 _bilby = require("bilby", "bilby")
 _base = require("bilby.core.sampler.base_sampler", "bilby")
+if not hasattr(_base, "_safe_likelihood_call"):
+    raise ImportError(f"jaxns-geo needs bilby 2.7 or later, not {_bilby.__version__}. Upgrade it.")
 
 # Settings of `sample` that pass through under their own names. None leaves its default.
 _SETTINGS = (
@@ -37,7 +41,8 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
 
     Args:
         nlive: the number of live points.
-        seed: an integer. By default a new run is random, and a resumed one keeps its seed.
+        seed: an integer. By default a new run is random. A resumed one keeps its own seed.
+        dlogz: stop when the live points can add at most this to ln Z. It sets `tolerance`.
         resume: take up the checkpoint in `outdir`, if there is one. False removes it.
         npool, pool: the processes that share the likelihood calls.
         kernel, num_steps, tolerance, target_error, target_ess, refine, max_calls, max_time,
@@ -64,6 +69,8 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
         for alias in self.npool_equiv_kwargs:
             if alias in kwargs:
                 self._npool = kwargs.pop(alias)
+        if (dlogz := kwargs.pop("dlogz", None)) is not None:
+            kwargs["tolerance"] = -math.expm1(-dlogz)
         return super()._translate_kwargs(kwargs)
 
     def write_current_state(self) -> None:
@@ -78,11 +85,15 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
         names, key = self.search_parameter_keys, self._key(checkpoint)
         periodic = [i for i, name in enumerate(names) if self.priors[name].boundary == "periodic"]
         settings = {name: self.kwargs[name] for name in _SETTINGS if self.kwargs[name] is not None}
+        prior: Settings = {"cube": Transformed(_identity, len(names), periodic)}
+        if self.constraint_parameter_keys:  # so that a checkpoint notices any change in them
+            described = np.array([repr(self.priors[k]) for k in self.constraint_parameter_keys])
+            prior["constraints"] = int(digest(described)[:7], 16)
         self._setup_pool()
         try:
             run = sample(
                 external(self._log_likelihoods, vectorized=True),
-                {"cube": Transformed(_identity, len(names), periodic)},
+                prior,
                 key=key,
                 num_live=self.kwargs["nlive"],
                 checkpoint=checkpoint,
@@ -102,10 +113,10 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
         return self.run_sampler()
 
     def _key(self, checkpoint: Path) -> np.ndarray:
+        if checkpoint.exists():  # bilby_pipe gives another seed at each start
+            return np.array(load(checkpoint)._run.settings["key"], np.uint32)
         if self.kwargs["seed"] is not None:
             return np.asarray(raw_key(self.kwargs["seed"]))
-        if checkpoint.exists():
-            return np.array(load(checkpoint)._run.settings["key"], np.uint32)
         return _bilby.core.utils.random.rng.integers(2**32, size=2, dtype=np.uint32)
 
     def _log_likelihoods(self, params: dict[str, np.ndarray]) -> np.ndarray:
@@ -124,7 +135,7 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
         is_kept = weights > generator.uniform(0, weights.max(), len(weights))
         kept = generator.permutation(np.flatnonzero(is_kept))
         result.samples, result.log_likelihood_evaluations = points[kept], log_likelihood[kept]
-        log_share, log_share_err = self._log_allowed_share()
+        log_share, log_share_err = self._log_allowed_share(generator)
         result.log_evidence = run.log_z - log_share
         result.log_evidence_err = math.hypot(run.log_z_err, log_share_err)
         result.information_gain = run.information + log_share
@@ -138,15 +149,20 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
             "warnings": list(run.warnings),
         }
 
-    def _log_allowed_share(self) -> tuple[float, float]:
+    def _log_allowed_share(self, generator: np.random.Generator) -> tuple[float, float]:
         """ln of the prior mass within the constraints, and its error. bilby divides by it."""
         if not self.constraint_parameter_keys:
             return 0.0, 0.0
         names, allowed, drawn = self.search_parameter_keys + self.fixed_parameter_keys, 0, 0
-        while allowed < _ENOUGH_ALLOWED and (drawn < _MOST_DRAWS or not allowed):
-            draws = self.priors.sample_subset(names, size=_DRAWS_AT_ONCE)
-            allowed += int(np.count_nonzero(self.priors.evaluate_constraints(draws)))
-            drawn += _DRAWS_AT_ONCE
+        random = _bilby.core.utils.random.Generator
+        shared, random.rng = random.rng, generator  # its priors draw from nothing else
+        try:
+            while allowed < _ENOUGH_ALLOWED and (drawn < _MOST_DRAWS or not allowed):
+                draws = self.priors.sample_subset(names, size=_DRAWS_AT_ONCE)
+                allowed += int(np.count_nonzero(self.priors.evaluate_constraints(draws)))
+                drawn += _DRAWS_AT_ONCE
+        finally:
+            random.rng = shared
         return math.log(allowed / drawn), math.sqrt(1 / allowed - 1 / drawn)
 
 
@@ -156,9 +172,21 @@ def _identity(cube: Any) -> Any:
 
 def _rescale(cube: np.ndarray) -> np.ndarray:
     shared = _base._sampling_convenience_dump  # bilby gives each worker a copy
-    values = shared.priors.rescale(shared.search_parameter_keys, cube)
-    # A joint prior gives nothing until its last member, and then all of its values.
-    return np.hstack(list(values))
+    priors, names = shared.priors, shared.search_parameter_keys
+    given, values = dict(zip(names, cube, strict=True)), {}
+    is_conditional = isinstance(priors, _bilby.core.prior.ConditionalPriorDict)
+    for name in priors.sorted_keys if is_conditional else names:
+        if name in given:
+            prior = priors[name]
+            required = priors.get_required_variables(name) if is_conditional else {}
+            found = np.ravel(prior.rescale(given[name], **required))
+            # A joint prior gives nothing until its last member, and then all in its own order.
+            members = (
+                prior.dist.names if isinstance(prior, _bilby.core.prior.JointPrior) else [name]
+            )
+            for member, value in zip(members, found, strict=False):
+                values[member] = priors[member].least_recently_sampled = value
+    return np.array([values[name] for name in names])
 
 
 def _log_likelihood(cube: np.ndarray) -> float:

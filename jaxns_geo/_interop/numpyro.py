@@ -12,15 +12,17 @@ from jax import Array
 
 from .. import _random
 from .._extras import require
+from .._limits import check_dim
 from .._priors.base import Domain
 from .._priors.joint import Joint
+from .._priors.numpyro_sites import Message, Site, check, is_latent, log_prob, site_of
 from .._random import Key
 from .._tree import ByIdentity, Params, float_type
 from ..spaces import Product
 from ..spaces._product import rank
-from .numpyro_sites import Message, Site, check, is_latent, site_of
 
 Model = Callable[[], Any]
+Part = Callable[[Array], Array]
 
 
 def from_numpyro(
@@ -42,13 +44,12 @@ def from_numpyro(
     require("numpyro", "numpyro")
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model, which is a function, not {model!r}.")
-    bound = partial(model, *args, **kwargs)
-    prior = ModelPrior(bound)
+    prior = ModelPrior(partial(model, *args, **kwargs))
 
     def log_likelihood(params: Params) -> Array:
-        trace = _trace(bound, data={name: params[name] for name in prior})
-        observed = (m for m in trace.values() if m["type"] == "sample" and not is_latent(m))
-        return sum(map(_log_prob, observed), jnp.zeros(()))
+        trace = prior._trace(lambda message, part: part(params[message["name"]]))
+        observed = (m for m in trace.values() if m["type"] == "sample" and m["is_observed"])
+        return sum(map(log_prob, observed), jnp.zeros(()))
 
     return log_likelihood, prior
 
@@ -58,6 +59,8 @@ class _Plan:
     model: Model
     sites: dict[str, Site]  # in the model's order
     slices: dict[str, slice]  # in the order of the coordinates
+    backwards: set[str]  # the sites of reversed scans
+    params: Params  # the initial values of `numpyro.param`
 
 
 class ModelPrior(Joint, Mapping[str, Site]):
@@ -66,13 +69,14 @@ class ModelPrior(Joint, Mapping[str, Site]):
     static = ("space", "_plan")
 
     def __init__(self, model: Model) -> None:
-        sites = _find_sites(model)
+        sites, backwards, params = _find_sites(model)
         slices, start = {}, 0
         for name in sorted(sites, key=lambda name: rank(sites[name].space)):
             space = sites[name].space
             slices[name] = slice(start, start := start + space.count * space.width)
         self.space = Product._of(sites[name].space for name in slices)
-        self._plan = ByIdentity(_Plan(model, sites, slices))
+        check_dim(self.space.dim)
+        self._plan = ByIdentity(_Plan(model, sites, slices, backwards, params))
 
     def __getitem__(self, name: str) -> Site:
         return self._plan.value.sites[name]
@@ -88,7 +92,7 @@ class ModelPrior(Joint, Mapping[str, Site]):
 
     def draw(self, key: Key) -> Array:
         plan = self._plan.value
-        trace = _trace(_seeded(plan.model, _random.fold(key, 0)), data={})
+        trace = _trace(_seeded(plan.model, _random.fold(key, 0)), data=plan.params)
         parts = [
             self[name].encode(trace[name], _random.fold(key, 1 + i)).ravel()
             for i, name in enumerate(plan.slices)
@@ -96,13 +100,15 @@ class ModelPrior(Joint, Mapping[str, Site]):
         return jnp.concatenate(parts).astype(float_type())
 
     def log_density(self, x: Array) -> Array:
+        return self._sum("log_density", x)
+
+    def log_jacobian(self, x: Array) -> Array:
+        return self._sum("log_jacobian", x)
+
+    def _sum(self, method: str, x: Array) -> Array:
         trace = self._run(x)
-        total = sum(
-            _log_prob(trace[name]) + site.log_jacobian(trace[name], self._coordinates(name, x))
-            for name, site in self.items()
-        )
-        # A density is NaN or +inf only where a value has rounded to the edge of its support.
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf).astype(x.dtype)
+        terms = (getattr(s, method)(trace[k], self._coordinates(k, x)) for k, s in self.items())
+        return jnp.asarray(sum(terms), x.dtype)
 
     def params(self, x: Array) -> Params:
         trace = self._run(x)
@@ -121,28 +127,55 @@ class ModelPrior(Joint, Mapping[str, Site]):
     def _run(self, x: Array) -> dict[str, Message]:
         """The model's trace at `x`. Each site is decoded in turn, as its support may vary."""
 
-        def value(message: Message) -> Array | None:
-            if not is_latent(message):
-                return None
-            coordinates = self._coordinates(message["name"], x)
-            step = message["infer"].get("_scan_current_index")
-            part = coordinates if step is None else coordinates[step]
-            return self[message["name"]].decode(message, part)
+        def value(message: Message, part: Part) -> Array:
+            return self[message["name"]].decode(
+                message, part(self._coordinates(message["name"], x))
+            )
 
-        return _trace(self._plan.value.model, substitute_fn=value)
+        return self._trace(value)
+
+    def _trace(self, value: Callable[[Message, Part], Array]) -> dict[str, Message]:
+        """With `value(message, part)` at each latent site. `part` picks out the step of a scan."""
+        plan = self._plan.value
+
+        def substitute(message: Message) -> Array | None:
+            name = message.get("name", "")
+            if message["type"] == "param" or name not in plan.sites:
+                return plan.params.get(name) if message["type"] == "param" else None
+            if (step := message["infer"].get("_scan_current_index")) is None:
+                return value(message, lambda whole: whole)
+            row = -1 - step if name in plan.backwards else step
+            return value(message, lambda whole: jnp.asarray(whole)[row])
+
+        return _trace(plan.model, substitute_fn=substitute)
 
 
-def _find_sites(model: Model) -> dict[str, Site]:
+def _find_sites(model: Model) -> tuple[dict[str, Site], set[str], Params]:
+    """The latent sites, those among them that a scan visits backwards, and the `param`s."""
     sites: dict[str, Site] = {}
+    unset: set[str] = set()
+    backwards: set[str] = set()
 
-    def look() -> None:
-        trace = _trace(_seeded(model, _random.raw_key(0)), substitute_fn=check)
-        sites.update({name: site_of(m) for name, m in trace.items() if is_latent(m)})
+    class Watcher(require("numpyro", "numpyro").primitives.Messenger):  # type: ignore[misc]
+        def postprocess_message(self, message: Message) -> None:
+            if message["type"] == "control_flow" and message["args"][-1] is True:
+                backwards.update(message["value"][1][0].trace)
 
-    jax.eval_shape(look)
+    def look(message: Message) -> None:
+        # A site that has a value already was fixed by a handler within the model.
+        if message["type"] != "sample" or message["value"] is None:
+            unset.add(message.get("name", ""))
+            check(message)
+
+    def run() -> Params:
+        trace = _trace(Watcher(_seeded(model, _random.raw_key(0))), substitute_fn=look)
+        sites.update({k: site_of(m) for k, m in trace.items() if is_latent(m) and k in unset})
+        return {name: m["value"] for name, m in trace.items() if m["type"] == "param"}
+
+    has_params = jax.eval_shape(run)
     if not sum(math.prod(site.coordinate_shape) for site in sites.values()):
         raise ValueError("model has no latent site: it needs a numpyro.sample without `obs`.")
-    return sites
+    return sites, backwards, jax.jit(run)() if has_params else {}
 
 
 def _seeded(model: Model, key: Key) -> Model:
@@ -154,10 +187,3 @@ def _trace(model: Model, **substitution: Any) -> dict[str, Message]:
     with numpyro.validation_enabled():
         substituted = numpyro.handlers.substitute(model, **substitution)
         return numpyro.handlers.trace(substituted).get_trace()
-
-
-def _log_prob(message: Message) -> Array:
-    # Without validation, NumPyro gives a finite density outside the support.
-    with require("numpyro", "numpyro").validation_enabled():
-        log_prob = message["fn"].log_prob(jnp.asarray(message["value"]))
-    return jnp.sum(log_prob if message["scale"] is None else message["scale"] * log_prob)

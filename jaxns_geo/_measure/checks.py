@@ -13,8 +13,14 @@ _WHOLE_RUN_SCORE, _WINDOW_SCORE = 3.7, 4.7
 MIXING_LIMITS = {"rank_memory": 0.45, "position_memory": 0.75, "unmoved": 0.3}
 # The gap between neighbouring floats near the posterior's ln L, in nats.
 COARSE_STEP, _USELESS_STEP = 0.004, 0.1
+# A smaller shift of ln Z by rounding only widens its error. A spread of ln L distorts the samples.
+_ROUNDING_SHIFT, _ROUNDING_SPREAD = 0.01, 0.1
 # Iterations with less of the posterior above their contour have no bearing on the result.
 RELEVANT_MASS = 0.05
+
+
+def is_rounded(shift: PyTree, spread: PyTree) -> PyTree:
+    return (shift > _ROUNDING_SHIFT) | (spread > _ROUNDING_SPREAD)
 
 
 def faults(

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._model.program import inner_programs
+from .._model.program import Jaxpr, JaxprEqn, Var, inner_programs, is_literal
 from .._status import SamplingWarning
 from .._tree import PyTree
 
@@ -58,8 +57,8 @@ def _follow(program: Jaxpr, inputs: list[int], sharp: frozenset[str]) -> list[in
     """What each output depends on. `inputs` is for the last of the constants and arguments."""
     known = dict(zip([*program.constvars, *program.invars][::-1], inputs[::-1], strict=False))
 
-    def read(variable: Var | Literal) -> int:
-        return 0 if isinstance(variable, Literal) else known.get(variable, 0)
+    def read(variable: Var) -> int:
+        return 0 if is_literal(variable) else known.get(variable, 0)
 
     for equation in program.eqns:
         name, each = equation.primitive.name, [read(v) for v in equation.invars]
@@ -81,10 +80,10 @@ def _follow(program: Jaxpr, inputs: list[int], sharp: frozenset[str]) -> list[in
 
 
 def _is_sharp(equation: JaxprEqn, sharp: frozenset[str]) -> bool:
-    if not jnp.issubdtype(getattr(equation.invars[0].aval, "dtype", bool), jnp.floating):
+    if not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
         return False
     if equation.primitive.name == "convert_element_type":
         return bool(jnp.issubdtype(equation.params["new_dtype"], jnp.integer))
     # A comparison with a tiny constant guards against underflow, as in `geometry`.
-    is_guard = any(isinstance(v, Literal) and np.all(0 < v.val < 1e-30) for v in equation.invars)
+    is_guard = any(is_literal(v) and np.all(0 < v.val < 1e-30) for v in equation.invars)
     return equation.primitive.name in sharp and not is_guard

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from .._descend.setup import Setup
+from .._model.model import called
 from .._model.program import trace
 from .._priors.base import Prior
-from .._priors.composite import Ordered
 from .._priors.joint import Layout
-from .._priors.line import TruncatedNormal, Uniform
-from .._tree import PyTree, is_traced
+from .._priors.ordered import Ordered
+from .._tree import is_traced
 from . import cuts
 
 # How far from a moving bound points are carried, in posterior standard deviations. A shorter reach
@@ -39,7 +39,7 @@ def log_z_change(setup: Setup, position: Array, weights: Array, failed: Array) -
         """The terms that may hide a cut, and those whose bounds have been seen to."""
         parts, unchecked, bounded = [], jnp.zeros((), point.dtype), jnp.zeros((), point.dtype)
         for stack, part, width in zip(prior.stacks, prior.unpack(point), widths, strict=True):
-            if _interval(stack):
+            if type(getattr(stack, "prior", stack))._ends is not Prior._ends:
                 part, log_density = jax.vmap(_carried)(stack, part, width)
                 bounded += jnp.sum(log_density)
             else:
@@ -48,7 +48,7 @@ def log_z_change(setup: Setup, position: Array, weights: Array, failed: Array) -
         # Packing the parts for `prior.params` would make every one seem to move with the bounds.
         values = prior._named(prior.apply(lambda p, x: p.decode(x), parts)) | prior.fixed
         params = {name: values[name] for name in prior.names}
-        return unchecked + setup.model.log_likelihood(params, *args), bounded
+        return unchecked + called(setup.model.log_likelihood, params, args)[0], bounded
 
     program = trace(log_joint, position[:, 0])[0]
     inputs = cuts.watched(program.jaxpr, program.consts)
@@ -72,16 +72,9 @@ def _change(value: Array) -> Array:
     return finite - lax.stop_gradient(finite)
 
 
-def _interval(prior: Prior) -> Uniform | TruncatedNormal | None:
-    """The prior that holds the bounds of `prior`'s coordinates, if they have any."""
-    inner = prior.prior if isinstance(prior, Ordered) else prior
-    return inner if isinstance(inner, Uniform | TruncatedNormal) else None
-
-
 def _carried(prior: Prior, x: Array, width: Array) -> tuple[Array, Array]:
     """Coordinates that follow the bounds, and their log density with the Jacobian of the move."""
-    interval: PyTree = _interval(prior)
-    low, high = interval._ends() if isinstance(interval, Uniform) else (interval.low, interval.high)
+    low, high = prior._ends() or (-jnp.inf, jnp.inf)
     if isinstance(prior, Ordered):
         width = jnp.max(width)  # one rising map for all the entries keeps their order
     reach = lax.stop_gradient(jnp.minimum(_REACH * width + jnp.finfo(x.dtype).tiny, high - low))

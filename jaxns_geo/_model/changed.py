@@ -12,14 +12,17 @@ from .._tree import Params
 class Changed(Joint):
     """Another density on the space of `base`. Subclasses give `draw` and `log_density`."""
 
-    static: ClassVar[tuple[str, ...]] = ("space", "has_free_parameters")
+    static: ClassVar[tuple[str, ...]] = ("space", "has_free_parameters", "notes")
 
     def __init__(self, base: Joint) -> None:
-        self.base, self.space = base, base.space
+        self.base, self.space, self.notes = base, base.space, base.notes
         self.has_free_parameters, self.fixed = base.has_free_parameters, base.fixed
 
     def log_shift(self, x: Array) -> Array:
         return self.base.log_density(x) - self.log_density(x) + self.base.log_shift(x)
+
+    def log_jacobian(self, x: Array) -> Array | float:
+        return self.base.log_jacobian(x)
 
     def params(self, x: Array) -> Params:
         return self.base.params(x)

@@ -12,6 +12,7 @@ from .._priors.joint import Joint, Layout
 from .._record import Record
 from .._tree import Params, float_type
 from ..spaces import Integers, Product
+from .cube import UnitCube
 from .program import call
 
 # Values of these kinds mean nothing in any other.
@@ -38,7 +39,7 @@ def coordinates_of(run: Earlier, rows: np.ndarray, prior: Joint) -> np.ndarray:
     values = {name: jax.tree.map(lambda x: x[rows], run.samples[name]) for name in free}
     if run.space == prior.space:
         position = run.record.position[rows].astype(float_type())
-        if _same(values, call(lambda p, x: jax.vmap(p.recorded)(x), prior, position)):
+        if _same(values, _values_at(prior, position)):
             return position
     if not isinstance(prior, Layout):
         raise _refusal("its prior differs, and the new one is not a dict of priors")
@@ -61,6 +62,12 @@ def coordinates_of(run: Earlier, rows: np.ndarray, prior: Joint) -> np.ndarray:
     )
     position += is_integer * np.random.default_rng(0).uniform(-0.49, 0.49, position.shape)
     return position
+
+
+def _values_at(prior: Joint, position: np.ndarray) -> Params:
+    if isinstance(prior, UnitCube):
+        return prior.values_at(position)
+    return call(lambda prior, x: jax.vmap(prior.recorded)(x), prior, position)
 
 
 def _check_names(run: Earlier, prior: Joint) -> None:

@@ -11,7 +11,9 @@ from jax import Array
 from .._compiled import is_accelerated
 from .._priors.joint import Joint
 from .._tree import Params, PyTree, float_type
-from .external import BoundExternal, External
+from .cube import UnitCube
+from .data import UnsafeData
+from .external import BoundExternal, External, with_by_products
 from .program import Program
 from .target import BatchedPrior
 
@@ -21,7 +23,6 @@ PriorDict = Mapping[str, PyTree]  # priors, and values that are held fixed
 
 # The largest intermediate array of a batch. Beyond the CPU's cache, wider batches are slower.
 _CPU_BATCH_BYTES, _ACCELERATOR_BATCH_BYTES = 2**23, 2**29
-_SAMPLE_ROWS = 8192
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -51,47 +52,80 @@ def trace_prior(prior: Joint) -> BatchedPrior:
     return BatchedPrior(prior.space, draw, log_density, prior.has_free_parameters)
 
 
-def trace_likelihood(fn: LogLikelihood, prior: Joint, args: tuple) -> Program | BoundExternal:
-    """ln L as a function of one point's coordinates. Its last bound value is `args`."""
+def trace_likelihood(
+    fn: LogLikelihood, prior: Joint, args: tuple, names: list[str] | None = None
+) -> Program | BoundExternal:
+    """ln L of one point's coordinates, with `args` bound last. `names` gets its by-products."""
     if isinstance(fn, External):
-        names: list[str] = []
+        order: list[str] = []
 
         def decode(prior: Joint, x: Array) -> tuple[Params, Array]:
-            names.extend(params := prior.params(x))  # a pytree would forget their order
+            order.extend(params := prior.params(x))  # a pytree would forget their order
             return params, jnp.asarray(prior.log_shift(x), x.dtype)
 
-        return BoundExternal(fn, args, Program(decode, (prior,), point_of(prior)), names)
+        return BoundExternal(fn, args, Program(decode, (prior,), point_of(prior)), order)
 
     def log_likelihood(prior: Joint, args: tuple, x: Array) -> Array:
-        value = _one_number(_called("log_likelihood", fn, prior.params(x), args))
+        value, products = called(fn, prior.params(x), args)
+        if names is not None:
+            names.extend(products)
         return value.astype(x.dtype) + prior.log_shift(x)
 
     return Program(log_likelihood, (prior, args), point_of(prior))
 
 
-def trace_samples(derived: Derived | None, prior: Joint, args: tuple) -> Program:
-    """The free parameters of one point, and the derived ones. `args` is bound last."""
+def trace_samples(model: Model, prior: Joint, args: tuple, has_by_products: bool) -> Program:
+    """For one point: the free, derived and by-product values, and the prior's ln Jacobian.
 
-    def values(prior: Joint, args: tuple, x: Array) -> Params:
-        recorded = prior.recorded(x)
-        more = {} if derived is None else _called("derived", derived, prior.params(x), args)
+    Its last bound value is `args`.
+    """
+
+    def joined(values: Params, params: Params, args: tuple) -> Params:
+        more = {} if model.derived is None else _called("derived", model.derived, params, args)
         if not (isinstance(more, dict) and all(isinstance(name, str) for name in more)):
             raise TypeError("derived must return a dict from name to value.")
-        if taken := set(more) & set(recorded):
-            raise ValueError(f"derived must not reuse the names of parameters: {sorted(taken)}.")
-        return {name: x for name, x in recorded.items() if name not in prior.fixed} | more
+        return _merged(values, more, "derived")
 
+    def values(prior: Joint, args: tuple, x: Array) -> tuple[Params, Array | float]:
+        found, params = prior.recorded(x), prior.params(x) if is_wanted else {}
+        if has_by_products:
+            found = _merged(found, called(model.log_likelihood, params, args)[1], "log_likelihood")
+        found = joined(found, params, args)
+        return {k: x for k, x in found.items() if k not in prior.fixed}, prior.log_jacobian(x)
+
+    is_wanted = has_by_products or model.derived is not None
+    if isinstance(model.prior, UnitCube):  # its values come from the host
+        named = model.prior.values_at(np.full((1, prior.space.size), 0.5))
+        example = {name: x[0] for name, x in named.items()}
+        return Program(lambda args, params: (joined({}, params, args), 0.0), (args,), example)
     return Program(values, (prior, args), point_of(prior))
 
 
-def samples_at(program: Program, prior: Joint, position: np.ndarray, most: int | None) -> Params:
-    """The named samples for the rows of `position`, at most `most` in a call."""
-    domains, count = prior.domains(), len(position)
-    samples = program.map(position, min(_SAMPLE_ROWS, most or _SAMPLE_ROWS, fitting(program)))
+def samples_at(
+    model: Model, prior: Joint, program: Program, rows: np.ndarray, given: Params, most: int
+) -> tuple[Params, np.ndarray]:
+    """The samples and ln Jacobians at rows of coordinates, with the by-products `given`."""
+    inputs = (
+        {name: given[name] for name in model.prior} if isinstance(model.prior, UnitCube) else rows
+    )
+    samples, log_jacobian = program.map(inputs, min(most, fitting(program)))
     for name, value in prior.fixed.items():  # one value stands for all the rows
         array = np.array(value, jnp.result_type(value))
-        samples[name] = np.broadcast_to(array, (count, *array.shape))
-    return {name: samples[name] for name in {**domains, **samples}}
+        samples[name] = np.broadcast_to(array, (len(rows), *array.shape))
+    samples = _merged(samples, given, "log_likelihood")
+    return {name: samples[name] for name in {**prior.domains(), **samples}}, log_jacobian
+
+
+def _merged(values: Params, more: Params, source: str) -> Params:
+    if taken := set(more) & set(values):
+        raise ValueError(f"{source} must not reuse the names of parameters: {sorted(taken)}.")
+    return values | more
+
+
+def called(log_likelihood: LogLikelihood, params: Params, args: tuple) -> tuple[Array, Params]:
+    """ln L, checked, and the by-products."""
+    value, products = with_by_products(_called("log_likelihood", log_likelihood, params, args))
+    return _one_number(value), products
 
 
 def fitting(program: Program) -> int:
@@ -111,6 +145,13 @@ def _called(name: str, fn: Callable[..., PyTree], params: Params, args: tuple) -
             "one with `if`. Use jax.numpy, and jnp.where for branches, or wrap a likelihood that "
             f"isn't JAX in jg.external. JAX says: {str(error).splitlines()[0]}"
         ) from error
+    except ValueError as error:
+        if "masked arrays are not supported" not in str(error):
+            raise
+        raise UnsafeData(
+            f"{name} reads a masked array, and JAX has no masks. Drop the masked rows from every "
+            "array, as in y[~y.mask]. Don't fill them: the fill value would be fitted."
+        ) from None
 
 
 def _one_number(value: object) -> Array:
@@ -119,9 +160,9 @@ def _one_number(value: object) -> Array:
         got = "None" if value is None else f"a {type(value).__name__}"
         raise TypeError(f"{rule}, but it returned {got}.")
     array = jnp.asarray(value)
-    if array.shape != ():
+    if array.size != 1:
         cure = "Sum over the data with jnp.sum."
         raise TypeError(f"{rule}, but it returned shape {array.shape}. {cure}")
     if array.dtype.kind in "bc":
         raise TypeError(f"{rule}, not {array.dtype}.")
-    return array
+    return array.reshape(())

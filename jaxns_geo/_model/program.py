@@ -6,19 +6,26 @@ the same shape compile nothing, and any other change is noticed.
 """
 
 import functools
+import gc
 import hashlib
 import math
 import os
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .._compiled import compiled
-from .._tree import ByIdentity, PyTree, Tree, is_concrete, is_traced, to_host
+from .._tree import ByIdentity, PyTree, Tree, float_type, is_concrete, is_traced, to_host
 
+# Their module, `jax.extend.core`, changes JAX's settings when it is imported.
+ClosedJaxpr: TypeAlias = PyTree
+Jaxpr: TypeAlias = PyTree
+JaxprEqn: TypeAlias = PyTree
+Var: TypeAlias = PyTree
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
@@ -26,7 +33,7 @@ class _Tracer:
     """Keeps JAX from reusing its traces of inner functions: `jit` helpers, the bodies of loops."""
 
     def __init__(self) -> None:
-        self.context, self.generation = jax.make_user_context(0), 1
+        self.context, self.generation, self.has_rounded = jax.make_user_context(0), 1, False
 
     def __call__(self, fn: Callable[..., PyTree], *inputs: PyTree) -> tuple[ClosedJaxpr, PyTree]:
         with self.context(self.generation):
@@ -44,6 +51,29 @@ _tracer = functools.cache(_Tracer)  # made on first use, since it registers itse
 def trace(fn: Callable[..., PyTree], *inputs: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """What `fn` computes now, and the shapes of its outputs."""
     return _tracer()(fn, *inputs)
+
+
+def forget_stale_copies() -> None:
+    """JAX reuses its float32 copy of a NumPy array for as long as any trace holds that copy.
+
+    It does so even after the array is filled in place, or float64 is turned on. The arrays that it
+    has copied are those to which it holds weak references.
+    """
+    _tracer().has_rounded |= float_type() == np.float32
+    for release in (gc.collect, _first_seen.cache_clear, jax.clear_caches, gc.collect):
+        if not (_tracer().has_rounded and _has_stale_copy()):
+            return
+        release()
+
+
+def _has_stale_copy() -> bool:
+    referents = (each() for each in gc.get_objects() if type(each) is weakref.ref)
+    for array in [x for x in referents if type(x) is np.ndarray and x.ndim and is_traced(x)]:
+        now = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        copies = jax.make_jaxpr(lambda x=array: jax.numpy.asarray(x))().consts
+        if copies and np.asarray(copies.pop()).tobytes() != now.tobytes():
+            return True
+    return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +116,8 @@ class Program(Tree):
             return fn(*values, *inputs)
 
         program, shapes = trace(flat, self.bound, *examples)
-        self.constants, code = program.consts, _Code(program.jaxpr, jax.tree.structure(shapes))
+        self.constants = [x if isinstance(x, jax.Array) else np.array(x) for x in program.consts]
+        code = _Code(program.jaxpr, jax.tree.structure(shapes))
         self.code = _first_seen(_Keyed((_fingerprint(program.jaxpr), code.outputs), code))
 
     def __call__(self, *inputs: PyTree) -> PyTree:
@@ -107,7 +138,7 @@ class Program(Tree):
         """The largest array that depends on the last input. Inner programs count whole."""
         largest, batched = 1, set(self.code.jaxpr.invars[-1:])
         for outer in self.code.jaxpr.eqns:
-            if any(isinstance(v, Var) and v in batched for v in outer.invars):
+            if any(not is_literal(v) and v in batched for v in outer.invars):
                 batched.update(outer.outvars)
                 inner = (each for j in inner_programs(outer) for each in equations(j))
                 made = (v.aval for equation in (outer, *inner) for v in equation.outvars)
@@ -139,11 +170,11 @@ def call(fn: Callable[..., PyTree], *values: PyTree) -> PyTree:
 
 def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
     values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else (p,))]
-    return [_open(v) for v in values if isinstance(v, Jaxpr | ClosedJaxpr)]
+    return [inner for v in values if hasattr(inner := getattr(v, "jaxpr", v), "eqns")]
 
 
-def _open(program: Jaxpr | ClosedJaxpr) -> Jaxpr:
-    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
+def is_literal(atom: Var) -> bool:
+    return hasattr(atom, "val")
 
 
 def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
@@ -157,8 +188,8 @@ def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
 def _fingerprint(program: Jaxpr) -> Hashable:
     numbers: dict[Var, int] = {}
 
-    def name(atom: Var | Literal) -> Hashable:
-        if isinstance(atom, Literal):
+    def name(atom: Var) -> Hashable:
+        if is_literal(atom):
             return atom.aval, _key(np.asarray(atom.val))
         return numbers.setdefault(atom, len(numbers))
 
@@ -178,9 +209,9 @@ def _fingerprint(program: Jaxpr) -> Hashable:
 
 def _key(value: object) -> Hashable:
     """Equal for two settings of an operation only if they make it compute the same."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
+    if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
         constants = tuple(map(_key, getattr(value, "consts", ())))
-        return _fingerprint(_open(value)), constants
+        return _fingerprint(inner), constants
     if isinstance(value, tuple | list):
         return tuple(map(_key, value))
     if hasattr(value, "__array__") and isinstance(getattr(value, "dtype", None), np.dtype):

@@ -22,10 +22,10 @@ from jax.scipy.special import logsumexp
 from .. import _random
 from .._priors.angular import Circle, Rotation, Sphere, Torus
 from .._priors.base import Domain, Prior
-from .._priors.composite import Ordered
 from .._priors.discrete import Integer
 from .._priors.joint import Joint, Layout
 from .._priors.line import LogUniform, Uniform
+from .._priors.ordered import Ordered
 from .._random import Key, fold, uniform_of
 from .._record import Record
 from .._tree import Params, PyTree, float_type, replaced
@@ -101,8 +101,8 @@ def repartitioned(prior: Joint, beta: bool | float) -> Joint:
     if obstacle := _obstacle(prior):
         raise ValueError(
             f"{obstacle} can't be repartitioned: its powers have no known normaliser. "
-            "repartition widens Normal, TruncatedNormal, MultivariateNormal, Laplace, VonMises "
-            "and VonMisesFisher priors, and leaves flat ones as they are. Use those, or "
+            "repartition widens Gaussian, LogNormal, Laplace, Exponential, VonMises and "
+            "VonMisesFisher priors, and leaves flat ones as they are. Use those, or "
             "repartition=False, which is right in the tails too but takes more calls."
         )
     assert isinstance(prior, Layout)

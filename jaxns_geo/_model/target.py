@@ -16,8 +16,9 @@ from .. import _random
 from .._arrays import barrier, namespace
 from .._compiled import compiled, staged
 from .._random import Key, fold
-from .._tree import PyTree, Tree, float_type, to_host
+from .._tree import PyTree, Tree, float_type, is_concrete, to_host
 from ..spaces import Product
+from .data import find_nan
 from .devices import spread
 from .external import BoundExternal
 from .program import Program
@@ -162,6 +163,17 @@ class Target(Tree):
     @property
     def is_external(self) -> bool:
         return isinstance(self._likelihood, BoundExternal)
+
+    def _has_nan_data(self) -> PyTree:
+        if isinstance(self._likelihood, BoundExternal):
+            return np.bool_(find_nan(self._likelihood.args) is not None)
+        found, program = np.False_, self._likelihood
+        for array in (*program.constants, *program.bound[-1]):
+            if jnp.issubdtype(jnp.result_type(array), np.floating):
+                found |= (
+                    np.isnan(np.asarray(array)) if is_concrete(array) else jnp.isnan(array)
+                ).any()
+        return found
 
     def run(self, move: Move, chains: PyTree, key: Key) -> tuple[PyTree, Calls]:
         """The chains after all the steps of `move`, and the calls that those took."""

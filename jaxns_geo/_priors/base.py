@@ -14,11 +14,13 @@ from jax.typing import ArrayLike
 from .. import _random
 from .._arrays import namespace
 from .._checks import is_count
+from .._limits import MAX_DIM
 from .._random import Key, Seed, Shape
 from .._tree import PyTree, Tree, float_type, is_concrete
 from ..spaces import Line, Space
 
 LOG_TAU = math.log(math.tau)
+_MOST_ENTRIES = 10**7  # a prior may be larger than a run's, for its `draw`, but must fit in memory
 
 
 @dataclass(frozen=True)
@@ -112,9 +114,15 @@ class Prior(Tree, abc.ABC):
         """The size of typical values and the width of the prior, to check the precision."""
         return 1.0, 1.0
 
-    def _set(self, shape: Shape | int, **arguments: ArrayLike) -> None:
+    def _ends(self) -> tuple[Array, Array] | None:
+        """The bounds of the coordinates, if they move with the arguments."""
+        return None
+
+    def _set(
+        self, shape: Shape | int, infinite: tuple[str, ...] = (), **arguments: ArrayLike
+    ) -> None:
         """Store numeric arguments, broadcast against each other and `shape`."""
-        arrays = {name: self._numeric(name, value) for name, value in arguments.items()}
+        arrays = {k: self._numeric(k, value, k not in infinite) for k, value in arguments.items()}
         self.shape = self._broadcast(shape, **{name: a.shape for name, a in arrays.items()})
         for name, array in arrays.items():
             setattr(self, name, broadcast(array, self.shape))
@@ -138,12 +146,20 @@ class Prior(Tree, abc.ABC):
         asked = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         self._require(all(map(is_count, asked)), "shape must be positive integers", shape=shape)
         try:
-            return np.broadcast_shapes(asked, *shapes.values())
+            whole = np.broadcast_shapes(asked, *shapes.values())
         except ValueError:
             message = (
                 f"{type(self).__name__}: the shapes {shapes} and shape={asked} must broadcast."
             )
             raise ValueError(message) from None
+        rule = f"the shape {whole} is far too many dimensions; the limit is {MAX_DIM:,}"
+        self._require(math.prod(whole) <= _MOST_ENTRIES, rule)
+        return whole
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            self._require(value > 0, f"{name} must be above 0", **{name: value})
 
     def _require(self, holds: PyTree, rule: str, **shown: PyTree) -> None:
         """Refuse arguments that break `rule`. Traced ones can't be checked, and fail the run."""
@@ -161,6 +177,12 @@ def bounds(kind: str, low: PyTree, high: PyTree) -> Domain:
         return np.asarray(bound).tolist() if np.isfinite(bound).any() else None
 
     return Domain(kind, plain(low), plain(high))
+
+
+def positive(log_value: Array) -> Array:
+    """exp, held where it would round to zero or to infinity."""
+    precision = np.finfo(log_value.dtype)
+    return jnp.exp(jnp.clip(log_value, math.log(precision.tiny) + 1, math.log(precision.max) - 1))
 
 
 def within(inside: Array, log_density: Array) -> Array:

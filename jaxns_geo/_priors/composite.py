@@ -1,4 +1,4 @@
-"""Priors whose entries depend on each other, and priors that users define."""
+"""Weights that sum to one, and priors that users define."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,11 +12,10 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from .. import _random, spaces
-from .._checks import is_count
 from .._random import Key, Shape
 from .._tree import ByIdentity, PyTree, float_type
 from ..spaces import Line, Space
-from .base import Domain, Prior, broadcast, within
+from .base import Domain, Prior, broadcast, positive, within
 from .line import Normal
 
 
@@ -51,7 +50,7 @@ class Dirichlet(Prior):
         return jnp.sum(terms) + jnp.sum(gammaln(jnp.sum(alpha, axis=-1)))
 
     def decode(self, x: Array) -> Array:
-        return jnp.exp(self._log_weights(x))
+        return positive(self._log_weights(x))
 
     def encode(self, value: Array) -> Array:
         on_simplex = jnp.abs(jnp.sum(value, axis=-1, keepdims=True) - 1) < 1e-4
@@ -62,49 +61,6 @@ class Dirichlet(Prior):
 
     def domain(self) -> Domain:
         return Domain("line", 0.0, 1.0)
-
-
-class Ordered(Prior):
-    """`n` independent draws of a prior on one real number, in ascending order."""
-
-    static = ("shape", "n")
-
-    def __init__(self, prior: Prior, n: int, *, shape: Shape | int = ()) -> None:
-        rule = "prior must be a prior on one real number, such as Uniform(0, 1)"
-        simple = isinstance(prior, Prior) and not isinstance(prior, Transformed)
-        self._require(simple and prior.spaces == (Line(1),) and not prior.value_shape, rule)
-        self._require(is_count(n), "n must be a positive integer", n=n)
-        self.prior, self.n, self.shape = prior, int(n), self._broadcast(shape)
-
-    @property
-    def coordinate_shape(self) -> Shape:
-        return (*self.shape, self.n)
-
-    def _each(self, method: Callable[[Array], Array], x: Array) -> Array:
-        return jax.vmap(method)(x.reshape(-1, *self.prior.coordinate_shape)).reshape(x.shape)
-
-    def draw_coordinates(self, key: Key) -> Array:
-        keys = _random.split(key, math.prod(self.coordinate_shape))
-        return jnp.sort(jax.vmap(self.prior.draw_coordinates)(keys).reshape(self.coordinate_shape))
-
-    def log_density(self, x: Array) -> Array:
-        each = self._each(self.prior.log_density, x) + math.lgamma(self.n + 1) / self.n
-        return within(jnp.all(x[..., 1:] >= x[..., :-1]), each)
-
-    def decode(self, x: Array) -> Array:
-        return self._each(self.prior.decode, x)
-
-    def encode(self, value: Array) -> Array:
-        return self._each(self.prior.encode, value)
-
-    def log_jacobian(self, x: Array) -> Array:
-        return jnp.sum(self._each(self.prior.log_jacobian, x))
-
-    def domain(self) -> Domain:
-        return self.prior.domain()
-
-    def _resolution(self) -> tuple[PyTree, PyTree]:
-        return self.prior._resolution()
 
 
 class Transformed(Prior):

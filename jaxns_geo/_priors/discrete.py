@@ -14,7 +14,7 @@ from ..spaces import Integers, Space
 from .base import Domain, Prior, bounds, broadcast, within
 
 
-class _Discrete(Prior):
+class Discrete(Prior):
     @property
     def spaces(self) -> tuple[Space, ...]:
         return (Integers(math.prod(self.shape)),)
@@ -30,7 +30,7 @@ class _Discrete(Prior):
         return jnp.where(x < cell + 1, x, cell + 0.5)
 
 
-class Integer(_Discrete):
+class Integer(Discrete):
     """A uniform integer k with low ≤ k < high."""
 
     low: Array
@@ -57,7 +57,7 @@ class Integer(_Discrete):
         return np.maximum(abs(self.low), abs(self.high)), 256.0
 
 
-class Categorical(_Discrete):
+class Categorical(Discrete):
     """The index k with probability `probs[..., k]`. The probabilities are normalised."""
 
     def __init__(self, probs: ArrayLike, *, shape: Shape | int = ()) -> None:

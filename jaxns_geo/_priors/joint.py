@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from .. import _random
+from .._limits import check_dim
 from .._random import Key
 from .._tree import Params, PyTree, Tree, float_type, is_concrete, is_traced
 from ..spaces import Product, Space
 from ..spaces._product import rank
 from .base import Domain, Prior
+from .foreign import as_prior
 from .line import Uniform
 
 # A prior that spans fewer representable numbers than this leaves no room for a posterior.
@@ -29,6 +31,7 @@ class Joint(Tree):
 
     space: Product
     has_free_parameters = True
+    notes: tuple[str, ...] = ()  # doubts about how it was written
     fixed: Params = {}  # the parameters that are held at one value
 
     def draw(self, key: Key) -> Array:
@@ -39,6 +42,10 @@ class Joint(Tree):
 
     def log_shift(self, x: Array) -> Array | float:
         """What to add to the user's log-likelihood."""
+        return 0.0
+
+    def log_jacobian(self, x: Array) -> Array | float:
+        """ln |d values / d coordinates|, as far as it is known."""
         return 0.0
 
     def params(self, x: Array) -> Params:
@@ -72,14 +79,18 @@ class Layout(Joint):
     Like priors are stacked, so a hundred named scalars compile as fast as one vector.
     """
 
-    static = ("space", "names", "groups", "slots", "has_free_parameters")
+    static = ("space", "names", "groups", "slots", "notes", "has_free_parameters")
 
     def __init__(self, prior: Mapping[str, PyTree]) -> None:
         _check_dict(prior)
+        self.notes = tuple(_like_bounds(k, v) for k, v in prior.items() if _is_like_bounds(v))
+        prior = {name: as_prior(value, name) for name, value in prior.items()}
         free: dict = {k: v for k, v in prior.items() if isinstance(v, Prior)}
         self.names = tuple(prior)
         self.fixed = {k: _fixed(k, v) for k, v in prior.items() if k not in free}
         self.has_free_parameters = bool(free)
+        dim = sum(space.count * space.dim for each in free.values() for space in each.spaces)
+        check_dim(dim)
         members: dict[tuple, dict[str | None, Prior]] = {}
         for name, each in (free or {None: Uniform(0, 1)}).items():
             _check_resolution(name, each)
@@ -147,6 +158,9 @@ class Layout(Joint):
         terms = self.apply(lambda p, part: p.log_density(part), self.unpack(x))
         return jnp.asarray(sum(jnp.sum(term) for term in terms))
 
+    def log_jacobian(self, x: Array) -> Array | float:
+        return sum(map(jnp.sum, self.apply(lambda p, part: p.log_jacobian(part), self.unpack(x))))
+
     def params(self, x: Array) -> Params:
         values = self._named(self.apply(lambda p, part: p.decode(part), self.unpack(x)))
         values.update(self.fixed)
@@ -185,6 +199,22 @@ def _check_dict(prior: object) -> None:
             raise TypeError(f"The names in prior must be strings, not {name!r}.")
 
 
+def _is_like_bounds(value: object) -> bool:
+    pair = value if isinstance(value, tuple | list) and len(value) == 2 else ()
+    return (
+        bool(pair)
+        and all(isinstance(x, int | float | np.number) for x in pair)
+        and pair[0] < pair[1]
+    )
+
+
+def _like_bounds(name: str, pair: tuple) -> str:
+    return (
+        f"prior[{name!r}] is {pair}, which holds it fixed at that vector. For bounds, write "
+        f"jg.Uniform({pair[0]}, {pair[1]}). If it is meant, np.array({list(pair)}) silences this."
+    )
+
+
 def _fixed(name: str, value: PyTree) -> PyTree:
     if isinstance(value, int | float | jax.Array):
         return value
@@ -194,7 +224,7 @@ def _fixed(name: str, value: PyTree) -> PyTree:
             f"prior[{name!r}] must be a prior, such as jg.Uniform(0, 1), or a number or array "
             f"to hold it fixed, not {value!r}."
         )
-    return array
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def _check_resolution(name: str, prior: Prior) -> None:

@@ -17,6 +17,9 @@ class _Interval(Prior):
     low: Array
     high: Array
 
+    def _ends(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
     def _check_order(self) -> None:
         rule = "low must be below high"
         self._require(self.low < self.high, rule, low=self.low, high=self.high)
@@ -34,9 +37,6 @@ class Uniform(_Interval):
     def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape | int = ()) -> None:
         self._set(shape, low=low, high=high)
         self._check_order()
-
-    def _ends(self) -> tuple[Array, Array]:
-        return self.low, self.high
 
     def draw_coordinates(self, key: Key) -> Array:
         low, high = self._ends()
@@ -81,7 +81,7 @@ class _Scaled(Prior):
 
     def __init__(self, loc: ArrayLike, scale: ArrayLike, *, shape: Shape | int = ()) -> None:
         self._set(shape, loc=loc, scale=scale)
-        self._require(self.scale > 0, "scale must be above 0", scale=self.scale)
+        self._require_positive("scale")
 
     def _resolution(self) -> tuple[PyTree, PyTree]:
         return abs(self.loc) + self.scale, self.scale
@@ -115,6 +115,54 @@ class Laplace(_Scaled):
         return -jnp.sum(jnp.abs(x - self.loc) / self.scale + jnp.log(2 * self.scale))
 
 
+class HalfNormal(Prior):
+    """The size of a Gaussian with mean 0 and standard deviation `scale`."""
+
+    scale: Array
+
+    def __init__(self, scale: ArrayLike = 1.0, *, shape: Shape | int = ()) -> None:
+        self._set(shape, scale=scale)
+        self._require_positive("scale")
+
+    def draw_coordinates(self, key: Key) -> Array:
+        return self.scale * abs(_random.normal(key, self.shape))
+
+    _tempered = Normal._tempered
+
+    def log_density(self, x: Array) -> Array:
+        return within(x > 0, -((x / self.scale) ** 2 + LOG_TAU) / 2 - jnp.log(self.scale / 2))
+
+    def domain(self) -> Domain:
+        return Domain("line", 0.0, None)
+
+    def _resolution(self) -> tuple[PyTree, PyTree]:
+        return self.scale, self.scale
+
+
+class Exponential(Prior):
+    """A positive number with the density `rate` exp(-`rate` x)."""
+
+    rate: Array
+
+    def __init__(self, rate: ArrayLike = 1.0, *, shape: Shape | int = ()) -> None:
+        self._set(shape, rate=rate)
+        self._require_positive("rate")
+
+    def draw_coordinates(self, key: Key) -> Array:
+        return -jnp.log(_random.uniform(key, self.shape)) / self.rate
+
+    def _tempered(self, beta: Array) -> Prior:
+        return replaced(self, rate=self.rate * beta)
+
+    def log_density(self, x: Array) -> Array:
+        return within(x > 0, jnp.log(self.rate) - self.rate * x)
+
+    domain = HalfNormal.domain
+
+    def _resolution(self) -> tuple[PyTree, PyTree]:
+        return 1 / self.rate, 1 / self.rate
+
+
 class TruncatedNormal(_Interval):
     """A Gaussian cut to lie between `low` and `high`, either of which may be infinite."""
 
@@ -130,10 +178,8 @@ class TruncatedNormal(_Interval):
         *,
         shape: Shape | int = (),
     ) -> None:
-        low_, high_ = self._numeric("low", low, False), self._numeric("high", high, False)
-        self._set(self._broadcast(shape, low=low_.shape, high=high_.shape), loc=loc, scale=scale)
-        self.low, self.high = broadcast(low_, self.shape), broadcast(high_, self.shape)
-        self._require(self.scale > 0, "scale must be above 0", scale=self.scale)
+        self._set(shape, ("low", "high"), loc=loc, scale=scale, low=low, high=high)
+        self._require_positive("scale")
         self._check_order()
 
     _tempered = Normal._tempered

@@ -42,6 +42,7 @@ def measure(run: Run) -> Settings:
     figures["log_likelihood_step"] = abs(last_level) * float(
         np.finfo(f"f{run.problem.bits // 8}").eps
     )
+    figures["rounding_shift"], figures["rounding_spread"] = run.rounding
     figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
     figures["refinement"] = run.refinement.figures if run.refinement else None
     return figures
@@ -50,7 +51,8 @@ def measure(run: Run) -> Settings:
 def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message)] * (run.ending != Status.CONVERGED)
     is_disputed = bool(run.refinement and run.refinement.is_disputed)
-    for fault, holds in checks.faults(figures, is_disputed).items():
+    faults = checks.faults(figures, is_disputed)
+    for fault, holds in ({Status.ROUNDING: checks.is_rounded(*run.rounding)} | faults).items():
         if holds:
             found.append(Doubt(f"{_details(fault, run, figures)} {fault.message}"))
         elif (
@@ -79,6 +81,8 @@ def _details(fault: Status, run: Run, figures: Settings) -> str:
             f"In float{run.problem.bits}, the log-likelihood near the posterior moves in steps of "
             f"about {figures['log_likelihood_step']:.2g}."
         )
+    if fault == Status.ROUNDING:
+        return "Rounding moves ln Z by about {:.2g}, and ln L by ± {:.2g}.".format(*run.rounding)
     assert run.refinement
     return (
         f"ln Z is {run.record.log_z:.2f} before refinement, and {run.refinement.log_z:.2f} after."

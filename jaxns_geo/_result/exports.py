@@ -12,6 +12,7 @@ from .._record import Record, resample
 from .._version import __version__
 from .columns import Column, arrays, columns, latex, safe_names
 from .figures import Figures
+from .run import Run
 from .storage import PathLike
 
 Export: TypeAlias = Any  # an object of an optional package
@@ -40,7 +41,7 @@ def to_anesthetic(result: Figures) -> Export:
 def to_getdist(result: Figures) -> Export:
     getdist = require("getdist", "getdist")
     found = columns(result)
-    names, table = _chain_names(found), _weighted(result._run.record, found)
+    names, table = _chain_names(found), _weighted(result._run, found)
     return getdist.MCSamples(
         samples=table[:, 2:],
         weights=table[:, 0],
@@ -66,6 +67,7 @@ def to_arviz(result: Figures) -> Export:
     axes = [f"{array.name}_dim_{i}" for array in found for i in range(array.values.ndim - 1)]
     names = safe_names((array.name for array in found), "/", ["chain", "draw", *axes])
     posterior = {name: array.values[None, rows] for name, array in zip(names, found, strict=True)}
+    posterior = {k: x.astype(int) if x.dtype == bool else x for k, x in posterior.items()}
     statistics = {"total_log_likelihood": result.log_likelihood[None, rows]}
     tree = arviz.from_dict(
         {"posterior": posterior, "sample_stats": statistics}, sample_dims=["chain", "draw"]
@@ -96,7 +98,7 @@ def write_chains(result: Figures, root: PathLike) -> None:
     write(".paramnames", (f"{name}{'*' * c.is_derived}\t{latex(c.name)}\n" for name, c in named))
     write(".ranges", (f"{name} {' '.join(_range(c))}\n" for name, c in named))
     write(".properties.ini", ["sampler = nested\n", "burn_removed = T\n"])
-    write(".txt", map(_line, _weighted(record, found)))
+    write(".txt", map(_line, _weighted(result._run, found)))
     rows = zip(_dead_birth(record, found), _repeats(record), strict=True)
     write("_dead-birth.txt", (_line(row) * int(count) for row, count in rows))
 
@@ -117,10 +119,12 @@ def _range(column: Column) -> list[str]:
     return words + ["periodic"] * (column.domain.kind == "circle")
 
 
-def _weighted(record: Record, found: list[Column]) -> np.ndarray:
-    """GetDist's table: the weight, -ln L and the parameters."""
+def _weighted(run: Run, found: list[Column]) -> np.ndarray:
+    """GetDist's table: the weight, -ln(likelihood times prior density) and the parameters."""
+    record, log_jacobian = run.record, 0 if run.log_jacobian is None else run.log_jacobian
     weights = record.weights / record.weights.max()
-    table = np.column_stack([weights, -record.log_likelihood, *(c.values for c in found)])
+    depth = log_jacobian - record.log_prior - record.log_likelihood
+    table = np.column_stack([weights, depth, *(column.values for column in found)])
     return table[weights > 0]
 
 

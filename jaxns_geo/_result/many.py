@@ -56,7 +56,7 @@ class Survey:
             # The budget may have been raised. A space of the user's own isn't stored.
             if run.ending != Status.MAX_CALLS and run.space == own.target.space:
                 require_same(file, own, run.record)
-                samples = own.samples_at(run.record.position)
+                samples = own.samples_at(run.record.position)[0]
                 self.runs[index] = dataclasses.replace(run, samples=samples)
 
     def write(self, path: storage.PathLike) -> None:
@@ -74,7 +74,7 @@ class Results(Sequence[Result]):
     """Each result is made when it is asked for, which halves the memory of a large batch."""
 
     def __init__(self, runs: list[Run | Failure], setup: Setup) -> None:
-        one = setup.samples_at(np.ones((1, setup.target.space.size), float_type()))
+        one = setup.samples_at(np.ones((1, setup.target.space.size), float_type()))[0]
         self._blank = {k: jax.tree.map(lambda x: x[:0].copy(), value) for k, value in one.items()}
         self._runs = runs
 

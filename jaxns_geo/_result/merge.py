@@ -26,6 +26,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         for name in first.samples
         if all(name in run.samples for run in runs)
     }
+    jacobians = [run.log_jacobian for run in runs if run.log_jacobian is not None]
     return dataclasses.replace(
         first,
         record=Record.join(records),
@@ -34,6 +35,8 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         ending=max(run.ending for run in runs),
         nan_point=max(run.nan_point for run in runs),
         samples=samples,
+        log_jacobian=np.concatenate(jacobians)[order] if len(jacobians) == len(runs) else None,
+        rounding=max(run.rounding for run in runs),
         refinement=_pool([run.refinement for run in runs if run.refinement]),
         branches=tuple(branch for run in runs for branch in run.branches),
         notes=tuple(

@@ -15,6 +15,7 @@ from .._model.identity import Problem
 from .._model.target import Points
 from .._model.warm import WarmStarted
 from .._modes.neighbours import spaced
+from .._priors.base import Domain
 from .._record import Record
 from .._status import Status
 from .._tree import PyTree, Settings, replaced
@@ -97,26 +98,30 @@ class Resumable:
 
     def _restore(self, run: Run, resume: Settings | None) -> None:
         setup, fresh, problem = self.setup, self.descent, run.problem
-        # Format 1 didn't keep a warm start's fit, so only prior times likelihood can be compared.
-        is_refitted = problem.prior_probes is None and isinstance(setup.prior, WarmStarted)
-        if is_refitted:
+        is_format_1 = problem.prior_probes is None
+        if is_format_1:  # its probes may be other draws, and the record is checked below
             problem = dataclasses.replace(problem, probes=self.problem.probes)
+        # It didn't keep a warm start's fit, so only prior times likelihood can be compared.
+        is_refitted = is_format_1 and isinstance(setup.prior, WarmStarted)
         self.file.refuse_if_other(self.problem, problem, setup.settings(), run.settings)
         if resume is None:
             raise self.file.refusal("is a saved result, which has no live state")
         columns = [resume["live"][name] for name in COLUMNS]
         live = Live.of(Points(resume["live"]["position"].T, *columns[:2]), *columns[2:])
-        if list(run.domains) != list(setup.prior.domains()) or (
+        if _free(run.domains) != _free(setup.prior.domains()) or (
             live.table.shape != fresh.state._live.table.shape
         ):
             raise self.file.refusal("is from another prior")
         dead = run.record.take(resume["dead_rows"])
         if resume["dead_position"] is not None:
             dead = dataclasses.replace(dead, position=resume["dead_position"])
+        if setup.by_products:
+            setup.by_products.restore(run.record.position, run.samples)
         if _NOISE not in fresh.tally.notes:
             require_same(self.file, setup, Record.join([dead, live.to_record()]), is_refitted)
         if resume["request"] == self.asked and run.space == setup.target.space:
-            self.finished = dataclasses.replace(run, samples=setup.samples_at(run.record.position))
+            samples = setup.samples_at(run.record.position)[0]
+            self.finished = dataclasses.replace(run, samples=samples)
         if is_refitted:
             return  # a warm run is short, and starts again
 
@@ -132,6 +137,10 @@ class Resumable:
         state._log_z_dead = live.table.dtype.type(resume["log_z_dead"])
         state = assess(state, resume["stalled"])
         self.descent = Descent(setup, state, Tally(**resume["tally"]), [dead], [history])
+
+
+def _free(domains: dict[str, Domain]) -> dict[str, Domain]:
+    return {name: domain for name, domain in domains.items() if domain.kind != "fixed"}
 
 
 def _named(tuning: PyTree) -> dict[str, np.ndarray]:

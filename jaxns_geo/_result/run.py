@@ -1,18 +1,19 @@
 """All that a run leaves behind. A result is computed from this, and this is what is stored."""
 
 import dataclasses
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._descend.loop import Descent, Tally
 from .._descend.setup import Setup
-from .._measure import errors
+from .._measure import errors, rounding
 from .._measure.refine import Refinement
 from .._model.identity import Problem
 from .._modes.neighbours import Cells, embed
 from .._priors.base import Domain
-from .._record import Record
+from .._record import Record, resample
 from .._status import Status
 from .._tree import Params, PyTree, Settings
 from ..spaces import Product
@@ -34,6 +35,8 @@ class Run:
     nan_point: str = ""
     samples: Params = field(default_factory=dict)  # row for row with the record
     domains: dict[str, Domain] = field(default_factory=dict)  # derived parameters have none
+    log_jacobian: np.ndarray | None = None  # of the values, row for row; None in format 1
+    rounding: tuple[float, float] = (0.0, 0.0)  # float32's likely shift of ln Z, and spread of ln L
     refinement: Refinement | None = None
     notes: tuple[str, ...] = ()  # warnings that the record can't show
     branches: tuple["Branch", ...] = ()  # the further runs of `faint_modes`
@@ -44,8 +47,17 @@ class Run:
         setup, history = descent.setup, descent.history_columns()
         return cls(descent.record(), setup.target.space, problem, setup.settings(), history, ending)
 
+    def with_rounding(self, setup: Setup, tally: Tally) -> "Run":
+        if not (rounding.is_needed(setup) and self.record.log_height[0] < 0):
+            return self
+        tally.calls += rounding.CALLS
+        x = self.record.position[resample(self.record.weights, rounding.POINTS)].T
+        shift, spread = map(float, rounding.measure(setup, x))
+        return dataclasses.replace(self, rounding=(shift, spread))
+
     def finished(self, setup: Setup, tally: Tally) -> "Run":
         """With its counts and its samples, and with nothing that needs the model."""
+        samples, log_jacobian = setup.samples_at(self.record.position)
         return dataclasses.replace(
             self,
             num_calls=tally.calls,
@@ -53,7 +65,8 @@ class Run:
             num_nans=tally.nans,
             nan_point=tally.nan_point,
             notes=tuple(dict.fromkeys((*self.notes, *tally.notes))),
-            samples=setup.samples_at(self.record.position),
+            samples=samples,
+            log_jacobian=log_jacobian,
             domains=setup.prior.domains(),
         )._without_own_spaces()
 
@@ -84,9 +97,10 @@ class Run:
     @property
     def estimate(self) -> tuple[float, float]:
         """The best ln Z, and its standard error."""
+        log_z, error = self.record.log_z, errors.log_z_error(self.record)
         if self.refinement and self.refinement.is_used:
-            return self.refinement.log_z, self.refinement.log_z_err
-        return self.record.log_z, errors.log_z_error(self.record)
+            log_z, error = self.refinement.log_z, self.refinement.log_z_err
+        return log_z, math.hypot(error, self.rounding[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ UNMOVED = 0.04
 
 # Once ln L spans less than this above the contour, longer chains can't change the evidence much.
 # In a thin shell they would otherwise grow without end, just when they no longer matter.
+# The memory of ranks counts for that much less, too.
 _NEARLY_FLAT = 0.5
 _FEWEST_STEPS = 3
 _SMOOTHING = 0.4  # the weight of the latest iteration: one measurement is noisy
@@ -122,11 +123,13 @@ class ChainKernel(Kernel):
         needed = xp.log(steps * np.log(goals) / xp.log(measured))
         log_needed = length.log_needed + length.weight * (needed - length.log_needed)
         slowest = xp.exp(math.log(POSITION_MEMORY) * steps / xp.exp(log_needed[:-2].max()))
-        is_flat = end.log_likelihood.max() - survivors.contour < _NEARLY_FLAT
-        wanted = xp.minimum(xp.ceil(xp.exp(log_needed.max())), xp.where(is_flat, 1, 2) * steps)
+        bearing = xp.minimum((end.log_likelihood.max() - survivors.contour) / _NEARLY_FLAT, 1)
+        wanted = xp.minimum(xp.ceil(xp.exp(log_needed.max())), xp.where(bearing < 1, 1, 2) * steps)
         wanted = xp.fmin(xp.fmax(wanted, _FEWEST_STEPS), 200 + 40 * space.dim)
         adapted = Length._make([self.num_steps or wanted, log_needed, _SMOOTHING])
-        return adapted, Report(calls, length.num_steps, acceptance, slowest, rank, unmoved)
+        return adapted, Report(
+            calls, length.num_steps, acceptance, slowest, bearing * rank, unmoved
+        )
 
 
 def position_memory(

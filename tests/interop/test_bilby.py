@@ -47,6 +47,53 @@ def ours(tmp_path_factory):
     return run(tmp_path_factory.mktemp("bilby"), seed=1, save=True)
 
 
+class Noting(bilby.Likelihood):
+    """A unit Gaussian in x, which keeps the points that it is given."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def log_likelihood(self, parameters):
+        self.seen.append(dict(parameters))
+        return -(parameters.get("x", 0.0) ** 2) / 2
+
+
+def run_small(outdir, priors, likelihood=None, **options):
+    options = {"outdir": str(outdir), "sampler": "jaxns_geo", "nlive": 60, "save": False} | options
+    return bilby.run_sampler(likelihood or Noting(), priors, **options)
+
+
+@pytest.mark.parametrize("order", ["acb", "cba"])
+@pytest.mark.parametrize("kind", ["PriorDict", "ConditionalPriorDict"])
+def test_the_values_of_a_joint_prior_land_on_their_own_names(order, kind, tmp_path):
+    prior, noting = bilby.core.prior, Noting()
+    pair = prior.MultivariateGaussianDist(["a", "b"], mus=[10, 20], covs=0.01 * np.eye(2))
+    priors = {k: prior.MultivariateGaussian(pair, k) for k in "ab"} | {"c": prior.Uniform(0, 1)}
+    found = run_small(tmp_path, getattr(prior, kind)({k: priors[k] for k in order}), noting, seed=0)
+    for point in (*noting.seen[-50:], *found.posterior.to_dict("records")):
+        assert abs(point["a"] - 10) < 1 and abs(point["b"] - 20) < 1 and 0 < point["c"] < 1
+
+
+def with_copy(parameters):
+    return {**parameters, "copy": parameters["x"]}
+
+
+def test_seeds_constraints_and_dlogz(tmp_path):
+    def run(folder, low, **options):
+        prior = bilby.core.prior
+        priors = {"x": prior.Uniform(-10, 10), "copy": prior.Constraint(low, 10)}
+        priors = prior.PriorDict(priors, conversion_function=with_copy)
+        return run_small(tmp_path / folder, priors, **options)
+
+    first = run("a", -2, seed=1)
+    assert run("b", -2, seed=1).log_evidence == first.log_evidence
+    assert run("a", -2, sampling_seed=2).log_evidence == first.log_evidence  # resumed
+    with pytest.raises(ValueError, match="another prior"):
+        run("a", -1.99, seed=1)
+    assert len(run("c", -2, seed=1, dlogz=1.0).nested_samples) < len(first.nested_samples)
+
+
 def test_a_normal_result_with_the_true_evidence(ours):
     assert abs(ours.log_evidence - LOG_Z) < 4 * ours.log_evidence_err < 0.2
     posterior = bilby.read_in_result(outdir=ours.outdir, label=ours.label).posterior

@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxns_geo as jg
+from tests.support import assert_right
 
 numpyro = pytest.importorskip("numpyro")
 dist = numpyro.distributions
@@ -170,3 +171,71 @@ def subsampled():
 def test_models_without_an_evidence_are_refused(model, words):
     with pytest.raises(ValueError, match=words):
         jg.from_numpyro(model)
+
+
+def sparse():
+    numpyro.sample(
+        "n",
+        dist.Multinomial(12, numpyro.sample("p", dist.Dirichlet(jnp.full(3, 0.1)))),
+        obs=jnp.array([12, 0, 0]),
+    )
+    numpyro.sample("k", dist.Binomial(5, numpyro.sample("q", dist.Beta(0.1, 0.1))), obs=5)
+
+
+SPREAD = 1500 * np.cos(np.arange(20.0))
+
+
+def vague():
+    precision = numpyro.sample("precision", dist.Gamma(0.001, 0.001))
+    numpyro.sample("y", dist.Normal(0, precision**-0.5), obs=SPREAD)
+    variance = numpyro.sample("variance", dist.InverseGamma(0.001, 0.001))
+    numpyro.sample("z", dist.Normal(0, variance**0.5), obs=SPREAD)
+
+
+def backwards():
+    from numpyro.contrib.control_flow import scan
+
+    def step(_, t):
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(t, 1)), 0.5), obs=t + 0.1)
+        return None, None
+
+    scan(step, None, jnp.arange(3.0), reverse=True)
+
+
+def part_fixed():
+    with numpyro.handlers.substitute(data={"a": 2.0}):
+        a = numpyro.sample("a", dist.Normal())
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(a, 1)), 1), obs=0.0)
+
+
+def with_gaps():
+    x = numpyro.sample("x", dist.TruncatedNormal(0, 1, low=0, high=np.inf))
+    noise = numpyro.param("noise", lambda key: 1.0 + 0 * jax.random.normal(key))
+    with numpyro.plate("data", 2):
+        numpyro.sample(
+            "y", dist.Normal(x, noise), obs=np.zeros(2), obs_mask=np.array([True, False])
+        )
+
+
+VAGUE = special.gammaln(10.001) - special.gammaln(0.001) + 0.001 * math.log(0.001)
+VAGUE -= 10.001 * math.log(0.001 + SPREAD @ SPREAD / 2) + 10 * math.log(math.tau)
+SPARSE = special.betaln([12.1, 5.1], [0.2, 0.1]).sum() - special.betaln(0.1, [0.2, 0.1]).sum()
+
+
+@pytest.mark.parametrize(
+    ("model", "log_z"),
+    [
+        (sparse, SPARSE),
+        (vague, 2 * VAGUE),
+        (backwards, 3 * stats.norm.logpdf(0.1, 0, 1.25**0.5)),
+        (part_fixed, stats.norm.logpdf(0, 2, 2**0.5)),
+        (with_gaps, stats.norm.logpdf(0, 0, 2**0.5)),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_models_at_the_edges_in_float32(model, log_z):
+    with jax.enable_x64(False):
+        result = jg.sample(*jg.from_numpyro(model), key=0, kernel="differential")
+    assert_right(result, log_z)
+    if model is backwards:
+        np.testing.assert_allclose(result.mean()["x"], np.arange(3) + 0.08, atol=0.05)

@@ -163,9 +163,9 @@ def test_the_default_kernel_keeps_it_as_its_length_adapts_with_either_fit(monkey
     monkeypatch.setattr(Auto, "_divide", lambda *x: divided.append(divide(*x)) or divided[-1])
     p_value, moved = advance_exact_draws(Auto())
     assert p_value > LEVEL and moved.min() > 0.5
-    assert len({(int(independent), int(local)) for independent, local in divided}) > 1
     dim = target_of(tuple(TERMS)).space.dim
-    assert (min(local for _, local in divided) >= _fitted._LEAST_SWEEPS * dim) == is_mixed
+    floors = _fitted._LEAST_INDEPENDENT, _fitted._LEAST_SWEEPS * dim
+    assert np.all(np.min(divided, axis=0) >= floors) if is_mixed else np.ptp(divided, axis=0).all()
     assert advance_exact_draws(Auto(), power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
 
 

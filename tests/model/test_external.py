@@ -90,6 +90,11 @@ def test_args_arrive_untouched_in_float32():
     assert abs(result.log_z - TRUTH) < 4 * result.log_z_err
 
 
+def test_it_runs_where_float64_is_on_only_for_a_while(serial):
+    with jax.enable_x64(False), jax.enable_x64(True):
+        assert run(jg.external(log_likelihood)).log_z == serial.log_z
+
+
 def test_noise_is_reported():
     noise = np.random.default_rng(0)
     noisy = jg.external(lambda p, delay: log_likelihood(p, delay) + 0.01 * noise.normal())
@@ -120,7 +125,7 @@ def test_an_exception_names_its_point_and_leaves_the_checkpoint_whole(serial, tm
         (np.zeros(3), False, r"shape \(3,\)"),
         (None, False, "None"),
         (1j, False, "complex"),
-        ((0.0, {}), False, "a tuple"),
+        ((0.0, 1.0), False, "a tuple"),
         (0.0, True, r"for each of the 8 points.*shape \(\)"),
     ],
 )

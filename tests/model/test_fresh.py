@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 import types
 
 import jax
@@ -67,6 +68,7 @@ def cases():
         "dataclass": rebinding(Data, lambda data: data.y),
         "in place": (lambda p: term(p["x"], array), (), array.fill),
         "in place, in args": (lambda p, y: term(p["x"], y), (array,), array.fill),
+        "in place, under jit": (jax.jit(lambda p: term(p["x"], array)), (), array.fill),
         "callable": (own, (), functools.partial(setattr, own, "y")),
         "object": (
             lambda p, d: term(p["x"], d.y),
@@ -159,4 +161,15 @@ def test_new_data_of_the_same_shape_compile_nothing(kind, caplog):
     with jax.log_compiles():
         second = run(np.full(1, 2.0))
     assert abs(second.log_z - first.log_z) > SIGMAS * math.hypot(first.log_z_err, second.log_z_err)
-    assert not [line for line in caplog.messages if line.startswith("Compiling")]
+    # Diffrax itself compiles a few operations on scalars whenever it is traced.
+    compiled = [line for line in caplog.messages if line.startswith("Compiling")]
+    assert not [line for line in compiled if kind == "closure" or re.search(r"\[\d\d", line)]
+
+
+def test_float64_can_be_turned_on_after_a_run():
+    order = np.array([1, 0])
+    log_likelihood = jax.jit(lambda p: term(jnp.stack([p["x"], 0.0])[order][1], 0.0))
+    for is_double in (False, True):
+        with jax.enable_x64(is_double):
+            result = jg.sample(log_likelihood, PRIOR, **QUICK)
+        assert abs(result.log_z - log_z(0)) < SIGMAS * result.log_z_err

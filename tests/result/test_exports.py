@@ -153,7 +153,7 @@ def test_names_stay_text_in_a_notebook():
 
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(dict.fromkeys("matplotlib anesthetic getdist arviz numpyro bilby scipy".split()))
+sys.modules.update(dict.fromkeys("matplotlib anesthetic getdist arviz numpyro bilby".split()))
 import jaxns_geo as jg
 result = jg.load(sys.argv[1])
 result.write_chains(sys.argv[1])
@@ -177,3 +177,17 @@ def test_each_missing_extra_gives_a_line_that_names_it(tmp_path):
     extras = ["plot", "anesthetic", "getdist", "arviz", "numpyro", "bilby"]
     for line, extra in zip(lines, extras, strict=True):
         assert f"jaxns-geo[{extra}]" in line
+
+
+def test_getdist_finds_the_peak_of_the_posterior_and_arviz_sums_up_booleans():
+    """The posterior of x is Gamma(3, 2), with its peak at 1. That of the likelihood is at 0."""
+    pytest.importorskip("getdist")
+    result = jg.sample(
+        lambda p: -p["x"], {"x": jg.Gamma(3, 1)}, key=0, derived=lambda p: {"large": p["x"] > 1}
+    )
+    chain = result.to_getdist()
+    x = chain.samples[:, 0]
+    np.testing.assert_allclose(chain.loglikes, 2 * x - 2 * np.log(x) + np.log(2), atol=1e-9)
+    assert x[chain.loglikes.argmin()] == pytest.approx(1, abs=0.01)
+    if sys.version_info >= (3, 12):
+        assert "large" in pytest.importorskip("arviz").summary(result.to_arviz()).index
