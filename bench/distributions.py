@@ -31,7 +31,7 @@ def bump_for(draws):
     """A log-likelihood of one value, and ln of its mean over `draws` with that mean's error."""
     flat = np.asarray(draws, float).reshape(len(draws), -1)
     low, centre, high = np.quantile(flat, [0.2, 0.65, 0.8], axis=0)
-    width = np.where(high > low, high - low, 1) * np.sqrt(flat.shape[1]) / 3
+    width = np.where(high - low > 1e-5 * abs(high), high - low, 1) * np.sqrt(flat.shape[1]) / 3
 
     def bump(x, xp=jnp):
         return -2 * xp.log1p(xp.sum(xp.clip((x - centre) / width, -1e6, 1e6) ** 2, axis=-1))
@@ -98,6 +98,7 @@ def numpyro_arguments(kind, d):
         "ZeroSumNormal": lambda: (1.0, (3,)),
         "LowerTruncatedPowerLaw": lambda: (-2.5, 1.0),
         "DoublyTruncatedPowerLaw": lambda: (-1.5, 1.0, 9.0),
+        "Delta": lambda: (1.0,),
         "DiscreteUniform": lambda: (1, 6),
         "Dirichlet": lambda: (jnp.array([0.5, 1.0, 2.0]),),
         "DirichletMultinomial": lambda: (ones, 3),
@@ -126,6 +127,8 @@ def numpyro_cases():
             raise LookupError(error) from error
         try:
             draws = distribution.sample(jax.random.key(0), (DRAWS,))
+        except ImportError as error:  # NumPyro needs another package for it
+            raise LookupError(error) from error
         except NotImplementedError:
             draws = np.zeros((2, *distribution.shape()))
         if not as_site:

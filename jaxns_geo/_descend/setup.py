@@ -17,7 +17,7 @@ from .._model.data import first_reading
 from .._model.devices import mesh_of
 from .._model.external import BoundExternal, ByProducts, External
 from .._model.model import Model
-from .._model.program import Program, forget_stale_copies
+from .._model.program import Program, refresh_copies
 from .._model.repartition import repartitioned
 from .._model.target import Batching, Target
 from .._priors.joint import Joint, Layout
@@ -110,7 +110,7 @@ def prepare(
     repartition: bool | float = False,
 ) -> Setup:
     check_args(model.args)
-    forget_stale_copies()
+    refresh_copies()
     if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_count(batch_size=batch_size)

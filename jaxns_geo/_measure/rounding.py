@@ -46,9 +46,9 @@ def measure(setup: Setup, x: PyTree) -> Rounding:
     with jax.enable_x64(True):
         try:
             program = trace_likelihood(setup.model.log_likelihood, setup.prior, setup.model.args)
+            exact = np.asarray(_values(program, inputs[1], np.asarray(x, np.float64)))
         except (TypeError, ValueError):  # such as a loop whose state is fixed in float32
             return dithered
-        exact = np.asarray(_values(program, inputs[1], np.asarray(x, np.float64)))
     return Rounding(*np.fmax(dithered, _summary(plain, (exact - plain)[None])).tolist())
 
 

@@ -53,27 +53,28 @@ def trace(fn: Callable[..., PyTree], *inputs: PyTree) -> tuple[ClosedJaxpr, PyTr
     return _tracer()(fn, *inputs)
 
 
-def forget_stale_copies() -> None:
+def refresh_copies() -> None:
     """JAX reuses its float32 copy of a NumPy array for as long as any trace holds that copy.
 
     It does so even after the array is filled in place, or float64 is turned on. The arrays that it
     has copied are those to which it holds weak references.
     """
     _tracer().has_rounded |= float_type() == np.float32
-    for release in (gc.collect, _first_seen.cache_clear, jax.clear_caches, gc.collect):
-        if not (_tracer().has_rounded and _has_stale_copy()):
-            return
-        release()
-
-
-def _has_stale_copy() -> bool:
-    referents = (each() for each in gc.get_objects() if type(each) is weakref.ref)
+    objects = gc.get_objects() if _tracer().has_rounded else ()
+    referents = (each() for each in objects if type(each) is weakref.ref)
+    has_other_precision = False
     for array in [x for x in referents if type(x) is np.ndarray and x.ndim and is_traced(x)]:
-        now = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-        copies = jax.make_jaxpr(lambda x=array: jax.numpy.asarray(x))().consts
-        if copies and np.asarray(copies.pop()).tobytes() != now.tobytes():
-            return True
-    return False
+        for copy in map(np.asarray, jax.make_jaxpr(lambda x=array: jax.numpy.asarray(x))().consts):
+            if copy.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
+                has_other_precision = True
+            elif copy.dtype != array.dtype:
+                copy.setflags(write=True)
+                copy[...] = array
+    if has_other_precision:
+        del objects
+        _first_seen.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,7 +68,7 @@ def _quantiles(lower: Callable, upper: Callable, median: np.ndarray, ends: np.nd
         logs = (np.log(gap.clip(0)).clip(-_LOG_RANGE, _LOG_RANGE) for gap in (x - low, high - x))
         return has_low * next(logs) - has_high * next(logs)
 
-    scores = np.sinh(np.linspace(-1, 1, 97) * np.arcsinh(_FARTHEST_SCORE / 2)) * 2
+    scores = np.sinh(np.linspace(-1, 1, 321) * np.arcsinh(_FARTHEST_SCORE / 2)) * 2
     t = stretched(scores)
     # Far out, SciPy's quantiles may fail. The table ends where they stop rising.
     rises = (np.diff(t, axis=0) > 0) & (abs(t[1:]) < _LOG_RANGE) & (abs(t[:-1]) < _LOG_RANGE)
@@ -78,22 +78,26 @@ def _quantiles(lower: Callable, upper: Callable, median: np.ndarray, ends: np.nd
         scores < failed[failed > 0].min(initial=np.inf)
     )
     scores, t = scores[kept], t[kept]
-    rough = np.ones(len(scores) - 1, bool)
+    # Each cell has a test point, off its middle, where an odd error would vanish.
+    tests = 0.6 * scores[:-1] + 0.4 * scores[1:]
+    truths = stretched(tests)
     for _ in range(_MOST_ROUNDS):
         if not np.isfinite(t).all():
             raise ValueError("SciPy can't give all its quantiles. Write it as a jg.Tabulated.")
         spline = scipy.interpolate.PchipInterpolator(scores, np.maximum.accumulate(t, axis=0))
-        if not rough.any() or len(scores) + rough.sum() > _MOST_NODES:
-            break
-        cells = np.flatnonzero(rough)
-        middles = 0.6 * scores[cells] + 0.4 * scores[cells + 1]  # an odd error vanishes half way
-        new = stretched(middles)
-        allowed = _ACCURACY * (t[cells + 1] - t[cells]) + 1e-9
-        is_off = (abs(new - spline(middles)) > allowed).reshape(len(new), -1).any(axis=1)
+        is_off = abs(truths - spline(tests)) > _ACCURACY * np.diff(t, axis=0) + 1e-9
         # Rounding roughens the far quantiles, and no table can follow that.
-        rough[cells] = is_off & (np.diff(scores)[cells] > 1e-3 * (abs(middles) > 4))
-        scores, t = np.insert(scores, cells + 1, middles), np.insert(t, cells + 1, new, axis=0)
-        rough = np.insert(rough, cells + 1, rough[cells])
+        is_wide = np.diff(scores) > np.where(abs(tests) > 4, 1e-2, 1e-6)
+        cells = np.flatnonzero(is_off.reshape(len(tests), -1).any(axis=1) & is_wide)
+        if not len(cells) or len(scores) + len(cells) > _MOST_NODES:
+            break
+        scores, t = (
+            np.insert(scores, cells + 1, tests[cells]),
+            np.insert(t, cells + 1, truths[cells], 0),
+        )
+        tests, truths = 0.6 * scores[:-1] + 0.4 * scores[1:], np.insert(truths, cells, 0, axis=0)
+        new = (cells + np.arange(len(cells)) + np.arange(2)[:, None]).ravel()
+        truths[new] = stretched(tests[new])
     return Quantiles(spline.x, spline.c, np.array(frame), (has_low, has_high))
 
 

@@ -255,6 +255,13 @@ def check(message: Message) -> None:
                 "doesn't integrate to one leaves it an arbitrary factor. Give it a proper prior, "
                 "and remove any CircularReparam, which angles don't need here."
             )
+        if "Censored" in type(layer).__name__:
+            raise ValueError(
+                f"The site {name!r} is censored, which describes data, and is no density of a "
+                "parameter. Use a truncated distribution."
+            )
+        if type(layer).__name__ == "TruncatedPolyaGamma":
+            raise ValueError(f"NumPyro's draws of the site {name!r} only approximate its density.")
         if isinstance(layer, distributions.Delta):
             raise ValueError(
                 f"The site {name!r} is a Delta, which has no density. Use numpyro.deterministic."

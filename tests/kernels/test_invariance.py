@@ -201,9 +201,9 @@ def _heading_by_projection(self, x, wanted, noise):
     ids=["displace", "heading", "clusters"],
 )
 def test_a_broken_symmetry_is_caught(monkeypatch, kernel, owner, name, fault):
-    """The subtlest fault shows at three errors in the usual rounds, so this takes more."""
-    harder = {"names": ("sphere",), "rounds": 6 * ROUNDS}
-    assert advance_exact_draws(kernel, **harder)[0] > LEVEL
+    """The subtlest fault shows at 1.5 errors in the usual rounds, and so at 7 in these."""
+    harder = {"names": ("sphere",), "rounds": (22 if name == "displace" else 6) * ROUNDS}
+    assert advance_exact_draws(kernel, **harder | {"rounds": 6 * ROUNDS})[0] > LEVEL
     monkeypatch.setattr(owner, name, fault)
     monkeypatch.setattr(target, "_run_compiled", jax.jit(lambda *x: target._run(*x)))  # traced anew
     assert advance_exact_draws(kernel, **harder)[0] < LEVEL

@@ -59,15 +59,15 @@ def test_exact_data_are_flagged_if_the_arithmetic_rounds():
 
 
 def test_the_other_ways_of_running_flag_it():
-    epochs = np.array([0.0, 59790.9])
+    epochs, prior = np.array([0.0, 59790.9]), PRIOR | {"period": 3.5}
     args = epochs[:, None] + OFFSETS, epochs
     with pytest.warns(jg.SamplingWarning, match=r"\(1\).*float64"):
-        sound, rounded = jg.sample_many(transits, PRIOR, args=args, **QUICK)
+        sound, rounded = jg.sample_many(transits, prior, args=args, **QUICK)
     assert sound.converged and not rounded.converged
 
     def evidence(*args):
         return jg.log_evidence(
-            transits, PRIOR, args=args, return_status=True, refine=False, **QUICK
+            transits, prior, args=args, return_status=True, refine=False, **QUICK
         )
 
     log_z, status = jax.vmap(evidence)(*args)

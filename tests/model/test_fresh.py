@@ -80,7 +80,6 @@ def cases():
     }
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("is_double", [True, False])
 @pytest.mark.parametrize("name", cases())
 def test_a_likelihood_is_read_afresh(name, is_double):
@@ -166,6 +165,7 @@ def test_new_data_of_the_same_shape_compile_nothing(kind, caplog):
     assert not [line for line in compiled if kind == "closure" or re.search(r"\[\d\d", line)]
 
 
+@pytest.mark.core
 def test_float64_can_be_turned_on_after_a_run():
     order = np.array([1, 0])
     log_likelihood = jax.jit(lambda p: term(jnp.stack([p["x"], 0.0])[order][1], 0.0))

@@ -15,7 +15,7 @@ from jaxns_geo._result import storage
 from tests import stored_runs
 from tests.support import SIGMAS, assert_right, run_peak
 
-VERSIONS = [1]
+VERSIONS = [1, 2]
 DATA = Path(__file__).parents[1] / "data"
 PRIOR = {"θ 1": jg.Circle(-180, 180), "fixed": np.array([1.0, 2.0])}
 LOG_Z = 2.4249727955  # ln I₀(4)

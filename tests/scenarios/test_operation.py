@@ -17,11 +17,12 @@ from tests.support import BOX, BOX_LOG_Z, SIGMAS, assert_right, log_gaussian, ru
 
 @pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")
 def test_new_data_compile_nothing_and_memory_stays_flat(caplog):
-    run_peak()
+    run_peak(num_live=256)
     rng, results, held = np.random.default_rng(0), [], []
     with jax.log_compiles():
         for key in range(200):
-            result = run_peak(key, (rng.uniform(-0.5, 0.5, 2), float(rng.uniform(0.02, 0.08))))
+            args = rng.uniform(-0.5, 0.5, 2), float(rng.uniform(0.02, 0.08))
+            result = run_peak(key, args, num_live=256)
             results.append((result.log_z, result.log_z_err, result.converged))
             if key == 170:  # tracing is slow, so it covers the last runs
                 tracemalloc.start()
