@@ -29,14 +29,16 @@ def log_z_change(setup: Setup, position: Array, weights: Array, failed: Array) -
     prior, args = jax.tree.map(
         lambda x: jnp.asarray(x) if is_traced(x) else x, (setup.prior, setup.model.args)
     )
-    if not isinstance(prior, Layout):
-        raise TypeError("log_evidence takes derivatives only where the prior is a dict of priors.")
     mean = jnp.sum(weights[None] * position, axis=1, keepdims=True)
     # The mean absolute deviation, scaled to a Gaussian's σ, can't underflow.
-    widths = prior.unpack(1.25 * jnp.sum(weights[None] * jnp.abs(position - mean), axis=1))
+    spread = 1.25 * jnp.sum(weights[None] * jnp.abs(position - mean), axis=1)
 
     def log_joint(point: Array) -> tuple[Array, Array]:
         """The terms that may hide a cut, and those whose bounds have been seen to."""
+        if not isinstance(prior, Layout):  # a NumPyro model's coordinates have no bounds
+            log_likelihood = called(setup.model.log_likelihood, prior.params(point), args)[0]
+            return log_likelihood, prior.log_density(point)
+        widths = prior.unpack(spread)
         parts, unchecked, bounded = [], jnp.zeros((), point.dtype), jnp.zeros((), point.dtype)
         for stack, part, width in zip(prior.stacks, prior.unpack(point), widths, strict=True):
             if type(getattr(stack, "prior", stack))._ends is not Prior._ends:
@@ -74,7 +76,9 @@ def _change(value: Array) -> Array:
 
 def _carried(prior: Prior, x: Array, width: Array) -> tuple[Array, Array]:
     """Coordinates that follow the bounds, and their log density with the Jacobian of the move."""
-    low, high = prior._ends() or (-jnp.inf, jnp.inf)
+    ends = prior._ends()
+    assert ends
+    low, high = ends
     if isinstance(prior, Ordered):
         width = jnp.max(width)  # one rising map for all the entries keeps their order
     reach = lax.stop_gradient(jnp.minimum(_REACH * width + jnp.finfo(x.dtype).tiny, high - low))

@@ -21,7 +21,7 @@ Answers = tuple[np.ndarray, list[Params]]  # ln L, and each point's by-products
 
 
 def external(
-    fn: Callable[..., ArrayLike], *, vectorized: bool = False, executor: Executor | None = None
+    fn: Callable[..., PyTree], *, vectorized: bool = False, executor: Executor | None = None
 ) -> "External":
     """Wrap a likelihood that isn't JAX, so that `sample` takes it.
 
@@ -55,7 +55,7 @@ def external(
 class External:
     """What `external` returns. Calling it gives ln L of one point."""
 
-    fn: Callable[..., ArrayLike]
+    fn: Callable[..., PyTree]
     vectorized: bool
     executor: Executor | None
 
@@ -105,7 +105,7 @@ class ByProducts:
         if self.names:
             self._recent.update(zip(map(np.ndarray.tobytes, rows), products, strict=True))
 
-    def keep(self, rows: np.ndarray) -> None:
+    def keep(self, rows: PyTree) -> None:
         """Forget the recent points but for these."""
         keys = map(np.ndarray.tobytes, rows if self._recent else ())
         self._kept |= {key: self._recent[key] for key in keys if key in self._recent}

@@ -167,7 +167,8 @@ class Target(Tree):
     def _has_nan_data(self) -> PyTree:
         if isinstance(self._likelihood, BoundExternal):
             return np.bool_(find_nan(self._likelihood.args) is not None)
-        found, program = np.False_, self._likelihood
+        program = self._likelihood
+        found: PyTree = np.False_
         for array in (*program.constants, *program.bound[-1]):
             if jnp.issubdtype(jnp.result_type(array), np.floating):
                 found |= (

@@ -111,7 +111,8 @@ def _each(function: Callable, tails: np.ndarray, shape: tuple[int, ...]) -> np.n
 
 
 def _chances(distribution: PyTree, median: np.ndarray, ends: np.ndarray) -> Chances:
-    if hasattr(listed := getattr(distribution, "dist", distribution), "xk"):
+    listed: PyTree = getattr(distribution, "dist", distribution)
+    if hasattr(listed, "xk"):
         values = listed.xk + (ends[0] - listed.xk[0])
         return Chances(values, np.log(listed.pk))
     # Doubling outwards reaches chances far below those that the quantile functions resolve.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +80,14 @@ class Layout(Joint):
     Like priors are stacked, so a hundred named scalars compile as fast as one vector.
     """
 
-    static = ("space", "names", "groups", "slots", "notes", "has_free_parameters")
+    static: ClassVar[tuple[str, ...]] = (
+        "space",
+        "names",
+        "groups",
+        "slots",
+        "notes",
+        "has_free_parameters",
+    )
 
     def __init__(self, prior: Mapping[str, PyTree]) -> None:
         _check_dict(prior)
@@ -145,14 +153,14 @@ class Layout(Joint):
         """`fn(prior, its input)` for every prior, stacked like `unpack`."""
         return [jax.vmap(fn)(*pair) for pair in zip(self.stacks, inputs, strict=True)]
 
-    def keys(self, key: Key) -> list[Array]:
+    def _keys(self, key: Key) -> list[Array]:
         """One key for every prior, stacked like `unpack`."""
         edges = np.cumsum([0, *(len(group.names) for group in self.groups)])
         keys = _random.split(key, int(edges[-1]))
         return [keys[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
 
     def draw(self, key: Key) -> Array:
-        return self.pack(self.apply(lambda p, s: p.draw_coordinates(s), self.keys(key)))
+        return self.pack(self.apply(lambda p, s: p.draw_coordinates(s), self._keys(key)))
 
     def log_density(self, x: Array) -> Array:
         terms = self.apply(lambda p, part: p.log_density(part), self.unpack(x))
@@ -200,7 +208,7 @@ def _check_dict(prior: object) -> None:
 
 
 def _is_like_bounds(value: object) -> bool:
-    pair = value if isinstance(value, tuple | list) and len(value) == 2 else ()
+    pair: PyTree = value if isinstance(value, tuple | list) and len(value) == 2 else ()
     return (
         bool(pair)
         and all(isinstance(x, int | float | np.number) for x in pair)

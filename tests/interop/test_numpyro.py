@@ -239,3 +239,17 @@ def test_models_at_the_edges_in_float32(model, log_z):
     assert_right(result, log_z)
     if model is backwards:
         np.testing.assert_allclose(result.mean()["x"], np.arange(3) + 0.08, atol=0.05)
+
+
+def test_log_evidence_takes_a_model_and_its_derivatives():
+    def model(loc):
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(loc, 1)), 1), obs=0.0)
+
+    def log_z(loc):
+        options = {"key": 0, "num_live": 512, "kernel": "differential", "refine": False}
+        return jg.log_evidence(*jg.from_numpyro(model, loc), **options)
+
+    value, slope = jax.jit(jax.value_and_grad(log_z))(2.0)
+    # H is below 1, and the slope averages x - loc, of spread 0.7, over more than 512 samples.
+    assert abs(value - stats.norm.logpdf(2, 0, 2**0.5)) < 4 / math.sqrt(512 * math.log(2))
+    assert abs(slope + 1) < 4 * 0.7 / math.sqrt(512)
