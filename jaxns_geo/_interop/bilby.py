@@ -17,8 +17,8 @@ from .._tree import Settings
 
 _bilby = require("bilby", "bilby")
 _base = require("bilby.core.sampler.base_sampler", "bilby")
-if not hasattr(_base, "_safe_likelihood_call"):
-    raise ImportError(f"jaxns-geo needs bilby 2.7 or later, not {_bilby.__version__}. Upgrade it.")
+if not hasattr(_base, "LikePriorEvaluator"):
+    raise ImportError(f"jaxns-geo needs bilby 2.8 or later, not {_bilby.__version__}. Upgrade it.")
 
 # Settings of `sample` that pass through under their own names. None leaves its default.
 _SETTINGS = (

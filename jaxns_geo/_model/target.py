@@ -223,7 +223,7 @@ class Target(Tree):
         batches = []
         for start in range(0, len(rows), width):
             place = xp.arange(start, start + width)
-            batch = x.take(rows.take(place, mode="clip"), axis=1)
+            batch = x[:, rows.take(place, mode="clip")]
             found, calls = _evaluate_compiled(self, batch, place < len(rows), calls)
             batches.append(found)
         values[rows] = np.concatenate([values[:0], *to_host(batches)])[: len(rows)]
