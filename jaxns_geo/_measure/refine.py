@@ -24,7 +24,7 @@ from .bridge import (
 )
 from .posterior import Posterior
 
-_LEAST_SPENDING, _MOST_SPENDING = 0.03, 1.0  # in units of the nested run's calls
+_LEAST_SPENDING, _MOST_SPENDING = 0.06, 1.0  # in units of the nested run's calls
 _MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
 _KEPT_DRAWS, _KEPT_BY_MANY = 2**16, 512  # for the modes' shares
 
