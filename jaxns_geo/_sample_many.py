@@ -14,7 +14,7 @@ from ._descend.batch import Batches, Job, Plan
 from ._descend.loop import Budget, NoEvidence
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._measure.refine import refine as refined
-from ._model.data import UnsafeData, first_reading
+from ._model.data import UnsafeData, first_reading, is_alike
 from ._model.external import refuse_external
 from ._model.identity import Problem
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
@@ -79,7 +79,10 @@ def sample_many(
     def read(args: tuple) -> tuple[Setup, int, list[np.ndarray]]:
         count, data, first = _split(args)
         options = num_live, kernel, num_steps, tolerance, batch_size, devices
-        return prepare(Model(log_likelihood, prior, first, derived), key, *options), count, data
+        setup = prepare(Model(log_likelihood, prior, first, derived), key, *options)
+        if not is_alike(setup.model.args, first):  # what became an array must be split too
+            raise TypeError("args must hold arrays, with one row for each data set.")
+        return setup, count, data
 
     setup, count, data = first_reading(read, args)
     if num_live is None:

@@ -52,11 +52,16 @@ def first_reading(use: Callable[[tuple], T], args: tuple) -> T:
         return use(plain)
     except Exception:
         converted = _mapped(args, _is_numbers, converts=True)
-        leaves, structures = zip(*map(jax.tree.flatten, (plain, converted)), strict=True)
-        kinds = [list(map(type, each)) for each in leaves]
-        if structures[0] == structures[1] and kinds[0] == kinds[1]:
+        if is_alike(plain, converted):
             raise
     return use(converted)
+
+
+def is_alike(a: tuple, b: tuple) -> bool:
+    """Whether two readings have the same containers, and arrays in the same places."""
+    leaves, structures = zip(*map(jax.tree.flatten, (a, b)), strict=True)
+    kinds = [[is_traced(x) or type(x) for x in each] for each in leaves]
+    return structures[0] == structures[1] and kinds[0] == kinds[1]
 
 
 def _mapped(args: tuple, is_leaf: PyTree, converts: bool = False) -> tuple:

@@ -47,6 +47,7 @@ class Resumable:
         self.descent = Descent.begin(setup, tally)
         if setup.target.is_external:
             best = self.descent.record().take(slice(-_BEST, None))
+            setup.samples_at(best.position)  # a by-product's name may be taken
             if _difference(setup, best, tally):
                 tally.notes += (_NOISE,)
                 # Noise would make its own checkpoint look like another's.

@@ -58,7 +58,12 @@ def test_it_is_taken(name):
 def test_the_other_ways_of_running_take_it():
     frame = pandas.DataFrame({"y": Y, "site": list("abc")})
     assert abs(jg.log_evidence(of_table, PRIOR, args=(frame,), **QUICK) - LOG_Z) < SIGMAS * 0.01
-    results = jg.sample_many(lambda p, row: of_column(p, row["y"]), PRIOR, args=(frame,), **QUICK)
+    args = (frame, np.ones(3), [0.0, 0.0, 0.0])
+
+    def log_likelihood(params, row, scale, shift):
+        return of_column(params, row["y"] * scale - shift)
+
+    results = jg.sample_many(log_likelihood, PRIOR, args=args, **QUICK)
     for y, result in zip(Y, results, strict=True):
         assert_right(result, -math.log(20))
         assert abs(result.mean()["mu"] - y) < SIGMAS * result.mean_err()["mu"]
