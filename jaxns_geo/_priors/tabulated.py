@@ -12,6 +12,8 @@ from .._tree import PyTree
 from .base import LOG_TAU, Domain, Prior, bounds, positive, within
 from .discrete import Discrete
 
+_RIM = 0.01  # in standard normal scores
+
 
 def _cell(edges: Array, x: Array) -> Array:
     """The interval of rising `edges` that holds each x, with no loop."""
@@ -64,8 +66,9 @@ class Quantiles(Prior):
     """Any continuous distribution, as a spline from a standard normal coordinate to its values.
 
     The spline gives a stretched value t. That is ln of the distance from a single bound, the log
-    odds between two, or else arcsinh of the standardised value. Beyond the table the value is NaN,
-    so that a run which gets there says so.
+    odds between two, or else arcsinh of the standardised value. The prior ends just beyond the
+    table, after a rim where the value is NaN. A posterior that presses on the end meets the rim,
+    and the run says so. A stray proposal far out in the tail seldom does.
     """
 
     static = ("shape", "bounded")
@@ -84,7 +87,8 @@ class Quantiles(Prior):
         return _random.normal(key, self.shape)
 
     def log_density(self, x: Array) -> Array:
-        return -jnp.sum(x**2 + LOG_TAU) / 2
+        inside = (self._scores[0] - _RIM <= x) & (x <= self._scores[-1] + _RIM)
+        return within(inside, -(x**2 + LOG_TAU) / 2)
 
     def _stretched(self, x: Array) -> tuple[Array, Array]:
         """t, and its slope."""

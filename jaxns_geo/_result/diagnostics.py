@@ -1,5 +1,6 @@
 """Whether a run can be trusted, and what to change if not."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -107,7 +108,14 @@ def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
 
 
 def _invalid_points(run: Run) -> Iterator[Doubt]:
-    if run.num_nans:
+    if re.search(r"\bnan\b(?!')", run.nan_point):
+        yield Doubt(
+            f"The prior gave NaN at up to {run.num_nans:,} points, such as {run.nan_point}, which "
+            "the evidence leaves out. Check its functions. A SciPy distribution does so where its "
+            "far quantiles fail: use a prior that is nearer the data, or one of ours.",
+            is_grave=False,
+        )
+    elif run.num_nans:
         yield Doubt(
             f"The log-likelihood was NaN at {run.num_nans:,} points, such as {run.nan_point}. "
             "They count as -inf; if that is meant, return -inf there or narrow the `prior`.",

@@ -95,6 +95,26 @@ def test_a_scipy_distribution_keeps_its_quantiles(truth):
         np.testing.assert_allclose(found, special.ndtr(scores), atol=1e-5)
 
 
+class OnlyPpf(stats.rv_continuous):
+    """A standard normal whose upper quantiles fail beyond 8.2, as many of SciPy's do."""
+
+    def _ppf(self, q):
+        return special.ndtri(q)
+
+
+def test_the_end_of_scipys_quantiles_is_flagged_only_where_it_matters():
+    def run(datum, noise):
+        settings = {"key": 0, "num_live": 512, "args": (datum, noise)}
+        return jg.sample(lambda p, *data: log_gaussian(p["x"], *data), {"x": OnlyPpf()}, **settings)
+
+    broad = run(0.0, 10.0)
+    assert_right(broad, stats.norm.logpdf(0, 0, math.hypot(1, 10)))
+    assert not broad.warnings
+    with pytest.warns(jg.SamplingWarning) as caught:
+        run(9.0, 0.1)
+    assert any("The prior gave NaN" in str(each.message) for each in caught)
+
+
 def numpyro():
     return pytest.importorskip("numpyro.distributions")
 
