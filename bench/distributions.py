@@ -25,6 +25,8 @@ DRAWS = 200_000
 SETTINGS = {"key": 0, "num_live": 512, "kernel": "differential"}
 # Their quantiles take minutes to tabulate.
 SLOW = {"levy_stable", "studentized_range", "kstwo", "ksone", "genhyperbolic", "gausshyper"}
+BILBY_BASES = {"Prior", "Constraint", "EOSCheck", "JointPrior", "ConditionalBasePrior"}
+BILBY_BASES |= {"Cosmological", "ConditionalCosmological"}
 
 
 def bump_for(draws):
@@ -150,26 +152,57 @@ def bilby_cases():
 
     logging.getLogger("bilby").setLevel("ERROR")
     prior, grid = bilby.core.prior, np.linspace(1, 3, 30)
-    usual = {"minimum": 1.0, "maximum": 3.0, "xx": grid, "yy": grid**2, "ncategories": 4}
-    usual |= {
-        "values": [1, 2, 5],
-        "weights": np.array([0.2, 0.3, 0.3, 0.2]),
-        "slab": prior.Uniform(1, 3),
-    }
+    usual = {"minimum": 1.0, "maximum": 3.0, "xx": grid, "yy": grid**2, "ncategories": 4, "nu": 3}
+    usual |= {"values": [1, 2, 5], "weights": np.array([0.2, 0.3, 0.3, 0.2])}
+    usual |= {"slab": prior.Uniform(1, 3)}
+    special = {"FermiDirac": {"mu": 2.0}, "SlabSpikePrior": {"spike_height": 0.3}}
+    special |= dict.fromkeys(("UniformComovingVolume", "UniformSourceFrame"), {"name": "redshift"})
+    kinds = dict(inspect.getmembers(prior, inspect.isclass))
+    kinds |= dict(inspect.getmembers(bilby.gw.prior, inspect.isclass))
 
-    def case(kind):
-        required = [p for p in inspect.signature(kind).parameters.values() if p.default is p.empty]
+    class SlabSpike(prior.SlabSpikePrior):
+        def ln_prob(self, val):  # after any sampler, bilby 2.8 writes to a read-only pandas column
+            return super().ln_prob(np.array(val) if np.ndim(val) else val)
+
+    kinds["SlabSpikePrior"] = SlabSpike
+
+    def priors_with(name):
+        """The priors of "x" and "other", and the name of the one that the likelihood reads."""
+        kind, plain = kinds[name], name.removeprefix("Conditional")
+        if name.startswith("Multivariate"):
+            pair = prior.MultivariateGaussianDist(["other", "x"], mus=[9, 2], covs=1 + np.eye(2))
+            return prior.PriorDict({k: kind(pair, k) for k in ("x", "other")}), "x"
+        if name == "DirichletElement":
+            return prior.DirichletPriorDict(3, "x"), "x1"
+        if plain.startswith("Chi") and plain != "ChiSquared":
+            child = "chi_1_in_plane" if plain == "ChiInPlane" else "a_1"
+            spins = {child: kind(0, 0.9, child), "chi_1": prior.Uniform(-0.8, 0.8)}
+            return prior.ConditionalPriorDict(spins), child
+        parameters = inspect.signature(kinds.get(plain, kind)).parameters.values()
+        required = [p.name for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
+        given = {k: usual.get(k, 2.0) for k in required} | special.get(plain, {})
+        if plain == name:
+            return prior.PriorDict({"x": kind(**given), "other": prior.Uniform(0, 1)}), "x"
+        moved = [k for k in given if k in ("maximum", "sigma", "mu", "beta", "theta", "scale")]
+        moved = moved[-1:] if "name" not in given and plain != "Interped" else []
+
+        def condition(reference, other):
+            return {k: reference[k] * (1 + other) for k in moved}
+
+        both = {"x": kind(condition_func=condition, **given), "other": prior.Uniform(0, 1)}
+        return prior.ConditionalPriorDict(both), "x"
+
+    def case(name):
         try:
-            given = {p.name: usual.get(p.name, 2.0) for p in required if p.kind != p.VAR_KEYWORD}
-            priors = prior.PriorDict({"x": kind(**given), "other": prior.Uniform(0, 1)})
+            priors, read = priors_with(name)
             bilby.core.utils.random.seed(0)
-            bump, *truth = bump_for(priors["x"].sample(DRAWS))
+            bump, *truth = bump_for(priors.sample(DRAWS // 10)[read])
         except Exception as error:
             raise LookupError(error) from error
 
         class Bump(bilby.Likelihood):
             def log_likelihood(self, parameters):
-                return float(bump(np.ravel(parameters["x"]), np))
+                return float(bump(np.ravel(parameters[read]), np))
 
         with tempfile.TemporaryDirectory() as folder:
             options = {"outdir": folder, "seed": 0, "nlive": 100, "save": False}
@@ -177,10 +210,9 @@ def bilby_cases():
         figures = {"log_z": found.log_evidence, "log_z_err": found.log_evidence_err}
         return argparse.Namespace(**figures, **found.meta_data["run_statistics"]), *truth
 
-    kinds = dict(inspect.getmembers(prior, inspect.isclass))
-    for name, kind in (kinds | dict(inspect.getmembers(bilby.gw.prior, inspect.isclass))).items():
-        if issubclass(kind, prior.Prior) and name not in ("Prior", "Constraint"):
-            yield name, lambda kind=kind: case(kind)
+    for name, kind in kinds.items():
+        if issubclass(kind, prior.Prior) and name not in BILBY_BASES:
+            yield name, lambda name=name: case(name)
 
 
 def verdict(case):
