@@ -98,10 +98,13 @@ def test_an_unfinished_checkpoint_opens_whole_and_resumes(name, version, tmp_pat
     path, figures = stored(name, version, tmp_path)
     so_far, options = jg.load(path), stored_runs.UNFINISHED[name](DATA, version)
     assert figures_of(so_far) == pytest.approx(figures) and not so_far.converged
+
+    def steeper(p):
+        return 1.01 * stored_runs.log_likelihood(p, xp=np if name == "external" else jnp)
+
+    other = jg.external(steeper) if name == "external" else steeper
     with pytest.raises(ValueError, match="is from another"):
-        stored_runs.run(
-            **options | {"model": lambda p: 1.01 * stored_runs.log_likelihood(p)}, checkpoint=path
-        )
+        stored_runs.run(**options | {"model": other}, checkpoint=path)
     finished = stored_runs.run(**options, checkpoint=path)
     assert_right(finished, stored_runs.LOG_Z)
     if (name, version) != ("warm", 1):  # which starts again, as it didn't keep its fit
