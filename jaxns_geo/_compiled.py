@@ -17,11 +17,10 @@ R = TypeVar("R")
 _OPTIONS: dict[str, int | str] = {
     # The widest vectors that the CPU has: XLA's default is half as fast.
     "xla_cpu_prefer_vector_width": 512,
+    # Kernels run in turn, each on all cores. Handing small ones between threads costs more.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_llvm_disable_expensive_passes": True,  # they gain nothing on short loops
 }
-if jax.__version_info__ >= (0, 10, 1):  # JAX 0.9 refuses the option
-    # Kernels run in turn, each on all cores. Handing small ones between threads costs more.
-    _OPTIONS["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
 if jax.__version_info__ < (0, 11):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False  # the older generator compiles twice as fast
 
