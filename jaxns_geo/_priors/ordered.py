@@ -48,7 +48,8 @@ class Ordered(Prior):
     def decode(self, x: Array) -> Array:
         # A prior's values may fall as its coordinate rises.
         values = self._each(self.prior.decode, x)
-        return jnp.where(values[..., :1] <= values[..., -1:], values, values[..., ::-1])
+        held = jax.lax.stop_gradient(values)  # the direction is fixed, so this is no moving cut
+        return jnp.where(held[..., :1] <= held[..., -1:], values, values[..., ::-1])
 
     def encode(self, value: Array) -> Array:
         x = self._each(self.prior.encode, value)
