@@ -19,7 +19,7 @@ from ._tree import Tree, float_type, replaced
 from .spaces import Product
 
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
-_DEFENSIVE_DOF, _DEFENSIVE_SHARE = 2, 0.1
+_DEFENSIVE_DOF, DEFENSIVE_SHARE = 2, 0.1
 _LEAST_SHARE = 1e-12  # a component with less is empty, and takes the shape of all the points
 _PSEUDO_POINTS = 4  # a small component's width leans on that of the others, as on this many points
 _ROUNDS_A_CHART = 4  # charts cost more than the rest of a round, and their centres hardly move
@@ -78,14 +78,14 @@ class Density(Tree):
         """Each component's term of the density, (..., components, lanes), from its chart."""
         parts, dim = self.components, self.space.dim
         radius2 = total(matmul(parts.whiten, flat - parts.offset) ** 2, axis=-2)
-        radial = _log_student(radius2, self.dof, dim)
+        radial = log_student(radius2, self.dof, dim)
         if self.defensive:
-            tail = _log_student(radius2, _DEFENSIVE_DOF, dim) + math.log(self.defensive)
+            tail = log_student(radius2, _DEFENSIVE_DOF, dim) + math.log(self.defensive)
             radial = rough_logaddexp(radial + math.log1p(-self.defensive), tail)
         return (parts.log_share - parts.log_determinant)[..., None] + radial + log_jacobian
 
 
-def _log_student(radius2: Array, dof: int, dim: int) -> Array:
+def log_student(radius2: Array, dof: int, dim: int) -> Array:
     if not dof:
         return -(radius2 + dim * math.log(math.tau)) / 2
     log_norm = math.lgamma((dof + dim) / 2) - math.lgamma(dof / 2)
@@ -101,7 +101,7 @@ def _relative(log_terms: Array) -> tuple[Array, Array]:
 
 
 def fit_one(
-    space: Product, x: Array, weights: Array, dof: int = 0, defensive: float = _DEFENSIVE_SHARE
+    space: Product, x: Array, weights: Array, dof: int = 0, defensive: float = DEFENSIVE_SHARE
 ) -> tuple[Density, Array]:
     """One component for weighted points, (..., size, n), and its ln density at them."""
     _, weights, size = _normalised(weights[..., None, :])
@@ -120,7 +120,7 @@ def fit(
     *,
     components: int,
     dof: int = 0,
-    defensive: float = _DEFENSIVE_SHARE,
+    defensive: float = DEFENSIVE_SHARE,
     rounds: int = 8,
     is_even: bool = False,
 ) -> Density:
@@ -165,7 +165,7 @@ def fit(
     return replaced(density, components=density.components._replace(log_share=log_share))
 
 
-def blank(space: Product, shape: Shape, dof: int, defensive: float = _DEFENSIVE_SHARE) -> Density:
+def blank(space: Product, shape: Shape, dof: int, defensive: float = DEFENSIVE_SHARE) -> Density:
     """Zeros in the shape of a fit. `shape` is the leading axes and the number of components."""
     dim = space.dim
     tails = (), (space.size, 1), (dim, 1), (dim, dim), (dim, dim), ()

@@ -16,12 +16,12 @@ from ._model.cube import UnitCube
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
 from ._model.repartition import suggest_repartition
 from ._progress import Choice, Progress
-from ._random import Seed, fold
+from ._random import Seed
 from ._result.checkpoint import Checkpoint
 from ._result.result import Result
 from ._result.resume import Resumable
 from ._result.storage import PathLike
-from ._search.faint import Explorer
+from ._search.explore import Explorer, check_search
 from ._search.pilot import warm_start_if_safe
 from ._status import SamplingWarning, Status
 from ._targets import Targets
@@ -43,6 +43,7 @@ def sample(
     refine: bool = True,
     repartition: bool | float = False,
     warm_start: Result | None = None,
+    search: int | None = None,
     faint_modes: bool = False,
     derived: Derived | None = None,
     max_calls: float | None = None,
@@ -72,8 +73,9 @@ def sample(
         repartition: for data far in the prior's tail. True infers the power β of the prior, and
             a number in (0, 1] fixes it (Chen, Feroz & Hobson).
         warm_start: an earlier result of a similar problem, to save calls.
-        faint_modes: give each mode that dies early live points of its own, so that it still gets
-            a local evidence.
+        search: the number of starts in the search for modes that the live points missed. The
+            default suits the likelihood's cost, and 0 turns it off.
+        faint_modes: measure the modes that hold next to none of the evidence too.
         derived: `derived(params, *args)` returns a dict that is added to the samples.
         max_calls: a budget of likelihood calls.
         max_time: a budget of seconds. A run that hits a budget returns unconverged.
@@ -102,19 +104,20 @@ def sample(
     with _running(model, key, options) as setup, contextlib.closing(Progress(progress)) as shown:
         if warm_start:
             setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
-        asked = vars(targets) | {"faint_modes": faint_modes, "tolerance": setup.tolerance}
+        check_search(search, setup.target.space.size)
+        asked = vars(targets) | {"faint_modes": faint_modes, "search": search}
+        asked["tolerance"] = setup.tolerance
         kept = Resumable(setup, tally, file, asked)
         if not (run := kept.finished):
             if refine:
                 prepare_to_refine(setup)
+            explorer = Explorer(setup, search, faint_modes, target_error, target_ess)
             run = kept.descend(budget, shown.of_descent)
             tally = dataclasses.replace(kept.descent.tally)
             if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
                 run = run.with_rounding(setup, tally)
-            run = targets.meet(setup, run, tally, budget, shown.of_descent)
-            if faint_modes and run.ending == Status.CONVERGED:
-                faint = setup._replace(key=fold(setup.key, 99))
-                run = Explorer(faint, refine, tally, budget, shown.of_descent).extend(run)
+            run, fitted = explorer.explore(run, tally, budget, shown)
+            run = targets.meet(setup, run, fitted, explorer.claim, tally, budget, shown.of_descent)
             tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
             run = kept.finish(run, tally)
 

@@ -13,6 +13,7 @@ from ._checks import check_args, check_flag, check_positive
 from ._descend.batch import Batches, Job, Plan
 from ._descend.loop import Budget, NoEvidence
 from ._descend.setup import TOLERANCE, Setup, prepare
+from ._measure.refine import Fit
 from ._measure.refine import refine as refined
 from ._model.data import UnsafeData, first_reading, is_alike
 from ._model.external import refuse_external
@@ -25,7 +26,9 @@ from ._result.many import Failure, Results, Survey
 from ._result.result import Result
 from ._result.run import Run
 from ._result.storage import PathLike
+from ._search.explore import Explorer, check_search
 from ._status import SamplingWarning, Status
+from ._targets import Targets
 from ._tree import is_concrete, is_traced
 from .kernels import Kernel
 
@@ -43,6 +46,7 @@ def sample_many(
     num_steps: int | None = None,
     tolerance: float = TOLERANCE,
     refine: bool = True,
+    search: int = 0,
     derived: Derived | None = None,
     max_calls: float | None = None,
     batch_size: int | None = None,
@@ -58,6 +62,7 @@ def sample_many(
     Args:
         args: arrays, or pytrees of them, with one leading length. Scalars are shared by all runs.
         num_live: for each run. The default is smaller than that of `sample`.
+        search: for each run. By default there is none, so a mode that the live points miss is lost.
         max_calls: a budget for each run.
         checkpoint: a file that keeps the finished runs. The rest start again when it is resumed.
         devices: JAX devices to spread the runs over.
@@ -85,6 +90,7 @@ def sample_many(
         return setup, count, data
 
     setup, count, data = first_reading(read, args)
+    check_search(search, setup.target.space.size)
     if num_live is None:
         # Refinement sets the error, so the live points need only find the mass.
         few = 128 * math.ceil(setup.target.space.dim / 4)
@@ -93,12 +99,12 @@ def sample_many(
     batches, file = Batches(setup, data, Plan.of(setup, count), budget), Checkpoint(checkpoint)
 
     with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
-        survey = Survey(batches, refine, file)
+        survey = Survey(batches, {"refine": refine, "search": search}, file)
         calls = sum(run.num_calls for run in survey.runs.values())
         with file.holding_signals():
             file.save(survey.write, now=True)
             for ended, running in batches.turns([i for i in range(count) if i not in survey.runs]):
-                survey.runs |= {job.index: _finish(job, budget, refine) for job in ended}
+                survey.runs |= {job.index: _finish(job, budget, refine, search) for job in ended}
                 file.save(survey.write, now=len(survey.runs) == count)
                 calls += sum(job.tally.calls for job in ended)
                 spent = calls + sum(job.tally.calls for job in running)
@@ -117,18 +123,25 @@ def sample_many(
     return results
 
 
-def _finish(job: Job, budget: Budget, refine: bool) -> Run | Failure:
+def _finish(job: Job, budget: Budget, refine: bool, search: int) -> Run | Failure:
     if isinstance(job.ending, NoEvidence) or not job.descent:
         return Failure(str(job.ending), job.tally.calls)
     setup = job.descent.setup
     run = Run.of(job.descent, Problem.of(setup.prior, setup.model.args, job.probes), job.ending)
     run = run.with_rounding(setup, job.tally)
-    if refine and job.ending == Status.CONVERGED:
-        try:
-            inputs = setup, run.record, fold(setup.key, 100), job.tally, budget
-            run = dataclasses.replace(run, refinement=refined(*inputs, is_one_of_many=True))
-        except NoEvidence as error:
-            return Failure(str(error), job.tally.calls)
+    explorer, key = Explorer(setup, search), fold(setup.key, 100)
+    try:
+        run, fitted = explorer.explore(run, job.tally, budget, lambda _: None)
+        if run.found:
+            inputs = fitted, explorer.claim, job.tally, budget, lambda _: None
+            run = Targets(refine, None, None).meet(setup, run, *inputs)
+        elif refine and run.ending == Status.CONVERGED:
+            fitted = Fit.of(setup, run.record, key, is_one_of_many=True)
+            run = dataclasses.replace(
+                run, refinement=refined(setup, fitted, key, job.tally, budget)
+            )
+    except NoEvidence as error:
+        return Failure(str(error), job.tally.calls)
     return run.finished(setup, job.tally).uncached()
 
 

@@ -33,6 +33,9 @@ class Status(enum.IntEnum):
     SIZE_LIMIT = 14
     INTERRUPTED = 15
     ROUNDING = 16
+    MORE_MODES = 17
+    UNMEASURED_MODE = 18
+    UNSETTLED_LEVELS = 19
 
     @property
     def message(self) -> str:
@@ -73,5 +76,12 @@ _MESSAGES = {
     Status.ROUNDING: "In float32, rounding the data, the constants or the parameters changes the "
     f"answer. Subtract any large offset from the data, such as an epoch from dates, or {FLOAT64}. "
     "A JAX array made before that has been rounded already.",
+    Status.MORE_MODES: "The search was still finding modes that matter when it ended, so the "
+    "evidence may be too low. Raise `search` and `num_live`, or narrow the `prior`.",
+    Status.UNMEASURED_MODE: "The search found a mode or a spike that the live points had missed, "
+    "and it is too far from Gaussian to be measured. Raise `num_live`, narrow the `prior`, or "
+    'for a spike use `method="diffusive"`.',
+    Status.UNSETTLED_LEVELS: "The walkers never settled among the levels, so their masses can't "
+    'be trusted. Raise `num_live`, or use `method="nested"`.',
     Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
 }

@@ -1,5 +1,6 @@
 """Working on, after the descent, until the error and the number of samples are as asked."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,9 @@ from ._descend import dynamic
 from ._descend.loop import Budget, Descent, Tally
 from ._descend.setup import Setup
 from ._limits import MAX_LIVE
-from ._measure.refine import refine
+from ._measure.bridge import DEFAULT_ERROR
+from ._measure.claim import Claim
+from ._measure.refine import Fit, refine
 from ._random import fold
 from ._record import Record
 from ._result.run import Run
@@ -23,19 +26,30 @@ class Targets:
     target_ess: float | None
 
     def meet(
-        self, setup: Setup, run: Run, tally: Tally, budget: Budget, show: Callable[[Descent], None]
+        self,
+        setup: Setup,
+        run: Run,
+        fitted: Fit | None,
+        claim: Claim | None,
+        tally: Tally,
+        budget: Budget,
+        show: Callable[[Descent], None],
     ) -> Run:
-        """Add importance samples and live points to a run that has converged."""
+        """Add importance samples and live points to a run that has converged.
+
+        `fitted` is the fit to what `claim` leaves of its posterior, if that is known.
+        """
         for round_ in range(_MOST_ROUNDS):
             key, record = fold(setup.key, 100 + round_), run.record
             if run.ending != Status.CONVERGED:
                 return run
-            if self.target_ess and record.ess < self.target_ess:
-                plan = dynamic.plan_for_ess(record, 1.05 * self.target_ess / record.ess)
+            if self.target_ess and run.posterior.ess < self.target_ess:
+                plan = dynamic.plan_for_ess(record, 1.05 * self.target_ess / run.posterior.ess)
             else:
-                if self.refine:
-                    inputs = setup, record, fold(key, 0), tally, budget
-                    run = replace(run, refinement=refine(*inputs, target_error=self.target_error))
+                if self.refine and (goal := self._goal_for_rest(run)):
+                    fitted = fitted or Fit.of(setup, record, fold(key, 0), claim)
+                    inputs = setup, fitted, fold(key, 0), tally, budget, self.target_error and goal
+                    run = replace(run, refinement=refine(*inputs))
                 if not self.target_error or run.estimate[1] <= self.target_error:
                     return run
                 if run.rounding[0] > self.target_error / 2:
@@ -50,5 +64,15 @@ class Targets:
             if tally.calls + more.num_live + setup.num_live > budget.max_calls:
                 return replace(run, ending=Status.MAX_CALLS)
             added, ending = dynamic.add_points(more, record, low, high, tally, budget, show)
-            run = replace(run, record=Record.join([record, added]), refinement=None, ending=ending)
+            run = replace(run.with_record(Record.join([record, added]), claim), ending=ending)
+            fitted = None
         return replace(run, ending=Status.SIZE_LIMIT)
+
+    def _goal_for_rest(self, run: Run) -> float | None:
+        """The error wanted of what the found peaks leave, or None if that is too little to matter."""
+        goal = self.target_error or DEFAULT_ERROR
+        if not run.found:
+            return goal
+        log_z, error = run.rest(is_refined=False)
+        share = math.exp(log_z - run.nested_estimate[0])
+        return 0.8 * goal / share if share * error > goal / 4 else None

@@ -9,12 +9,31 @@ Example:
 import re
 from functools import cache, partial
 
-from bench.problems import correlated, directional, held_out, peaks, real, shapes, structured
+from bench.problems import (
+    correlated,
+    directional,
+    held_out,
+    hidden,
+    peaks,
+    real,
+    shapes,
+    structured,
+)
 from bench.problems.evidence_challenge import eprv3
 from bench.problems.problem import Problem
 from bench.problems.shapes import lighthouse
 
-__all__ = ["CALIBRATION", "HELD_OUT", "REAL", "SPEED", "Problem", "eprv3", "get", "lighthouse"]
+__all__ = [
+    "CALIBRATION",
+    "HELD_OUT",
+    "HIDDEN",
+    "REAL",
+    "SPEED",
+    "Problem",
+    "eprv3",
+    "get",
+    "lighthouse",
+]
 
 _SYNTHETIC = {
     "torus6": directional.torus6,
@@ -55,26 +74,38 @@ _SYNTHETIC = {
     "gauss50": shapes.gauss50,
     "gauss100": shapes.gauss100,
 }
+_HIDDEN = {
+    "narrow_twin8": partial(hidden.narrow_twin, 8, 4),
+    "narrow_twin16": partial(hidden.narrow_twin, 16, 2),
+    "poles": hidden.poles,
+    "spike10": partial(hidden.spike, 10),
+    "spike10_moved": partial(hidden.spike, 10, 0.02),
+    "spike20": partial(hidden.spike, 20),
+    "spike20_moved": partial(hidden.spike, 20, 0.02),
+    "sixty_peaks": hidden.sixty_peaks,
+}
+_OTHERS = {"lattice": hidden.lattice, "lattice4": partial(hidden.lattice, 4)}
 
 SPEED = ("torus6", "eggbox", "flower6", "shells10", "corr16")
 REAL = tuple(real.REFERENCES)
 CALIBRATION = tuple(_SYNTHETIC)
+HIDDEN = tuple(_HIDDEN)
 HELD_OUT = tuple(held_out.BUILDERS)
 
 
 @cache
 def get(name: str) -> Problem:
-    """A problem of `CALIBRATION`, `HELD_OUT` or `REAL`, or `shells{D}` in any dimension D.
+    """A problem of `CALIBRATION`, `HIDDEN`, `HELD_OUT` or `REAL`, or `shells{D}` in any dimension D.
 
     Each is built once, so a second run of it finds the first one's compiled program.
     """
-    if name in _SYNTHETIC:
-        return _SYNTHETIC[name]()
+    if builder := (_SYNTHETIC | _HIDDEN | _OTHERS).get(name):
+        return builder()
     if name in HELD_OUT:
         return held_out.BUILDERS[name]()
     if name in REAL:
         return real.real(name)
     if match := re.fullmatch(r"shells([1-9]\d*)", name):
         return peaks.shells(int(match[1]))
-    known = ", ".join(CALIBRATION + HELD_OUT + REAL)
+    known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + HELD_OUT + REAL)
     raise ValueError(f"There is no problem named {name!r}. Choose shells<D>, or one of: {known}.")

@@ -21,6 +21,8 @@ from .._compiled import staged
 from .._mixture import Density
 from .._model.target import BatchedPrior, Calls, Target
 from .._random import Key, fold
+from ..spaces import Product
+from .claim import Claim
 from .posterior import Posterior
 
 DEFAULT_ERROR = 0.01
@@ -88,6 +90,11 @@ def fitted_size(num_live: int, dim: int) -> int:
     return min(2048 * 2 ** min(doublings, 3), 8 * num_live)
 
 
+def fit(space: Product, shape: Shape, key: Key, part: Posterior) -> Density:
+    x, _, weights, *_ = part
+    return _mixture.fit(fold(key, 0), space, x, weights, components=shape.components, dof=shape.dof)
+
+
 def bridge(
     target: Target,
     shape: Shape,
@@ -95,13 +102,19 @@ def bridge(
     parts: tuple[Posterior, Posterior, Array],
     request: Request,
     should_stop: Callable[[], bool] = bool,
+    *,
+    density: Density | None = None,
+    claim: Claim | None = None,
 ) -> Outcome:
-    """Draw until the error is small or the spending is in proportion. `parts` is `divided`."""
-    xp, space, (fitted, held, ess), lanes = namespace(key), target.space, parts, shape.lanes
-    (x, _, weights, *_), dtype = fitted, held.weights.dtype
-    density = _mixture.fit(
-        fold(key, 0), space, x, weights, components=shape.components, dof=shape.dof
-    )
+    """Draw until the error is small or the spending is in proportion.
+
+    Args:
+        parts: the posterior, `divided`.
+        density: what `fit` gives for them, if that is known.
+        claim: the mass to leave out, as `parts` do.
+    """
+    xp, space, (_, held, ess), lanes = namespace(key), target.space, parts, shape.lanes
+    density, dtype = density or fit(space, shape, key, parts[0]), held.weights.dtype
     ladder = (2 * lanes * _RUNG_RATIO ** np.arange(_RUNGS)).astype(dtype)
     caps = (ladder / (_NESTED_WORTH * ess)).astype(dtype)[:, None]
     missed = _damped((held.log_density - density.log_density(held.position))[None], caps) / caps
@@ -133,9 +146,11 @@ def bridge(
 
     def draw(draws: _Draws) -> _Draws:
         inputs = density, target.prior, held.position[:, :1], lanes, fold(key, 1 + draws.batches)
-        x, log_ratio = _propose(*inputs)
+        x, log_prior, log_ratio = _propose(*inputs)
         log_likelihood, calls = target.evaluate(x, log_ratio > -np.inf)
         log_w = log_likelihood - request.log_z + log_ratio
+        if claim:
+            log_w += xp.log(claim.kept(x, log_likelihood + log_prior))
         damped, slot = _damped(log_w[None], caps), xp.minimum(draws.batches, shape.kept - 1)
         sums = draws.sums + xp.stack([damped.sum(axis=1), (damped**2).sum(axis=1)])
         kept = with_row(draws.position, slot, x), with_row(draws.log_w, slot, log_w)
@@ -158,7 +173,7 @@ def bridge(
     }
     is_sound = [
         figures["covered"] > _LEAST_COVERED,
-        (figures["pareto_k"] < _WORST_PARETO_K) | (figures["ess"] > _AMPLE_ESS),
+        has_light_tail(figures["pareto_k"], figures["ess"]),
         abs(figures["tension"]) < request.disagreement,
         error < request.log_z_err,
     ]
@@ -170,12 +185,17 @@ def bridge(
 
 def _fresh(
     density: Density, prior: BatchedPrior, inside: Array, lanes: int, key: Key
-) -> tuple[Array, Array]:
-    """Draws, and ln(π / q) at them. The point `inside` stands in for those outside the prior."""
+) -> tuple[Array, Array, Array]:
+    """Draws, ln π and ln(π / q). The point `inside` stands in for those outside the prior."""
     x = density.draw(key, lanes)
-    log_ratio = prior.log_density(x) - density.log_density(x)
+    log_prior = prior.log_density(x)
+    log_ratio = log_prior - density.log_density(x)
     is_inside = jnp.isfinite(log_ratio)
-    return jnp.where(is_inside[None], x, inside), jnp.where(is_inside, log_ratio, -jnp.inf)
+    return (
+        jnp.where(is_inside[None], x, inside),
+        log_prior,
+        jnp.where(is_inside, log_ratio, -np.inf),
+    )
 
 
 _propose = staged(_fresh, "lanes")
@@ -191,6 +211,10 @@ def _damped(log_w: Array, cap: Array) -> Array:
     xp = namespace(log_w)
     w = xp.where(log_w > -80, xp.exp(xp.minimum(log_w, 40)), 0)
     return w / (1 + w / cap)
+
+
+def has_light_tail(k: Array, ess: Array) -> Array:
+    return (k < _WORST_PARETO_K) | (ess > _AMPLE_ESS)
 
 
 def pareto_k(weights: Array) -> Array:

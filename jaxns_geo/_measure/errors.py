@@ -27,16 +27,15 @@ def log_z_errors(record: Record) -> dict[str, float]:
     return {"shrinkage": _simulated_shrinkage(record), "threads": float(np.sqrt(threads))}
 
 
-def mean_error(record: Record, values: np.ndarray) -> float:
-    """The Monte Carlo error of the posterior mean of `values`, one for each point."""
-    influence = _influence(record, values - record.weights @ values)
+def sum_error(record: Record, values: np.ndarray) -> float:
+    """The Monte Carlo error of Σ weight × value, were the weights not normalised afterwards."""
+    influence = _influence(record, values)
     return float(np.sqrt(max(_thread_variance(record, influence), influence @ influence)))
 
 
 def part_error(record: Record, member: np.ndarray) -> float:
     """The error of the log evidence of the points that `member` marks, such as a mode's."""
-    influence = _influence(record, member / (record.weights @ member))
-    return float(np.sqrt(max(_thread_variance(record, influence), influence @ influence)))
+    return sum_error(record, member / (record.weights @ member))
 
 
 def _simulated_shrinkage(record: Record) -> float:

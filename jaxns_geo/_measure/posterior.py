@@ -29,6 +29,13 @@ class Posterior(NamedTuple):
         variance = np.cumsum(record.shrinkage_variance)
         return cls._make([record.position.T, log_density, record.weights, record.thread, variance])
 
+    def unclaimed(self, kept: Array) -> tuple["Posterior", Array]:
+        """With only the share `kept` of each weight, and ln of the evidence's share that is left."""
+        xp, weights = namespace(kept), self.weights * (kept + 1e-12)
+        log_share = xp.log(weights.sum())
+        log_density = self.log_density + xp.log(kept + 1e-12) - log_share
+        return self._replace(log_density=log_density, weights=weights / weights.sum()), log_share
+
     def thinned(self, size: int) -> "Posterior":
         """`size` rows that stand for all, by systematic resampling. Repeats have weight 0."""
         xp = namespace(self.weights)

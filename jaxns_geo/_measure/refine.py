@@ -1,6 +1,7 @@
 """Refining a record's evidence: how much to spend on the bridge, and what is kept of it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from .._compiled import compiled
 from .._descend.loop import Budget, Tally
 from .._descend.setup import Setup
+from .._mixture import Density
 from .._random import Key
 from .._record import Record, resample
 from .._tree import Settings, float_type
@@ -20,8 +22,10 @@ from .bridge import (
     Shape,
     bridge,
     compile_ahead,
+    fit,
     fitted_size,
 )
+from .claim import Claim
 from .posterior import Posterior
 
 _LEAST_SPENDING, _MOST_SPENDING = 0.06, 1.0  # in units of the nested run's calls
@@ -49,29 +53,49 @@ class Refinement:
         return self.figures["fallback"] == "disagreement"
 
 
+class Fit(NamedTuple):
+    """What is left of a record's posterior, and the density that refinement draws from."""
+
+    log_z: float
+    log_z_err: float
+    parts: tuple[Posterior, Posterior, jax.Array]
+    density: Density | None  # None for one of many runs, whose fit is compiled with the rest
+    claim: Claim | None
+
+    @classmethod
+    def of(
+        cls,
+        setup: Setup,
+        record: Record,
+        key: Key,
+        claim: Claim | None = None,
+        is_one_of_many: bool = False,
+    ) -> "Fit":
+        posterior, space = Posterior.of(record), setup.target.space
+        log_z, error = record.log_z, errors.log_z_error(record)
+        if claim:
+            kept = claim.kept_of(record)
+            posterior, log_share = posterior.unclaimed(kept)
+            log_z, error = log_z + float(log_share), errors.part_error(record, kept + 1e-12)
+        parts = posterior.divided(fitted_size(setup.num_live, space.dim))
+        density = None if is_one_of_many else fit(space, _shape(setup, False), key, parts[0])
+        return cls(log_z, error, parts, density, claim)
+
+
 def refine(
     setup: Setup,
-    record: Record,
+    fitted: Fit,
     key: Key,
     tally: Tally,
     budget: Budget,
-    *,
-    nested_calls: int | None = None,
     target_error: float | None = None,
-    log_mass_err: float = 0.0,
-    is_one_of_many: bool = False,
 ) -> Refinement | None:
-    """None if nothing can help, or the budget has no room.
-
-    Args:
-        nested_calls: what the record cost, if not all of `tally`.
-        log_mass_err: the error of the prior mass in which the nested run began.
-        is_one_of_many: compile it whole, which is faster in the end, and keep little of it.
-    """
-    target, spent, shape = setup.target, nested_calls or tally.calls, _shape(setup, is_one_of_many)
+    """None if nothing can help, or the budget has no room. Of one of many runs, little is kept."""
+    log_z, error, parts, density, claim = fitted
+    is_one_of_many = density is None
+    target, spent, shape = setup.target, tally.calls, _shape(setup, is_one_of_many)
     lanes, room = shape.lanes, budget.max_calls - tally.calls
-    nested_error = errors.log_z_error(record)
-    if nested_error == 0 or room < 3 * lanes or budget.is_out_of_time():
+    if error == 0 or room < 3 * lanes or budget.is_out_of_time():
         return None
     least = max(_LEAST_SPENDING * spent, (2 if target._batching.packs else 5) * lanes)
     most = min(max(_MOST_SPENDING * spent, 8 * least), _MOST_DEFAULT_DRAWS)
@@ -79,14 +103,13 @@ def refine(
         least, most = 2 * lanes, _MOST_DRAWS
     # The host may pad each batch of calls.
     room *= lanes / (lanes + -lanes % target._batching.width * (not is_one_of_many))
-    error = np.hypot(nested_error, log_mass_err)
-    figures = record.log_z, error, least, min(most, room), target_error or DEFAULT_ERROR
+    figures = log_z, error, least, min(most, room), target_error or DEFAULT_ERROR
     request = Request._make(np.array([*figures, DISAGREEMENT], float_type()))
-    parts = Posterior.of(record).divided(fitted_size(setup.num_live, target.space.dim))
     if is_one_of_many:
         outcome = jax.device_get(_bridge(target, shape, key, parts, request))
     else:
-        outcome = bridge(target, shape, key, parts, request, budget.is_out_of_time)
+        inputs = target, shape, key, parts, request, budget.is_out_of_time
+        outcome = bridge(*inputs, density=density, claim=claim)
     tally.add(setup, outcome.calls)
 
     weights = np.nan_to_num(outcome.weights.astype(np.float64))

@@ -32,3 +32,7 @@ class Changed(Joint):
 
     def domains(self) -> dict[str, Domain]:
         return self.base.domains()
+
+
+def unchanged(prior: Joint) -> Joint:
+    return unchanged(prior.base) if isinstance(prior, Changed) else prior

@@ -9,7 +9,6 @@ from jax import Array
 from .._priors.base import Domain
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
-from .._record import Record
 from .._tree import Params, float_type
 from ..spaces import Integers, Product
 from .cube import UnitCube
@@ -23,7 +22,9 @@ class Earlier(Protocol):
     """What a warm start needs of a run."""
 
     @property
-    def record(self) -> Record: ...
+    def position(self) -> np.ndarray: ...
+    @property
+    def weights(self) -> np.ndarray: ...
     @property
     def space(self) -> Product: ...
     @property
@@ -38,7 +39,7 @@ def coordinates_of(run: Earlier, rows: np.ndarray, prior: Joint) -> np.ndarray:
     free = [name for name, domain in prior.domains().items() if domain.kind != "fixed"]
     values = {name: jax.tree.map(lambda x: x[rows], run.samples[name]) for name in free}
     if run.space == prior.space:
-        position = run.record.position[rows].astype(float_type())
+        position = run.position[rows].astype(float_type())
         if _same(values, _values_at(prior, position)):
             return position
     if not isinstance(prior, Layout):

@@ -27,6 +27,7 @@ Jaxpr: TypeAlias = PyTree
 JaxprEqn: TypeAlias = PyTree
 Var: TypeAlias = PyTree
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_GUESSED_TURNS, _CALLBACK_COST = 100, 10**6  # of a loop that decides its own length; operations
 
 
 class _Tracer:
@@ -135,6 +136,11 @@ class Program(Tree):
         return sum(1 for _ in equations(self.code.jaxpr))
 
     @property
+    def cost(self) -> int:
+        """Roughly, the arithmetic operations of one call."""
+        return max(_cost(self.code.jaxpr), 1)
+
+    @property
     def largest_bytes(self) -> int:
         """The largest array that depends on the last input. Inner programs count whole."""
         largest, batched = 1, set(self.code.jaxpr.invars[-1:])
@@ -184,6 +190,23 @@ def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in inner_programs(equation):
             yield from equations(inner)
+
+
+def _cost(program: Jaxpr) -> int:
+    total = 0
+    for equation in program.eqns:
+        name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in atoms]
+        if inner := inner_programs(equation):
+            turns = _GUESSED_TURNS if name == "while" else equation.params.get("length", 1)
+            total += turns * sum(map(_cost, inner))
+        elif name == "dot_general":
+            total += math.isqrt(math.prod(sizes))
+        elif name in ("cholesky", "lu", "eigh", "svd", "qr"):
+            total += int(max(sizes) ** 1.5)
+        else:
+            total += _CALLBACK_COST if "callback" in name else max(sizes, default=0)
+    return total
 
 
 def _fingerprint(program: Jaxpr) -> Hashable:

@@ -23,6 +23,8 @@ from .devices import spread
 from .external import BoundExternal
 from .program import Program
 
+GRADIENT_COST = 2  # in likelihood calls, beside that of the value: a sweep forward and one back
+
 
 class Points(NamedTuple):
     """Points of the prior, one in each lane."""

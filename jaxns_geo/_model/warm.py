@@ -69,7 +69,7 @@ def warm_started(base: Joint, earlier: Earlier) -> Joint:
     prior = base.base if isinstance(base, Changed) else base
     if not prior.has_free_parameters:
         return base
-    rows = resample(earlier.record.weights, _FITTED_POINTS)
+    rows = resample(earlier.weights, _FITTED_POINTS)
     position = coordinates_of(earlier, rows, prior)
     usable = np.isfinite(position).all(axis=1) & np.isfinite(log_densities(prior, position))
     # Repeats are pooled, so that the fit knows how few points it has.

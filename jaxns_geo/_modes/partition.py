@@ -12,11 +12,13 @@ _LANDMARKS_EACH, _LANDMARKS_ADDED = 24, 256
 _FEWEST_SAMPLES = 5.0  # effective ones. A mode with fewer died before its evidence was measured.
 
 
-def partition(space: Product, record: Record) -> tuple[Cells | None, np.ndarray]:
-    """The cells of the modes that the record measures, None for one, and the label of each row."""
+def partition(
+    space: Product, record: Record, weights: np.ndarray
+) -> tuple[Cells | None, np.ndarray]:
+    """The cells of the modes that weighted points measure, or None for one, and each row's label."""
     one = None, np.zeros(len(record), int)
     # The root of the weight favours light modes, and the valleys between modes.
-    rows = distinct(record.position, np.unique(resample(np.sqrt(record.weights), _NODES)))
+    rows = distinct(record.position, np.unique(resample(np.sqrt(weights), _NODES)))
     height = record.log_height[rows] + record.log_prior[rows]
     peaks = find_peaks(space, record.position[rows], height)
     if peaks is None:
@@ -25,7 +27,7 @@ def partition(space: Product, record: Record) -> tuple[Cells | None, np.ndarray]
     cells = Cells(peaks.metric, peaks.points[chosen], peaks.labels[chosen])
     while len(np.unique(cells.labels)) > 1:
         labels = cells.label(space, record.position)
-        first, second = (np.bincount(labels, record.weights**p, len(peaks.passes)) for p in (1, 2))
+        first, second = (np.bincount(labels, weights**p, len(peaks.passes)) for p in (1, 2))
         kept = (first**2 > _FEWEST_SAMPLES * second)[cells.labels]
         if kept.all():
             return cells, labels

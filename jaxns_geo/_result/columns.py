@@ -35,7 +35,7 @@ def arrays(result: Figures) -> Iterator[Column]:
     Angles are moved by whole periods to lie around their mean, because other packages average
     them as plain numbers.
     """
-    weights, domains = result._run.record.weights, result._run.domains
+    weights, domains = result._run.posterior.weights, result._run.domains
     for top, tree in result.samples.items():
         for name, values, domain in tables.leaves({top: tree}, domains):
             if domain.kind == "circle":

@@ -1,5 +1,6 @@
 """Whether a run can be trusted, and what to change if not."""
 
+import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from .run import Run
 # A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
 # wastes most of its draws. Chains that lean on such a fit need this many steps for each dimension.
 _FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS = 4, 1 / 3, 8
+# Where found peaks leave the live points less of the evidence than this, their chains don't matter.
+_LEAST_BEARING = 0.01
 
 
 class Doubt(NamedTuple):
@@ -46,6 +49,8 @@ def measure(run: Run) -> Settings:
     figures["rounding_shift"], figures["rounding_spread"] = run.rounding
     figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
     figures["refinement"] = run.refinement.figures if run.refinement else None
+    depth = {"starts": 0, "found": 0, "smallest_basin": 1.0}
+    figures["search"] = {name: getattr(run.search, name, none) for name, none in depth.items()}
     return figures
 
 
@@ -53,6 +58,8 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message)] * (run.ending != Status.CONVERGED)
     is_disputed = bool(run.refinement and run.refinement.is_disputed)
     faults = checks.faults(figures, is_disputed)
+    if run.found and run.rest(is_refined=False)[0] < run.estimate[0] + math.log(_LEAST_BEARING):
+        del faults[Status.SHORT_CHAINS], faults[Status.INSERTION_ORDER]
     for fault, holds in ({Status.ROUNDING: checks.is_rounded(*run.rounding)} | faults).items():
         if holds:
             found.append(Doubt(f"{_details(fault, run, figures)} {fault.message}"))
@@ -85,9 +92,8 @@ def _details(fault: Status, run: Run, figures: Settings) -> str:
     if fault == Status.ROUNDING:
         return "Rounding moves ln Z by about {:.2g}, and ln L by ± {:.2g}.".format(*run.rounding)
     assert run.refinement
-    return (
-        f"ln Z is {run.record.log_z:.2f} before refinement, and {run.refinement.log_z:.2f} after."
-    )
+    before, after = run.rest(is_refined=False)[0], run.refinement.log_z
+    return f"ln Z is {before:.2f} before refinement, and {after:.2f} after."
 
 
 def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:

@@ -1,6 +1,7 @@
 """Results as the objects and files of neighbouring packages."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._extras import require
 from .._record import Record, resample
+from .._status import SamplingWarning
 from .._version import __version__
 from .columns import Column, arrays, columns, latex, safe_names
 from .figures import Figures
@@ -27,8 +29,9 @@ _NOTHING = r"(?!)"
 def to_anesthetic(result: Figures) -> Export:
     anesthetic = require("anesthetic", "anesthetic")
     record, found = result._run.record, columns(result)
+    _warn_of_found_modes(result)
     names = safe_names((column.name for column in found), _NOTHING, _ANESTHETIC_COLUMNS)
-    table = np.repeat(_dead_birth(record, found), _repeats(record), axis=0)
+    table = np.repeat(_dead_birth(result._run, found), _repeats(record), axis=0)
     return anesthetic.NestedSamples(
         data=table[:, :-2],
         columns=names,
@@ -61,16 +64,16 @@ def to_arviz(result: Figures) -> Export:
             f"This needs ArviZ 1.0 or later, not {arviz.__version__}. The extra "
             "`jaxns-geo[arviz]` brings it on Python 3.12 or later."
         )
-    record, found = result._run.record, list(arrays(result))
+    posterior, found = result._run.posterior, list(arrays(result))
     # ArviZ reads the order of draws as a chain's, so the order of death would look like a trend.
-    rows = np.random.default_rng(0).permutation(resample(record.weights, round(record.ess)))
+    rows = np.random.default_rng(0).permutation(resample(posterior.weights, round(posterior.ess)))
     axes = [f"{array.name}_dim_{i}" for array in found for i in range(array.values.ndim - 1)]
     names = safe_names((array.name for array in found), "/", ["chain", "draw", *axes])
-    posterior = {name: array.values[None, rows] for name, array in zip(names, found, strict=True)}
-    posterior = {k: x.astype(int) if x.dtype == bool else x for k, x in posterior.items()}
+    draws = {name: array.values[None, rows] for name, array in zip(names, found, strict=True)}
+    draws = {k: x.astype(int) if x.dtype == bool else x for k, x in draws.items()}
     statistics = {"total_log_likelihood": result.log_likelihood[None, rows]}
     tree = arviz.from_dict(
-        {"posterior": posterior, "sample_stats": statistics}, sample_dims=["chain", "draw"]
+        {"posterior": draws, "sample_stats": statistics}, sample_dims=["chain", "draw"]
     )
     tree["posterior"].attrs.update(
         inference_library="jaxns_geo",
@@ -99,7 +102,8 @@ def write_chains(result: Figures, root: PathLike) -> None:
     write(".ranges", (f"{name} {' '.join(_range(c))}\n" for name, c in named))
     write(".properties.ini", ["sampler = nested\n", "burn_removed = T\n"])
     write(".txt", map(_line, _weighted(result._run, found)))
-    rows = zip(_dead_birth(record, found), _repeats(record), strict=True)
+    _warn_of_found_modes(result)
+    rows = zip(_dead_birth(result._run, found), _repeats(record), strict=True)
     write("_dead-birth.txt", (_line(row) * int(count) for row, count in rows))
 
 
@@ -121,20 +125,31 @@ def _range(column: Column) -> list[str]:
 
 def _weighted(run: Run, found: list[Column]) -> np.ndarray:
     """GetDist's table: the weight, -ln(likelihood times prior density) and the parameters."""
-    record, log_jacobian = run.record, 0 if run.log_jacobian is None else run.log_jacobian
-    weights = record.weights / record.weights.max()
-    depth = log_jacobian - record.log_prior - record.log_likelihood
+    posterior, points = run.posterior, run.posterior.points
+    log_jacobian = 0 if run.log_jacobian is None else run.log_jacobian[posterior.rows]
+    weights = posterior.weights / posterior.weights.max()
+    depth = log_jacobian - points.log_prior - points.log_likelihood
     table = np.column_stack([weights, depth, *(column.values for column in found)])
     return table[weights > 0]
 
 
-def _dead_birth(record: Record, found: list[Column]) -> np.ndarray:
+def _dead_birth(run: Run, found: list[Column]) -> np.ndarray:
     """anesthetic's table. Contours too low for it are raised, in their order, with their ties."""
-    contours = np.column_stack([record.log_likelihood, record.log_birth])
+    contours = np.column_stack([run.record.log_likelihood, run.record.log_birth])
     too_low = np.isfinite(contours) & (contours <= _LOWEST)
     levels, rank = np.unique(contours[too_low], return_inverse=True)
     contours[too_low] = _LOWEST * (2 - rank / max(len(levels), 1))
-    return np.column_stack([*(column.values for column in found), contours])
+    return np.column_stack([*(c.values[run.posterior.peak < 0] for c in found), contours])
+
+
+def _warn_of_found_modes(result: Figures) -> None:
+    if missed := result.diagnostics["search"]["found"]:
+        warnings.warn(
+            f"anesthetic weighs points by their births and deaths, so it lacks the {missed} "
+            "mode(s) that only the search found. Use GetDist or ArviZ for this run.",
+            SamplingWarning,
+            stacklevel=4,
+        )
 
 
 def _repeats(record: Record) -> np.ndarray:

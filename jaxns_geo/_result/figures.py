@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .._measure import errors
 from .._record import INVALID
 from .._tree import Params, Settings
 from . import diagnostics
@@ -17,28 +16,30 @@ class Figures:
 
     def __init__(self, run: Run) -> None:
         """Results come from `sample`, `load` and `merge`."""
-        self._run, record = run, run.record
+        self._run, posterior = run, run.posterior
         self.diagnostics: Settings = diagnostics.measure(run)
         doubts = diagnostics.doubts(run, self.diagnostics)
         self.warnings: tuple[str, ...] = tuple(doubt.message for doubt in doubts)
         self.converged: bool = not any(doubt.is_grave for doubt in doubts)
-        self.log_z_nested: float = record.log_z
-        self.log_z_nested_err: float = errors.log_z_error(record)
+        self.log_z_nested, self.log_z_nested_err = run.nested_estimate
         self.log_z, self.log_z_err = run.estimate
-        self.samples: Params = dict(run.samples)
-        invalid = record.log_likelihood == INVALID
-        self.log_weights: np.ndarray = np.where(invalid, -np.inf, record.log_weights)
-        self.log_likelihood: np.ndarray = np.where(invalid, -np.inf, record.log_likelihood)
-        births = record.log_birth
+        self.samples: Params = run.values_at(posterior.rows)
+        heights, births = posterior.points.log_likelihood, posterior.points.log_birth
+        self.log_weights: np.ndarray = np.where(heights == INVALID, -np.inf, posterior.log_weights)
+        self.log_likelihood: np.ndarray = np.where(heights == INVALID, -np.inf, heights)
         self.log_likelihood_birth: np.ndarray = np.where(births == INVALID, -np.inf, births)
-        self.information: float = record.information
-        self.ess: float = record.ess
+        self.information: float = run.record.information
+        if run.found:
+            mean = float(posterior.weights @ (heights - self.log_z).clip(-1e300))
+            self.information = max(mean, 0.0)
+        self.ess: float = posterior.ess
         self.num_calls: int = run.num_calls
 
     @cached_property
     def modes(self) -> tuple[Mode, ...]:
         """The posterior's modes, by falling evidence. They are found on first use.
 
-        Each has `log_z`, `log_z_err`, `weight`, `mean` (a dict), `samples` and `log_weights`.
+        Each has `log_z`, `log_z_err`, `weight`, `mean` (a dict), `samples`, `log_weights` and
+        `best_fit()`.
         """
         return find_modes(self._run)

@@ -13,7 +13,7 @@ from .._descend.batch import Batches
 from .._descend.setup import Setup
 from .._model.identity import Problem, digest
 from .._status import Status
-from .._tree import Params, PyTree, float_type, is_traced, replaced
+from .._tree import Params, PyTree, Settings, float_type, is_traced, replaced
 from . import storage
 from .checkpoint import Checkpoint
 from .result import Result
@@ -33,7 +33,7 @@ class Failure(NamedTuple):
 class Survey:
     """The finished `runs` by index, starting from those that the checkpoint holds."""
 
-    def __init__(self, batches: Batches, refine: bool, file: Checkpoint) -> None:
+    def __init__(self, batches: Batches, asked: Settings, file: Checkpoint) -> None:
         setup, data = batches.setup, iter(batches.data)
         self.runs: dict[int, Run | Failure] = {}
         if not file.path:
@@ -42,21 +42,21 @@ class Survey:
         first = Problem.of(setup.prior, setup.model.args, batches.begin([0])[0].probes)
         stacks = [next(data) if is_traced(x) else None for x in jax.tree.leaves(setup.model.args)]
         self.problem = dataclasses.replace(first, data=digest([first.data, stacks]))
-        self.settings = setup.settings() | {"refine": refine}
+        self.settings = setup.settings() | asked
         if not stored:
             return
         problem, kept = Problem(**stored["problem"]), stored["settings"]
         file.refuse_if_other(self.problem, problem, self.settings, kept)
-        for name in ("tolerance", "refine"):
-            if kept[name] != self.settings[name]:
-                raise file.refusal(f"was run with {name}={kept[name]}")
+        for name in ("tolerance", "refine", "search"):
+            if kept.get(name, 0) != self.settings[name]:
+                raise file.refusal(f"was run with {name}={kept.get(name, 0)}")
         self.runs = {index: Failure(*each) for index, each in stored["failures"].items()}
         for index, tree in stored["runs"].items():
             run, own = storage.run_from_tree(tree), batches.setup_of(index)
             # The budget may have been raised. A space of the user's own isn't stored.
             if run.ending != Status.MAX_CALLS and run.space == own.target.space:
                 require_same(file, own, run.record)
-                samples = own.samples_at(run.record.position)[0]
+                samples = own.samples_at(run.position)[0]
                 self.runs[index] = dataclasses.replace(run, samples=samples)
 
     def write(self, path: storage.PathLike) -> None:
@@ -109,7 +109,7 @@ class _Failed(Result):
     def mean(self) -> Params:
         return jax.tree.map(lambda x: np.full(x.shape[1:], np.nan)[()], self.samples)
 
-    mean_err = mean
+    mean_err = best_fit = mean
 
     def summary(self) -> str:
         return f"No evidence: {self.warnings[0]}"

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from .._measure.bridge import DISAGREEMENT
+from .._measure.found import Found, Search
 from .._measure.refine import Refinement
 from .._record import Record
+from .._status import Status
 from .run import Run
 
 
@@ -21,27 +23,30 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         for run, offset in zip(runs, offsets, strict=False)
     ]
     order = np.argsort(np.concatenate([r.log_likelihood for r in records]), kind="stable")
+    shares = np.array([run.settings["num_live"] for run in runs], float)
+    found, rows = _pool_found(runs, shares / shares.sum(), order), _rows(runs, order)
     samples = {
-        name: jax.tree.map(lambda *x: np.concatenate(x)[order], *(r.samples[name] for r in runs))
+        name: jax.tree.map(lambda *x: np.concatenate(x)[rows], *(r.samples[name] for r in runs))
         for name in first.samples
         if all(name in run.samples for run in runs)
     }
     jacobians = [run.log_jacobian for run in runs if run.log_jacobian is not None]
+    doubts = _scatter(runs)
     return dataclasses.replace(
         first,
         record=Record.join(records),
         settings=first.settings | {"num_live": sum(run.settings["num_live"] for run in runs)},
         history={k: np.concatenate([run.history[k] for run in runs]) for k in first.history},
-        ending=max(run.ending for run in runs),
+        ending=max([run.ending for run in runs] + [Status.MORE_MODES] * bool(found and doubts)),
         nan_point=max(run.nan_point for run in runs),
         samples=samples,
-        log_jacobian=np.concatenate(jacobians)[order] if len(jacobians) == len(runs) else None,
+        log_jacobian=np.concatenate(jacobians)[rows] if len(jacobians) == len(runs) else None,
         rounding=max(run.rounding for run in runs),
-        refinement=_pool([run.refinement for run in runs if run.refinement]),
+        refinement=_pool(runs, shares / shares.sum() if found else None),
+        search=_pool_searches([run.search for run in runs if run.search]),
+        found=found,
         branches=tuple(branch for run in runs for branch in run.branches),
-        notes=tuple(
-            dict.fromkeys([*(note for run in runs for note in run.notes), *_scatter(runs)])
-        ),
+        notes=tuple(dict.fromkeys([*(note for run in runs for note in run.notes), *doubts])),
         num_calls=sum(run.num_calls for run in runs),
         num_gradients=sum(run.num_gradients for run in runs),
         num_nans=sum(run.num_nans for run in runs),
@@ -83,21 +88,70 @@ def _scatter(runs: Sequence[Run]) -> list[str]:
     ]
 
 
-def _pool(refinements: list[Refinement]) -> Refinement | None:
-    """The inverse-variance mean of those that were used. A disagreement is never pooled away."""
+def _rows(runs: Sequence[Run], order: np.ndarray) -> np.ndarray:
+    """From the runs' samples, end to end, to those of the merged run."""
+    sizes = [(len(r.record), len(r.found.draws) if r.found else 0, len(r.position)) for r in runs]
+    kinds = np.concatenate([np.repeat([0, 1, 2], [a, b, n - a - b]) for a, b, n in sizes])
+    rows = np.argsort(kinds, kind="stable")
+    return np.append(rows[order], rows[len(order) :])
+
+
+def _pool_searches(searches: list[Search]) -> Search | None:
+    if not searches:
+        return None
+    starts, found, basins, *climbs = zip(*(vars(each).values() for each in searches), strict=True)
+    return Search(
+        sum(starts), max(found), 1 / sum(1 / b for b in basins), *map(np.concatenate, climbs)
+    )
+
+
+def _pool_found(runs: Sequence[Run], shares: np.ndarray, order: np.ndarray) -> Found | None:
+    """Each run's draws count for its share, as its dead points do."""
+    parts = [(run.found, share) for run, share in zip(runs, shares, strict=True) if run.found]
+    if not parts:
+        return None
+    each = [vars(found) | found.draws.columns() for found, _ in parts]
+    joined = {k: np.concatenate([e[k] for e in each]) for k in each[0] if k != "draws"}
+    counts = [len(found.summit) for found, _ in parts]
+    joined["thread"] += np.repeat(np.cumsum(counts) - counts, [len(f.draws) for f, _ in parts])
+    kept = [run.found.kept if run.found else np.ones(len(run.record)) for run in runs]
+    draws = Record(**{name: joined.pop(name) for name in parts[0][0].draws.columns()})
+    found = Found(draws, **joined | {"kept": np.concatenate(kept)[order]})
+    # No dead point stands for a faint mode, so the runs that have it share all of its weight.
+    share, first = (
+        np.repeat([share for _, share in parts], counts),
+        found.first_twins(runs[0].space),
+    )
+    share = np.where(found.is_faint, share / np.bincount(first, share)[first], share)
+    return dataclasses.replace(found, log_terms=found.log_terms + np.log(share)[draws.thread])
+
+
+def _pool(runs: Sequence[Run], shares: np.ndarray | None) -> Refinement | None:
+    """The inverse-variance mean of those that were used. A disagreement is never pooled away.
+
+    Beside found peaks the runs refine different remainders, which are averaged in the `shares`.
+    """
+    refinements = [run.refinement for run in runs if run.refinement]
     used = [each for each in refinements if each.is_used]
     disputed = [each for each in refinements if each.is_disputed]
     if disputed or not used:
         return next(iter(disputed + refinements), None)
-    precision = np.array([each.log_z_err for each in used]) ** -2.0
-    shares = precision / precision.sum()
+    log_z, error = np.transpose([(each.log_z, each.log_z_err) for each in used])
+    if shares is None:
+        shares = error**-2.0 / (error**-2.0).sum()
+        mean = shares @ log_z
+    elif len(used) == len(runs):
+        mean = np.logaddexp.reduce(log_z + np.log(shares))
+        shares = shares * np.exp(log_z - mean)
+    else:
+        return None
     figures = {name: sum(each.figures[name] for each in used) for name in ("num_draws", "ess")}
     figures |= {
         name: max((e.figures[name] for e in used), key=abs) for name in ("pareto_k", "tension")
     }
     return Refinement(
-        float(shares @ [each.log_z for each in used]),
-        float(precision.sum() ** -0.5),
+        float(mean),
+        float(np.linalg.norm(shares * error)),
         figures | {"fallback": None, "covered": min(each.figures["covered"] for each in used)},
         np.concatenate([each.position for each in used]),
         np.concatenate([share * each.weights for share, each in zip(shares, used, strict=True)]),

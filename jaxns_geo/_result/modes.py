@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from .._measure import errors
-from .._modes.neighbours import Cells
+from .._modes.neighbours import Cells, embed, nearest
 from .._modes.partition import partition
+from .._modes.peaks import DEPTH
 from .._priors.base import Domain
 from .._record import effective_size
 from .._tree import Params, PyTree
@@ -19,6 +20,8 @@ from .run import Branch, Run
 
 Statistic = Callable[[np.ndarray, np.ndarray, Domain], np.ndarray]  # of values and weights
 
+_TOP_SAMPLES = 200
+_LEAST_SAY = 0.01  # a found peak counts for this share at least in telling the modes apart
 _FEWEST_DRAWS = 30.0  # effective importance draws, for their scatter to be a fair error
 
 
@@ -40,10 +43,15 @@ class Mode:
     log_weights: np.ndarray = field(repr=False)
     _domains: dict[str, Domain] = field(repr=False)
     _summit: np.ndarray = field(repr=False)  # the position of its best point
+    _best: Params = field(repr=False)
 
     @cached_property
     def mean(self) -> Params:
         return each_parameter(moments.mean, self.samples, np.exp(self.log_weights), self._domains)
+
+    def best_fit(self) -> Params:
+        """The parameters at the highest likelihood on the way up from this mode."""
+        return dict(self._best)
 
 
 def each_parameter(
@@ -65,42 +73,102 @@ def find_modes(run: Run) -> tuple[Mode, ...]:
     return tuple(dataclasses.replace(m, weight=w) for m, w in zip(modes, weights, strict=True))
 
 
+def best_fit(run: Run, rows: np.ndarray, climbs: np.ndarray | slice) -> Params:
+    """The best of the search's `climbs` or, without any, of these rows of the posterior."""
+    if run.search and len(ends := np.arange(len(run.search.best))[climbs]):
+        best = ends[run.search.best_log_likelihood[ends].argmax()]
+        return run.values_at(int(best) - len(run.search.best))
+    return run.values_at(int(np.arange(len(run.posterior.points))[run.posterior.rows][rows[-1]]))
+
+
 def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
     """The modes of a run whose first points sampled the share exp(`log_mass`) of the prior."""
-    record = run.record
-    cells, labels = partition(run.space, record)
+    posterior, points = run.posterior, run.posterior.points
+    cells, labels = _labels(run)
     drawn = _Draws(run, cells) if run.refinement and run.refinement.is_used else None
-    ceded = np.zeros(len(record), bool)
+    ceded = np.zeros(len(points), bool)
     for branch in run.branches:
-        ceded |= branch.holds(record.position, record.log_likelihood)
+        ceded |= branch.holds(points.position, points.log_likelihood)
 
     modes = []
     for label in np.unique(labels):
         rows = np.flatnonzero(labels == label)
-        if ceded[rows[-1]] and rows[-1] != len(record) - 1:
+        if ceded[rows[-1]] and rows[-1] != len(points) - 1:
             continue  # a branch has measured this mode better
         rows = rows[~ceded[rows] | (rows == rows[-1])]
-        log_share = float(np.logaddexp.reduce(record.log_weights[rows]))
-        if cells is None:
-            error = errors.log_z_error(record)
-        else:
-            error = errors.part_error(record, labels == label)
-        estimate = record.log_z + log_mass + log_share, float(np.hypot(error, log_mass_err))
-        if drawn:
-            kept = np.exp(log_share) / record.weights[labels == label].sum()
+        dead, draws = posterior.apart(np.isin(np.arange(len(points)), rows))
+        log_z, error = _nested(run, dead, cells is None)
+        estimate = log_z + log_mass, float(np.hypot(error, log_mass_err))
+        if drawn and log_z > -np.inf:
+            kept = posterior.weights[rows].sum() / posterior.weights[labels == label].sum()
             estimate = drawn.estimate(label, error, float(np.log(kept))) or estimate
-        samples = jax.tree.map(lambda x, rows=rows: _take(x, rows), run.samples)
-        samples = {name: samples[name] for name in run.samples}
-        log_weights = np.where(record.weights[rows] > 0, record.log_weights[rows], -np.inf)
-        summit = record.position[rows[-1]]
-        modes.append(Mode(*estimate, 1.0, samples, log_weights - log_share, run.domains, summit))
+        estimate = _with_draws(run, draws, *estimate)
+
+        log_weights = posterior.log_weights[rows] - np.logaddexp.reduce(posterior.log_weights[rows])
+        log_weights = np.where(np.exp(log_weights) > 0, log_weights, -np.inf)
+        whole = np.arange(len(points))[posterior.rows][rows]
+        samples = run.values_at(posterior.rows if len(rows) == len(points) else whole)
+        best = best_fit(run, rows, _climbs_from(run, labels, label))
+        summit = points.position[rows[-1]]
+        modes.append(Mode(*estimate, 1.0, samples, log_weights, run.domains, summit, best))
     return modes + _faint_modes(run.branches)
 
 
-def _take(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """With no copy, for a fixed parameter or the only mode."""
-    is_whole = values.strides[0] == 0 or len(rows) == len(values)
-    return values[: len(rows)] if is_whole else values[rows]
+def _labels(run: Run) -> tuple[Cells | None, np.ndarray]:
+    """The cells of the modes, and each sample's label. A faint peak has a negative one to itself."""
+    posterior, found = run.posterior, run.found
+    if not found:
+        return partition(run.space, posterior.points, posterior.weights)
+    peak, is_apart = posterior.peak, np.all(found.summit == found.neighbour, axis=1)
+    shares = np.bincount(peak + 1, posterior.weights, len(is_apart) + 1)[1:]
+    is_faint = found.is_faint & is_apart
+    say = np.append(np.where(is_faint, 0, np.maximum(_LEAST_SAY / (shares + 1e-300), 1)), 1)
+    cells, labels = partition(run.space, posterior.points, posterior.weights * say[peak])
+    # A spike is much smaller than the gaps between the samples of the peak that it stands on.
+    for pair in np.stack([found.summit, found.neighbour], axis=1)[~is_apart]:
+        if cells:
+            old, new = cells.label(run.space, pair)
+            cells = cells._replace(labels=np.where(cells.labels == old, new, cells.labels))
+            labels[labels == old] = new
+    first = found.first_twins(run.space)
+    return cells, np.where(np.append(is_faint, False)[peak], -1 - first[peak], labels)
+
+
+def _nested(run: Run, member: np.ndarray, is_whole: bool) -> tuple[float, float]:
+    """The live points' estimate for the rows of the record that `member` marks, and its error."""
+    record, share = run.record, member * (run.found.kept if run.found else 1.0)
+    if not (weight := record.weights @ share) > 1e-200:
+        return -np.inf, 0.0
+    error = run.rest(is_refined=False)[1] if is_whole else errors.part_error(record, share)
+    return record.log_z + float(np.log(weight)), error
+
+
+def _with_draws(run: Run, member: np.ndarray, log_z: float, error: float) -> tuple[float, float]:
+    """An estimate, plus that of the found draws that `member` marks."""
+    if not (run.found and member.any()):
+        return log_z, error
+    log_terms = np.where(member, run.found.log_terms, -np.inf)
+    whole = float(np.logaddexp.reduce(log_terms[member], initial=log_z))
+    variance = (np.exp(log_z - whole) * error) ** 2 + run.found.variance(np.exp(log_terms - whole))
+    return whole, float(np.sqrt(variance))
+
+
+def _climbs_from(run: Run, labels: np.ndarray, label: int) -> np.ndarray:
+    """The search's climbs of the likelihood that began at the top of this mode."""
+    if not run.search:
+        return np.zeros(0, int)
+    points, origin = run.posterior.points, run.search.origin
+    heights = points.log_likelihood + points.log_prior
+    order = np.lexsort((heights, labels))
+    tops = order[np.diff(labels[order], append=labels.max() + 1) != 0]
+    # The best samples of the modes stand for them, in units of this mode's own spread.
+    rows = order[labels[order] == label][-_TOP_SAMPLES:]
+    scale = embed(run.space, points.position[rows]).std(axis=0).clip(1e-150)
+    ends, marks = (embed(run.space, x) for x in (origin, points.position[tops]))
+    centre = marks[labels[tops] == label]
+    nearest_top = nearest((ends - centre) / scale, (marks - centre) / scale)[0][:, 0]
+    is_high = run.search.origin_height > heights[rows[-1]] - DEPTH
+    return np.flatnonzero((labels[tops][nearest_top] == label) & is_high)
 
 
 class _Draws:
@@ -115,7 +183,7 @@ class _Draws:
     def estimate(self, label: int, nested_error: float, shift: float) -> tuple[float, float] | None:
         """A mode's local evidence and its error, or None if the nested ones are better."""
         whole, weights = self.refinement, self.refinement.weights
-        if self.labels is None:
+        if self.labels is None and label >= 0:
             return whole.log_z + shift, whole.log_z_err
         member = self.labels == label
         if not member.any() or effective_size(weights[member]) < _FEWEST_DRAWS:
@@ -129,7 +197,7 @@ class _Draws:
 
 
 def _faint_modes(branches: tuple[Branch, ...]) -> list[Mode]:
-    """The modes of the branches. Merged runs may each have a branch for the same one."""
+    """The modes of format 1's branches. Merged runs may each have a branch for the same one."""
     groups: list[list[tuple[Branch, Mode]]] = []
     for branch in branches:
         found = _modes(branch.run, branch.log_mass, branch.log_mass_err)

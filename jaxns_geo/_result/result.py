@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from .._checks import is_count
-from .._measure import errors
 from .._priors.base import Domain
 from .._random import Seed, raw_key
 from .._record import resample
@@ -15,7 +14,7 @@ from . import exports, html, moments, storage, tables
 from .exports import Export
 from .figures import Figures
 from .merge import merge_runs
-from .modes import Statistic, each_parameter
+from .modes import Statistic, best_fit, each_parameter
 
 
 class Result(Figures):
@@ -23,10 +22,11 @@ class Result(Figures):
 
     Attributes:
         log_z, log_z_err: the best estimate of ln Z, and its standard error.
-        log_z_nested, log_z_nested_err: the plain nested sampling estimate.
-        samples: a dict of arrays with one leading axis, in the order of death.
+        log_z_nested, log_z_nested_err: the estimate before refinement.
+        samples: a dict of arrays with one leading axis, by rising likelihood.
         log_weights: the samples' normalised log posterior weights.
-        log_likelihood, log_likelihood_birth: each sample's contour of death and of birth.
+        log_likelihood, log_likelihood_birth: each sample's contour of death and of birth. They
+            are equal for a draw from a mode that the search found.
         information: H, in nats.
         ess: the effective sample size.
         num_calls: every likelihood evaluation made, wasted lanes included.
@@ -49,17 +49,25 @@ class Result(Figures):
             if domain.kind == "fixed":
                 return np.zeros(values.shape[1:])
             pulls = moments.pulls(values, weights, domain).reshape(len(values), -1)
-            each = [errors.mean_error(self._run.record, column) for column in pulls.T]
+            each = [self._run.posterior.mean_error(column) for column in pulls.T]
             return np.reshape(each, values.shape[1:])
 
         return self._each(error)
+
+    def best_fit(self) -> Params:
+        """The parameters at the highest likelihood that the search climbed to.
+
+        A run with no search gives its best sample.
+        """
+        return best_fit(self._run, np.arange(len(self.log_weights)), slice(None))
 
     def resample(self, n: int, key: Seed = 0) -> Params:
         """`n` equally weighted posterior draws, in random order."""
         if not is_count(n):
             raise ValueError(f"n must be a positive integer, not {n!r}.")
         generator = np.random.default_rng(np.asarray(raw_key(key)))
-        rows = generator.permutation(resample(self._run.record.weights, n, 1 - generator.random()))
+        weights = self._run.posterior.weights
+        rows = generator.permutation(resample(weights, n, 1 - generator.random()))
         return {k: jax.tree.map(lambda x: x[rows], value) for k, value in self.samples.items()}
 
     def summary(self) -> str:
@@ -97,7 +105,8 @@ class Result(Figures):
         return f"<Result: ln Z = {evidence}, {'' if self.converged else 'not '}converged>"
 
     def _each(self, statistic: Statistic) -> Params:
-        return each_parameter(statistic, self.samples, self._run.record.weights, self._run.domains)
+        run = self._run
+        return each_parameter(statistic, self.samples, run.posterior.weights, run.domains)
 
 
 def load(path: storage.PathLike) -> Result:

@@ -117,11 +117,11 @@ class Resumable:
         if resume["dead_position"] is not None:
             dead = dataclasses.replace(dead, position=resume["dead_position"])
         if setup.by_products:
-            setup.by_products.restore(run.record.position, run.samples)
+            setup.by_products.restore(run.position, run.samples)
         if _NOISE not in fresh.tally.notes:
             require_same(self.file, setup, Record.join([dead, live.to_record()]), is_refitted)
-        if resume["request"] == self.asked and run.space == setup.target.space:
-            samples = setup.samples_at(run.record.position)[0]
+        if _request(resume) == self.asked and run.space == setup.target.space:
+            samples = setup.samples_at(run.position)[0]
             self.finished = dataclasses.replace(run, samples=samples)
         if is_refitted:
             return  # a warm run is short, and starts again
@@ -138,6 +138,11 @@ class Resumable:
         state._log_z_dead = live.table.dtype.type(resume["log_z_dead"])
         state = assess(state, resume["stalled"])
         self.descent = Descent(setup, state, Tally(**resume["tally"]), [dead], [history])
+
+
+def _request(resume: Settings) -> Settings | None:
+    """What a finished run met. One of format 1 had no choice of search, so it stands as it is."""
+    return resume["request"] and {"search": None} | resume["request"]
 
 
 def _free(domains: dict[str, Domain]) -> dict[str, Domain]:

@@ -3,12 +3,16 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import jax
 import numpy as np
 
 from .._descend.loop import Descent, Tally
 from .._descend.setup import Setup
 from .._measure import errors, rounding
+from .._measure.claim import Claim
+from .._measure.found import Found, Search
 from .._measure.refine import Refinement
 from .._model.identity import Problem
 from .._modes.neighbours import Cells, embed
@@ -19,6 +23,7 @@ from .._tree import Params, PyTree, Settings
 from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
+from .samples import Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +38,39 @@ class Run:
     num_gradients: int = 0
     num_nans: int = 0
     nan_point: str = ""
-    samples: Params = field(default_factory=dict)  # row for row with the record
+    samples: Params = field(default_factory=dict)  # row for row with `position`
     domains: dict[str, Domain] = field(default_factory=dict)  # derived parameters have none
     log_jacobian: np.ndarray | None = None  # of the values, row for row; None in format 1
     rounding: tuple[float, float] = (0.0, 0.0)  # float32's likely shift of ln Z, and spread of ln L
     refinement: Refinement | None = None
     notes: tuple[str, ...] = ()  # warnings that the record can't show
-    branches: tuple["Branch", ...] = ()  # the further runs of `faint_modes`
+    search: Search | None = None
+    found: Found | None = None  # the refinement is then of what it leaves
+    branches: tuple["Branch", ...] = ()  # only format 1 has any
 
     @classmethod
     def of(cls, descent: Descent, problem: Problem, ending: Status) -> "Run":
         """A descent as it stands. `finished` completes it."""
         setup, history = descent.setup, descent.history_columns()
         return cls(descent.record(), setup.target.space, problem, setup.settings(), history, ending)
+
+    @property
+    def position(self) -> np.ndarray:
+        """Of the record's rows, then of the draws of found peaks, then of the best fits."""
+        more = [self.found.draws.position] if self.found else []
+        more += [self.search.best] if self.search else []
+        return np.concatenate([self.record.position, *more]) if more else self.record.position
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the posterior, row for row with `position`, less the best fits."""
+        return np.concatenate(self.posterior.apart(self.posterior.weights))
+
+    def with_record(self, record: Record, claim: Claim | None) -> "Run":
+        found = self.found
+        if found and claim:
+            found = dataclasses.replace(found, kept=claim.kept_of(record))
+        return dataclasses.replace(self, record=record, found=found, refinement=None)
 
     def with_rounding(self, setup: Setup, tally: Tally) -> "Run":
         if not (rounding.is_needed(setup) and self.record.log_height[0] < 0):
@@ -57,7 +82,7 @@ class Run:
 
     def finished(self, setup: Setup, tally: Tally) -> "Run":
         """With its counts and its samples, and with nothing that needs the model."""
-        samples, log_jacobian = setup.samples_at(self.record.position)
+        samples, log_jacobian = setup.samples_at(self.position)
         return dataclasses.replace(
             self,
             num_calls=tally.calls,
@@ -82,30 +107,67 @@ class Run:
             return self
         size = Product(tuple(known)).size
 
-        def converted(part: Record | Refinement) -> PyTree:
-            embedded = embed(Product(own), part.position[:, size:])
-            return dataclasses.replace(
-                part, position=np.hstack([part.position[:, :size], embedded])
-            )
+        def converted(part: PyTree, *names: str, **others: PyTree) -> PyTree:
+            for name in names:
+                x = getattr(part, name)
+                others[name] = np.hstack([x[:, :size], embed(Product(own), x[:, size:])])
+            return dataclasses.replace(part, **others)
 
-        space = Product((*known, *(Embedded(f.count, f.dim, f.embedded_width) for f in own)))
-        refinement = self.refinement and converted(self.refinement)
+        draws = self.found and converted(self.found.draws, "position")
         return dataclasses.replace(
-            self, space=space, record=converted(self.record), refinement=refinement
+            self,
+            space=Product((*known, *(Embedded(f.count, f.dim, f.embedded_width) for f in own))),
+            record=converted(self.record, "position"),
+            refinement=self.refinement and converted(self.refinement, "position"),
+            search=self.search and converted(self.search, "best", "origin"),
+            found=self.found and converted(self.found, "summit", "neighbour", draws=draws),
         )
+
+    def rest(self, is_refined: bool = True) -> tuple[float, float]:
+        """ln of the evidence that no found peak claims, and its standard error."""
+        if is_refined and self.refinement and self.refinement.is_used:
+            return self.refinement.log_z, self.refinement.log_z_err
+        if not self.found:
+            return self.record.log_z, errors.log_z_error(self.record)
+        kept = self.found.kept + 1e-12
+        log_z = self.record.log_z + math.log(self.record.weights @ kept)
+        return log_z, errors.part_error(self.record, kept)
+
+    def _whole(self, log_z_rest: float, error: float) -> tuple[float, float]:
+        if not self.found:
+            return log_z_rest, error
+        log_z = float(np.logaddexp(log_z_rest, self.found.log_z))
+        variance = self.found.variance(np.exp(self.found.log_terms - log_z))
+        return log_z, math.hypot(math.exp(log_z_rest - log_z) * error, math.sqrt(variance))
 
     @property
     def estimate(self) -> tuple[float, float]:
         """The best ln Z, and its standard error."""
-        log_z, error = self.record.log_z, errors.log_z_error(self.record)
-        if self.refinement and self.refinement.is_used:
-            log_z, error = self.refinement.log_z, self.refinement.log_z_err
+        log_z, error = self._whole(*self.rest())
         return log_z, math.hypot(error, self.rounding[0])
+
+    @property
+    def nested_estimate(self) -> tuple[float, float]:
+        """The same, without refinement."""
+        return self._whole(*self.rest(is_refined=False))
+
+    @cached_property
+    def posterior(self) -> Samples:
+        return Samples.of(self.record, self.found, self.rest()[0] if self.found else 0.0)
+
+    def values_at(self, rows: np.ndarray | slice | int) -> Params:
+        """A fixed parameter stays one value that stands for all."""
+
+        def take(x: np.ndarray) -> PyTree:
+            is_fixed = isinstance(rows, np.ndarray) and x.strides[0] == 0
+            return x[: np.size(rows)] if is_fixed else x[rows]  # type: ignore[arg-type]
+
+        return {name: jax.tree.map(take, value) for name, value in self.samples.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A run of its own for a mode that died early, within one cell and above one contour."""
+    """How format 1 holds a faint mode: a run within one cell and above one contour."""
 
     run: Run  # its record takes that region for the whole prior; its refinement does not
     cells: Cells  # the mode's has the label 1

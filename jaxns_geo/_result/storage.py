@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._limits import MAX_FILE_BYTES
+from .._measure.found import Found, Search
 from .._measure.refine import Refinement
 from .._model.identity import Problem
 from .._modes.neighbours import Cells, Metric
@@ -139,6 +140,8 @@ def run_to_tree(run: Run) -> Settings:
         "problem": _fields(run.problem),
         "domains": {name: _fields(domain) for name, domain in run.domains.items()},
         "refinement": run.refinement and _fields(run.refinement),
+        "search": run.search and _fields(run.search),
+        "found": run.found and _fields(run.found) | {"draws": run.found.draws.columns()},
         "branches": [_branch_to_tree(branch) for branch in run.branches],
     }
 
@@ -155,6 +158,7 @@ def _branch_from_tree(tree: Settings) -> Branch:
 
 
 def run_from_tree(tree: Settings) -> Run:
+    search, found = tree.get("search"), tree.get("found")
     rebuilt: Settings = {
         "record": Record(**tree["record"]),
         "space": Product(tuple(_SPACES[kind](*sizes) for kind, *sizes in tree["space"])),
@@ -162,6 +166,8 @@ def run_from_tree(tree: Settings) -> Run:
         "problem": Problem(**tree["problem"]),
         "domains": {name: Domain(**domain) for name, domain in tree["domains"].items()},
         "refinement": tree["refinement"] and Refinement(**tree["refinement"]),
+        "search": search and Search(**search),
+        "found": found and Found(**found | {"draws": Record(**found["draws"])}),
         "branches": tuple(map(_branch_from_tree, tree.get("branches", ()))),
     }
     return Run(**(tree | rebuilt))

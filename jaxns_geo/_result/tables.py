@@ -60,7 +60,20 @@ def headline(result: Figures) -> list[str]:
         evidence,
         f"{state}; information {result.information:.1f} nats, {result.ess:,.0f} effective "
         f"samples, {result.num_calls:,} likelihood calls",
+        _depth(**result.diagnostics["search"]),
     ]
+
+
+def _depth(starts: int, found: int, smallest_basin: float) -> str:
+    if not starts:
+        return "no search was made for modes that the live points missed"
+    missed = (
+        f"found {found} mode{'s' * (found > 1)} that the live points missed, and"
+        if found
+        else "found"
+    )
+    share = f"{smallest_basin:.0e}".replace("e-0", "e-")
+    return f"the search {missed} no other mode whose basin exceeds {share} of the prior"
 
 
 def leaves(samples: Params, domains: dict[str, Domain]) -> Iterator[tuple[str, np.ndarray, Domain]]:

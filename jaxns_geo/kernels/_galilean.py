@@ -17,7 +17,7 @@ from jax import Array
 
 from .. import _random
 from .._arrays import namespace, total
-from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
+from .._model.target import GRADIENT_COST, BatchedPrior, Calls, Move, Points, Proposal, Target
 from .._random import Key
 from .._tree import PyTree, float_type, is_concrete
 from ..spaces import Product
@@ -25,7 +25,6 @@ from . import _halves
 from ._base import Report, Survivors
 from ._chains import ChainKernel, Chains, Length, above, metropolis
 
-_GRADIENT_COST = 2  # in likelihood calls: a sweep forward and a sweep back
 # Only straight steps change the likelihood much, and turning back undoes progress. The stride is
 # tuned so that the share of the first exceeds that of the second by this.
 _IDEAL_LEAD = 0.45
@@ -127,7 +126,7 @@ class Galilean(ChainKernel):
         return _Tuning(self._first_length(space), float_type().type(0.5 / space.dim))
 
     def planned_calls(self, tuning: _Tuning) -> Array:
-        return (2 + _GRADIENT_COST) * tuning.length.num_steps
+        return (2 + GRADIENT_COST) * tuning.length.num_steps
 
     def advance(
         self, tuning: _Tuning, key: Key, target: Target, survivors: Survivors
@@ -151,7 +150,7 @@ def _normal(
     prior_slope = jax.vmap(jax.grad(target.prior._log_density), 1, 1)(x)
     slope = _slopes(target, proposal.position)[1]
     count = jnp.int32(target._batching._rounds(x.shape[1])[1])
-    calls = Calls.none(len(x))._replace(total=_GRADIENT_COST * count, gradients=count)
+    calls = Calls.none(len(x))._replace(total=GRADIENT_COST * count, gradients=count)
     # An edge has no gradient. But survivors crowd up to it, so their bounding box shares it.
     low, high = box
     edge = (jnp.clip(x, low, high) - x) / (high - low) / (high - low)

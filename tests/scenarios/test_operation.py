@@ -1,6 +1,7 @@
 """Many runs, long runs, large likelihoods, logs and odd names."""
 
 import gc
+import logging
 import math
 import re
 import tracemalloc
@@ -15,10 +16,16 @@ from jaxns_geo._descend import loop
 from tests.support import BOX, BOX_LOG_Z, SIGMAS, assert_right, log_gaussian, run_peak
 
 
+def is_about_compiling(record):
+    return "ompil" in record.getMessage()
+
+
 @pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")
-def test_new_data_compile_nothing_and_memory_stays_flat(caplog):
+def test_new_data_compile_nothing_and_memory_stays_flat(caplog, monkeypatch):
     run_peak(num_live=256)
     rng, results, held = np.random.default_rng(0), [], []
+    # Lines about tracing would pile up in the log, and look like a leak.
+    monkeypatch.setattr(logging.getLogger("jax._src.dispatch"), "filters", [is_about_compiling])
     with jax.log_compiles():
         for key in range(200):
             args = rng.uniform(-0.5, 0.5, 2), float(rng.uniform(0.02, 0.08))
@@ -30,7 +37,7 @@ def test_new_data_compile_nothing_and_memory_stays_flat(caplog):
                 gc.collect()
                 held.append((tracemalloc.get_traced_memory()[0], len(jax.live_arrays())))
     tracemalloc.stop()
-    assert not [line for line in caplog.messages if "ompil" in line]
+    assert not list(filter(is_about_compiling, caplog.records))
     assert held[1][0] < held[0][0] + 5e6 * 24 / 179 and held[1][1] <= held[0][1]
     log_z, error, converged = np.array(results).T
     pulls = (log_z - BOX_LOG_Z) / error

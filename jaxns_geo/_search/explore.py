@@ -1,0 +1,218 @@
+"""The search for what the live points missed: screen many starts, climb, and measure the peaks."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import is_count
+from .._descend.loop import Budget, Tally
+from .._descend.setup import Setup
+from .._limits import MAX_SEARCH_NUMBERS
+from .._measure.bridge import DEFAULT_ERROR
+from .._measure.claim import Claim
+from .._measure.found import MATTERS, Found, Search
+from .._measure.refine import Fit
+from .._model.changed import unchanged
+from .._model.program import Program
+from .._modes.neighbours import spaced
+from .._random import Key, fold
+from .._record import Record, resample
+from .._result.run import Run
+from .._status import Status
+from .._tree import PyTree, Settings
+from . import weigh
+from .climb import Climber, prepare_to_climb
+from .courses import Courses
+from .peaks import MOST_PEAKS, Peaks, Summits
+from .starts import Starts, known_peaks
+from .surface import OutOfBudget, Ruler, Surface, height_of
+
+# Starts for each live point. Basins are smaller in more dimensions.
+_STARTS_A_DIM, _FEWEST_STARTS, _MOST_STARTS = 8, 16, 64
+# A costly likelihood gets one start for this many calls of the descent. A cheap one may spend this
+# many operations, which take a CPU less than a second.
+_CALLS_A_START, _FREE_OPERATIONS = 16, 2**28
+_MOST_NUMBERS = 2**24  # coordinates of the default starts
+_STARTS_A_CLIMB = 1024
+_QUIET_ROUNDS, _MOST_ROUNDS = 3, 12  # with no peak to measure, and in all
+_SENSITIVE = 0.5  # a screen that would pass this share of an unknown basin needs no further round
+_CROWD = 3  # climbs that end on one new summit have kept other starts from their turn
+
+
+def check_search(search: int | None, size: int) -> None:
+    most = MAX_SEARCH_NUMBERS // size
+    if not (search is None or (is_count(search) and search <= most) or repr(search) == "0"):
+        raise ValueError(f"search must be a number of starts from 0 to {most:,}, not {search!r}.")
+
+
+@dataclass
+class Explorer:
+    """Made before the descent, so that its climb compiles meanwhile.
+
+    Attributes:
+        starts: None for the default.
+        claim: after `explore`, what the peaks that it measured leave to the live points.
+    """
+
+    setup: Setup
+    starts: int | None
+    wants_faint: bool = False
+    target_error: float | None = None
+    target_ess: float | None = None
+    claim: Claim | None = None
+
+    def __post_init__(self) -> None:
+        if self.starts == 0 and not self.wants_faint or not self.setup.prior.has_free_parameters:
+            self._lanes = 0
+            return
+        # A change of model keeps L π, but the starts and the best fit are those of the user's own.
+        self._own = self.setup.with_prior(unchanged(self.setup.prior))
+        self._lanes = 16 if self.setup.target._batching.packs else 64
+        self._has_gradient = prepare_to_climb(self._own.target, self._lanes)
+
+    def explore(
+        self, run: Run, tally: Tally, budget: Budget, show: Callable[[Settings], None]
+    ) -> tuple[Run, Fit | None]:
+        """The run with what was found, and a fit to its posterior if refinement can use that."""
+        setup, record, key = self.setup, run.record, fold(self.setup.key, 98)
+        if not self._lanes or run.ending != Status.CONVERGED:
+            return run, None
+        fitted = Fit.of(setup, record, fold(fold(setup.key, 100), 0))
+        rest: PyTree = fitted.density
+        best: PyTree = record.position[record.weights.argmax(), :, None]
+        surface = Surface(self._own.target, best, tally, budget)
+        peaks: Peaks | None = None
+        surface.report = lambda: show({"num_calls": tally.calls, "peaks": len(peaks or ())})
+        try:
+            count = self._default_starts(tally, budget) if self.starts is None else self.starts
+            draws = surface.draw(fold(key, 0), max(count, 64))
+            courses = Courses.of(surface.space, draws.position, record.position, rest)
+            peaks = Peaks(surface, record, rest, courses.scale, self.wants_faint)
+            starts = Starts(surface, draws.position[:, :count], height_of(draws)[:count])
+            search, ending = self._search(peaks, starts, courses, draws.position[:, :1024], key)
+            run = dataclasses.replace(run, search=search)
+            if peaks.claim:
+                surface.target = setup.target
+                run, ending = self._measure(run, peaks, fold(key, 1), ending)
+        except OutOfBudget as stop:
+            ending = stop.args[0]
+        if setup.by_products:
+            setup.by_products.keep(run.position)
+        return dataclasses.replace(run, ending=ending), None if self.claim else fitted
+
+    def _default_starts(self, tally: Tally, budget: Budget) -> int:
+        target = self.setup.target
+        each = min(max(_STARTS_A_DIM * target.space.dim, _FEWEST_STARTS), _MOST_STARTS)
+        affordable = tally.calls // _CALLS_A_START
+        if isinstance(target._likelihood, Program) and not target._batching.packs:
+            affordable = max(affordable, _FREE_OPERATIONS // target._likelihood.cost)
+        room = (budget.max_calls - tally.calls) / 8
+        most = min(each * self.setup.num_live, affordable, _MOST_NUMBERS // target.space.size, room)
+        return 256 * max(int(most) // 256, 1)
+
+    def _search(
+        self, peaks: Peaks, starts: Starts, courses: Courses, draws: PyTree, key: Key
+    ) -> tuple[Search, Status]:
+        surface, record, count = peaks.surface, peaks.record, len(starts.height)
+        climber = Climber(surface, self._lanes, self._has_gradient)
+        ruler, climbs = Ruler.of(surface.space, draws), max(self._lanes, count // _STARTS_A_CLIMB)
+        summits = Summits(surface, ruler, draws[:, :0], starts.height[:0], np.zeros(0, int))
+        rows = spaced(np.arange(len(record)), len(record) if self.wants_faint else count // 4 + 256)
+        dead = Starts(surface, record.position[rows].T.copy(), _heights(record)[rows])
+        level = (-record.log_volume[rows]).astype(int)
+        climbed, chance, quiet, has_grown = 0, 0.0, 0, True
+
+        def climb_from(x: PyTree, course: PyTree, key: Key) -> np.ndarray:
+            """Returns the hits of each new summit."""
+            new = summits.add(*climber(x, course)) if x.shape[1] else np.zeros(0, int)
+            peaks.examine(summits, new, key)
+            return summits.hits[new]
+
+        for round_ in range(_MOST_ROUNDS):
+            keys = [fold(key, 10 * (round_ + 1) + i) for i in range(5)]
+            before, missed = len(peaks), peaks.is_missed.sum()
+            if has_grown:
+                climb_from(_unclaimed(peaks, self._lanes, round_), courses.near, keys[0])
+            known = known_peaks(summits, draws)
+            starts.compare(known, summits)
+            dead.compare(known, summits)
+            suspects, chance = starts.suspects(keys[1], climbs)
+            hits = climb_from(starts.position[:, suspects], courses.far, keys[2])
+            stranded = dead.stranded(keys[3], climbs, level)
+            more = climb_from(dead.position[:, stranded], courses.between, keys[4])
+            climbed, has_grown = climbed + len(suspects), len(peaks) > before
+            quiet = 0 if has_grown else quiet + 1
+            is_crowded = chance < _SENSITIVE and hits.max(initial=0) >= _CROWD
+            is_crowded |= self.wants_faint and len(more) > 0
+            if quiet >= _QUIET_ROUNDS or not (has_grown or is_crowded) or len(peaks) >= MOST_PEAKS:
+                break
+
+        # Good & Turing: modes that a single start found stand for others that none did.
+        nearest = ruler.squares(surface.space, summits.position, _columns(peaks)).argmin(axis=0)
+        is_single = peaks.is_missed & (summits.hits[nearest] == 1) & (climbed >= count)
+        is_unfinished = peaks.is_missed.sum() > missed or is_single.sum() > 1
+        seen = max(count * chance, climbed, 1)
+        figures = count, int(peaks.is_missed.sum()), -math.expm1(math.log(0.05) / seen)
+        search = Search(*figures, *_best_fits(climber, courses, summits, peaks))
+        return search, Status.MORE_MODES if is_unfinished else Status.CONVERGED
+
+    def _measure(self, run: Run, peaks: Peaks, key: Key, ending: Status) -> tuple[Run, Status]:
+        claim, shares, is_missed = peaks.claim, np.exp(peaks.log_shares), peaks.is_missed
+        assert claim
+        goals = (
+            peaks.efficiency,
+            shares,
+            (self.target_error or DEFAULT_ERROR) / 2,
+            self.target_ess or 0,
+        )
+        draws, log_terms, counts, cut = weigh.measure(peaks.surface, claim, key, *goals)
+        # What the cap cuts off is left to the live points, which is a loss if they aren't there.
+        is_faint = shares < MATTERS
+        if np.any(is_missed & (cut == np.inf)):
+            ending = Status.UNMEASURED_MODE
+        cut = np.where(is_missed | is_faint, np.minimum(cut, 1), 0)
+        places = peaks.summits(), np.array(peaks.neighbour), is_faint
+        found = Found(draws, log_terms, counts, cut, *places, np.zeros(0))
+        self.claim = claim
+        return dataclasses.replace(run, found=found).with_record(run.record, claim), ending
+
+
+def _heights(record: Record) -> np.ndarray:
+    is_valid = record.log_likelihood > np.finfo(record.position.dtype).min
+    heights = np.where(is_valid, record.log_likelihood + record.log_prior, -np.inf)
+    return heights.astype(record.position.dtype)
+
+
+def _columns(peaks: Peaks) -> PyTree:
+    return peaks.summits().T if peaks.claim else peaks.record.position[:0].T
+
+
+def _unclaimed(peaks: Peaks, count: int, round_: int) -> np.ndarray:
+    """Posterior samples to climb from: the best, a fair few, and those that the fit serves worst."""
+    record = peaks.record
+    rows = np.unique(resample(record.weights, 32 * count, 1 / (round_ + 2)))
+    x: PyTree = record.position[rows].T
+    heights: PyTree = _heights(record)[rows]
+    if peaks.claim:
+        is_open = peaks.claim.kept(x, heights) > 0.5
+        rows, x, heights = rows[is_open], x[:, is_open], heights[is_open]
+    worst = rows[np.argsort(peaks.rest.log_density(x) - heights)[: count // 4]]
+    best = np.arange(len(record))[-(count // 8) :] if round_ == 0 else rows[:0]
+    fair = spaced(rows, count - len(worst) - len(best))
+    return record.position[np.concatenate([best, worst, fair])].T
+
+
+def _best_fits(
+    climber: Climber, courses: Courses, summits: Summits, peaks: Peaks
+) -> tuple[np.ndarray, ...]:
+    """Climb the likelihood alone, from the best sample and from the top of each mode."""
+    record, surface = peaks.record, peaks.surface
+    lowest = _heights(record)[resample(record.weights, 1, MATTERS)[0]]
+    rows = np.flatnonzero(summits.height >= lowest)[: climber.lanes - 1]
+    x: PyTree = np.hstack([record.position[-1:].T, summits.position[:, rows], _columns(peaks)])
+    best, log_likelihood = climber(x, courses.fit)
+    parts = best.T, log_likelihood.astype(float), x.T, surface.heights(x).astype(float)
+    return tuple(np.asarray(part)[log_likelihood > -np.inf] for part in parts)

@@ -1,0 +1,212 @@
+"""From the ends of the climbs to the peaks that matter."""
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from .._measure.claim import Claim, peaks_of, taken
+from .._measure.found import MATTERS
+from .._mixture import Density
+from .._modes.peaks import DEPTH
+from .._random import Key, fold
+from .._record import Record, resample
+from .._tree import PyTree, float_type
+from . import weigh
+from .laplace import laplace
+from .surface import Ruler, Surface
+
+MOST_PEAKS = 256
+_GROUP = 8  # peaks that get Laplace's estimate at once. Lower ones follow only if one matters.
+_POSTERIOR_POINTS, _NEAREST = 2048, 32
+_UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than the fit
+# The live points have measured a peak if it has this many effective samples, and this share of its
+# evidence. With under a quarter of it, they have missed the peak.
+_AMPLE_SAMPLES, _AMPLE_SHARE, _MISSED_SHARE = 300, 0.7, 0.25
+_TWIN = 3.0  # nats: one fit this close to another's top is of the same peak
+
+
+@dataclass
+class Summits:
+    """The distinct ends of all climbs, by falling height."""
+
+    surface: Surface
+    ruler: Ruler
+    position: np.ndarray  # (size, summits)
+    height: np.ndarray
+    hits: np.ndarray  # the climbs that ended on each
+
+    def add(self, x: PyTree, height: PyTree) -> np.ndarray:
+        """Take in more ends. Returns the indices of the summits that are new, or are higher now.
+
+        An end joins the nearest higher one unless a valley parts them (Maree et al. 2018).
+        """
+        is_valid = height > -np.inf
+        hits = np.concatenate([self.hits, np.ones(is_valid.sum(), int)])
+        x, height = (
+            np.hstack([self.position, x[:, is_valid]]),
+            np.append(self.height, height[is_valid]),
+        )
+        # An old summit stands until an end is clearly higher.
+        is_old = np.arange(len(height)) < len(self.height)
+        order = np.argsort(-height - DEPTH / 2 * is_old, kind="stable")
+        x, height, hits, is_old = x[:, order], height[order], hits[order], is_old[order]
+        squares: PyTree = self.ruler.squares(self.surface.space, x, x)
+        higher = np.where(np.tri(len(height), k=-1, dtype=bool), squares, np.inf).argmin(axis=1)
+        rows = np.flatnonzero(~(is_old & is_old[higher]) & (np.arange(len(height)) > 0))
+        lower = np.minimum(height[rows], height[higher[rows]])
+        joins = rows[self.surface.dips(x[:, rows], x[:, higher[rows]], lower) < DEPTH / 2]
+        for row in joins[::-1]:
+            hits[higher[row]] += hits[row]
+        kept = np.setdiff1d(np.arange(len(height)), joins)
+        self.position, self.height, self.hits = x[:, kept], height[kept], hits[kept]
+        return np.flatnonzero(~is_old[kept])
+
+
+@dataclass
+class Peaks:
+    """Those that are to have draws of their own. Each list has an entry for each."""
+
+    surface: Surface
+    record: Record
+    rest: Density  # fitted to the record's posterior
+    scale: np.ndarray  # (dim,): the width of the prior
+    wants_faint: bool
+    claim: Claim | None = None
+    efficiency: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    live_log_z: np.ndarray = field(default_factory=lambda: np.zeros(0))  # what the record has there
+    neighbour: list[np.ndarray] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._posterior = self.record.take(resample(self.record.weights, _POSTERIOR_POINTS))
+
+    def __len__(self) -> int:
+        return len(self.efficiency)
+
+    @property
+    def log_shares(self) -> np.ndarray:
+        """Of the whole evidence, roughly."""
+        return np.asarray(self.claim.log_z) - self._log_z() if self.claim else np.zeros(0)
+
+    @property
+    def is_missed(self) -> np.ndarray:
+        log_shares = self.log_shares
+        is_short = self.live_log_z < log_shares + self._log_z() + math.log(_MISSED_SHARE)
+        return is_short & (log_shares > math.log(MATTERS))
+
+    def _log_z(self) -> float:
+        if not self.claim:
+            return self.record.log_z
+        unclaimed = max(1 - np.exp(self.live_log_z - self.record.log_z).sum(), 1e-9)
+        return np.logaddexp.reduce(
+            self.claim.log_z, initial=self.record.log_z + math.log(unclaimed)
+        )
+
+    def examine(self, summits: Summits, new: np.ndarray, key: Key) -> None:
+        """Adopt those of the `new` summits that need draws of their own.
+
+        Once one does, all that suit importance sampling are adopted. Leaving the live points only
+        the modes in which they had been lucky would bias their estimate.
+        """
+        was_needed = bool(self.claim)
+        self._examine_down(summits, new, fold(key, 0))
+        if self.claim and not was_needed:
+            self._examine_down(summits, np.arange(len(summits.height)), fold(key, 1))
+
+    def _examine_down(self, summits: Summits, rows: np.ndarray, key: Key) -> None:
+        x: PyTree = summits.position[:, rows]
+        if not self.wants_faint:
+            # Whatever is lower than nearly all of the posterior can hold no more than that does.
+            lowest = (self._posterior.log_likelihood + self._posterior.log_prior).min()
+            is_wanted = summits.height[rows] > lowest
+            if np.sum(summits.height > lowest) == 1:
+                excess = summits.height[rows] - self.record.log_z - self.rest.log_density(x)
+                is_wanted &= excess > math.log(_UNFITTED)
+            x = x[:, is_wanted]
+        if self.claim:
+            x = x[:, ~(x.T[:, None] == self.summits()[None]).all(axis=2).any(axis=1)]
+        for start in range(0, x.shape[1], _GROUP):
+            if len(self) >= MOST_PEAKS:
+                break
+            matters = self._examine(x[:, start : start + _GROUP], fold(key, start))
+            if not (matters or self.wants_faint):
+                break
+
+    def _examine(self, x: PyTree, key: Key) -> bool:
+        """Returns whether any of these summits matters."""
+        shapes = laplace(self.surface, x, self.scale)
+        is_sound = np.isfinite(shapes.log_z) & np.isfinite(shapes.root).all(axis=(1, 2))
+        # The estimate is rough, so a peak is tried out even if it falls well short.
+        is_heavy = is_sound & (shapes.log_z > self._log_z() + math.log(MATTERS / 4))
+        rows = np.flatnonzero(is_heavy | (is_sound & self.wants_faint))
+        if not len(rows):
+            return False
+        new, log_z = (
+            peaks_of(self.surface.space, *(p[rows] for p in shapes[:3])),
+            shapes.log_z[rows],
+        )
+        first = len(self)
+        if self.claim:
+            new, log_z = jax.tree.map(lambda *p: np.concatenate(p), self.claim[:2], (new, log_z))
+        self.claim = Claim(new, log_z, self.rest, float_type().type(self.record.log_z))
+        self.efficiency = np.append(self.efficiency, np.ones(len(rows)))
+        self.neighbour += [self._neighbour(peak) for peak in range(first, len(self))]
+        self._keep(self._is_wanted(first, MATTERS / 4) & ~self._is_twin(first))
+        if len(self) > first:
+            self.claim, found = weigh.fit(
+                self.surface, self.claim, key, np.arange(first, len(self))
+            )
+            self.efficiency[first:] = found[first:]
+            self._keep(self._is_wanted(first, MATTERS))
+        return bool(np.any(shapes.log_z[is_sound] > self._log_z() + math.log(MATTERS)))
+
+    def _is_wanted(self, first: int, least: float) -> np.ndarray:
+        """Of the peaks from `first` on, those that the live points have measured are not."""
+        assert self.claim
+        peak, is_claimed, _ = self.claim.owned(self._posterior.position.T)
+        share = np.bincount(peak[is_claimed], minlength=len(self)) / _POSTERIOR_POINTS
+        self.live_log_z = np.log(share) + self.record.log_z
+        is_measured = self.live_log_z > self.claim.log_z + math.log(_AMPLE_SHARE)
+        is_measured &= share * self.record.ess > _AMPLE_SAMPLES
+        is_measured &= (first == 0) | (self.efficiency < weigh.EFFICIENT)
+        is_apart = np.all(self.summits() == np.array(self.neighbour), axis=1)
+        matters = (self.log_shares > math.log(least)) | (self.wants_faint & is_apart)
+        return (np.arange(len(self)) < first) | (
+            matters & ~is_measured & (self.claim.log_z > -np.inf)
+        )
+
+    def _is_twin(self, first: int) -> np.ndarray:
+        assert self.claim
+        peaks, parts = self.claim.peaks, self.claim.peaks.components
+        tops = peaks.space.unchart(parts.centre[:, 0], parts.offset[:, 0])[..., 0].T
+        log_q = peaks.log_density(tops[None])
+        is_close = np.triu(log_q > log_q.diagonal()[None] - _TWIN - peaks.space.dim / 4, 1)
+        return is_close.any(axis=0) & (np.arange(len(self)) >= first)
+
+    def summits(self) -> np.ndarray:
+        assert self.claim
+        return np.asarray(self.claim.peaks.components.centre[:, 0, :, 0])
+
+    def _neighbour(self, peak: int) -> np.ndarray:
+        """A good point of the record that no valley parts from the peak, or else its own summit."""
+        assert self.claim
+        posterior, summit = self._posterior, self.summits()[peak]
+        x: PyTree = posterior.position.T
+        near = np.argsort(taken(self.claim.peaks, [peak]).log_density(x[None])[0])[-_NEAREST:]
+        heights = posterior.log_likelihood + posterior.log_prior
+        rows = np.array([near[heights[near].argmax()], heights.argmax()])
+        own: PyTree = summit[:, None]
+        lower = np.minimum(heights[rows], self.surface.heights(own))
+        dips = self.surface.dips(own, x[:, rows], lower)
+        return x[:, rows[dips.argmin()]] if dips.min() < DEPTH else summit
+
+    def _keep(self, is_kept: np.ndarray) -> None:
+        assert self.claim
+        rows = np.flatnonzero(is_kept)
+        claim = self.claim._replace(
+            peaks=taken(self.claim.peaks, rows), log_z=self.claim.log_z[rows]
+        )
+        self.claim = claim if len(rows) else None
+        self.efficiency, self.live_log_z = self.efficiency[rows], self.live_log_z[rows]
+        self.neighbour = [self.neighbour[row] for row in rows]

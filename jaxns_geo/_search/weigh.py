@@ -1,0 +1,125 @@
+"""Importance sampling of the peaks that claim their own mass: fitting them, and then measuring."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._arrays import namespace
+from .._compiled import staged
+from .._measure.bridge import has_light_tail, pareto_k
+from .._measure.claim import Claim, refitted, taken
+from .._measure.found import Found
+from .._mixture import Density
+from .._model.target import Points
+from .._random import Key, fold
+from .._record import Record
+from .._tree import PyTree, replaced
+from .surface import Surface, height_of
+
+LANES = 256  # draws in a batch, all from one peak
+_BATCHES = 8  # that one program draws
+_FITTING_ROUNDS, EFFICIENT = 5, 0.3
+_EACH_ERROR = 0.03  # the most for any one peak, however light
+_MOST_DRAWS = 2**19
+
+
+class Draws(NamedTuple):
+    """Batches along the leading axis. A weight is 0 outside what the batch's peak claims."""
+
+    points: Points  # flat, as the surface gives them
+    position: Array  # (batches, size, LANES)
+    log_weights: Array  # capped
+    log_uncapped: Array
+
+
+def draw(surface: Surface, claim: Claim, key: Key, peaks: PyTree) -> Draws:
+    """One batch for each entry of `peaks`."""
+    xp, count = namespace(key), len(peaks)
+    groups = np.resize(peaks, count + -count % _BATCHES).reshape(-1, _BATCHES)
+    parts = (_draw(taken(claim.peaks, rows), fold(key, i)) for i, rows in enumerate(groups))
+    x = xp.concatenate(list(parts))[:count]
+    points = surface.points(xp.concatenate(list(x), axis=1))
+    weights = claim.log_weights(points.position, height_of(points), np.repeat(peaks, LANES))
+    return Draws(points, x, *(each.reshape(count, LANES) for each in weights))
+
+
+@staged
+def _draw(peaks: Density, key: Key) -> Array:
+    return peaks.draw(key, LANES)
+
+
+def mean_and_efficiency(log_weights: Array) -> tuple[Array, Array]:
+    """For each row: ln of the mean weight, and the effective share of the draws."""
+    xp = namespace(log_weights)
+    top = log_weights.max(axis=1).clip(np.finfo(log_weights.dtype).min)
+    weights = xp.exp(log_weights - top[:, None])
+    mean = weights.mean(axis=1)
+    return top + xp.log(mean), mean**2 / (weights**2).mean(axis=1).clip(1e-30)
+
+
+def try_out(
+    surface: Surface, claim: Claim, key: Key, peaks: np.ndarray
+) -> tuple[Array, Array, Density]:
+    """The evidence of each of `peaks`, the efficiency of its draws, and a better fit."""
+    xp, space = namespace(key), surface.space
+    batches = 1 + space.dim // 8
+    draws = draw(surface, claim, key, np.repeat(peaks, batches))
+    log_weights = draws.log_uncapped.reshape(len(peaks), -1)
+    x = xp.moveaxis(draws.position.reshape(len(peaks), batches, space.size, LANES), 1, 2)
+    better = refitted(taken(claim.peaks, peaks), x.reshape(len(peaks), space.size, -1), log_weights)
+    return *mean_and_efficiency(log_weights), better
+
+
+def fit(surface: Surface, claim: Claim, key: Key, peaks: np.ndarray) -> tuple[Claim, np.ndarray]:
+    """The claim with `peaks` refitted until their draws are efficient, and each one's efficiency."""
+    efficiency, claim = np.ones(len(claim.log_z)), jax.tree.map(np.array, claim)
+    for round_ in range(_FITTING_ROUNDS):
+        log_z, found, better = try_out(surface, claim, fold(key, round_), peaks)
+        claim.log_z[peaks], efficiency[peaks] = log_z, found  # type: ignore[index]
+        is_poor = (found < EFFICIENT) & (log_z > -np.inf)
+        if not is_poor.any() or round_ == _FITTING_ROUNDS - 1:
+            break
+        peaks = peaks[is_poor]
+        for old, new in zip(claim.peaks.components, better.components, strict=True):
+            old[peaks] = new[is_poor]  # type: ignore[index]
+    return claim._replace(peaks=replaced(claim.peaks)), efficiency
+
+
+def measure(
+    surface: Surface,
+    claim: Claim,
+    key: Key,
+    efficiency: np.ndarray,
+    shares: np.ndarray,
+    error: float,
+    ess: float,
+) -> tuple[Record, np.ndarray, np.ndarray, np.ndarray]:
+    """Fresh draws, enough for `error` and `ess` in the whole, of which the peaks hold `shares`.
+
+    Returns:
+        The draws that have weight, with their peak for a thread, and their ln evidence. Then, for
+        each peak, the number drawn, and the share that its cap cut off: inf if it can't be told.
+    """
+    spread = np.sqrt(1 / efficiency.clip(1e-4) - 0.9)
+    counts = np.maximum(shares * spread * (shares @ spread) / error**2, (spread / _EACH_ERROR) ** 2)
+    counts = np.maximum(counts, ess * shares * (1 + spread**2))
+    counts *= min((_MOST_DRAWS + 4 * ess + 4 / error**2) / counts.sum(), 1)
+    peaks = np.repeat(np.arange(len(counts)), np.ceil(counts / LANES).astype(int).clip(2))
+    draws, counts = draw(surface, claim, key, peaks), LANES * np.bincount(peaks)
+
+    cut = np.zeros(len(counts))
+    for peak in range(len(counts)):
+        capped, whole = (each[peaks == peak].ravel() for each in draws[2:])
+        log_z, efficient = mean_and_efficiency(np.stack([capped, whole]))
+        is_sound = has_light_tail(pareto_k(np.exp(whole - whole.max())), efficient[1] * len(whole))
+        cut[peak] = np.expm1(log_z[1] - log_z[0]) if is_sound else np.inf
+    log_terms = (draws.log_weights - np.log(counts[peaks])[:, None]).ravel()
+    rows = np.flatnonzero(log_terms > -np.inf)
+    return (
+        Found.rows_of(draws.points, np.repeat(peaks, LANES)).take(rows),
+        log_terms[rows],
+        counts,
+        cut,
+    )
