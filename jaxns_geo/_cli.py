@@ -18,6 +18,7 @@ import numpy as np
 
 from . import _model_file, kernels
 from ._descend.setup import prepare
+from ._diffusive import METHODS
 from ._model.model import Model
 from ._model_file import UsageError
 from ._result import tables
@@ -70,6 +71,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", dest="key", metavar="N", type=int, help="the same seed gives the same run")
     add("--num-live", metavar="N", type=int, help="the number of live points")
     add("--kernel", choices=list(kernels._NAMED))
+    add("--method", choices=METHODS)
+    add("--search", metavar="N", type=int, help="starts in the search for missed modes; 0 for none")
     add("--num-steps", metavar="N", type=int, help="the chain length; by default it adapts")
     add(
         "--tolerance", metavar="X", type=_positive, help="the share of the evidence left to stop at"

@@ -13,13 +13,15 @@ from ._descend.loop import no_valid_point
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._descend.step import init
 from ._measure import checks, reservoir, rounding
-from ._measure.bridge import DISAGREEMENT, FALLBACKS, Request, Shape, bridge, fitted_size
+from ._measure.bridge import DISAGREEMENT, FALLBACKS, Request, Shape, bridge, fit, fitted_size
 from ._measure.gradient import log_z_change
 from ._model.data import find_nan
 from ._model.external import refuse_external
 from ._model.model import LogLikelihood, Model, PriorDict
 from ._model.target import Target
 from ._random import Key, Seed, fold
+from ._search import traced
+from ._search.explore import check_search
 from ._status import SamplingWarning, Status
 from ._tree import PyTree, is_concrete
 from .kernels import Kernel
@@ -40,6 +42,7 @@ def log_evidence(
     num_steps: int | None = None,
     tolerance: float = TOLERANCE,
     refine: bool = True,
+    search: int = 0,
     batch_size: int | None = None,
     return_status: bool = False,
 ) -> PyTree:
@@ -50,6 +53,8 @@ def log_evidence(
     The other arguments are those of `sample`.
 
     Args:
+        search: by default there is none, so a mode that the live points miss is lost. With some
+            starts, up to four such modes join the evidence, and more give NaN.
         return_status: return `(log_z, status)`. The status is the code of a `Status`: 1 for a sound
             run. Otherwise `jg.Status(status).message` says what to change.
 
@@ -64,11 +69,12 @@ def log_evidence(
     check_flag(refine=refine, return_status=return_status)
     model = Model(log_likelihood, prior, args)
     setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size)
+    check_search(search, setup.target.space.size)
     for note in setup.prior.notes:
         warnings.warn(note, SamplingWarning, stacklevel=2)
-    setup = setup._replace(target=lax.stop_gradient(traced := setup.target))
+    setup = setup._replace(target=lax.stop_gradient(given := setup.target))
     log_z, status, position, weights, calls = _run(
-        setup.target, setup.kernel, setup.key, setup.num_live, tolerance, refine
+        setup.target, setup.kernel, setup.key, setup.num_live, tolerance, refine, search or 0
     )
     if rounding.is_needed(setup):
         status = _unless_rounded(setup, status, position, weights)
@@ -76,29 +82,43 @@ def log_evidence(
     if is_invalid and not return_status and find_nan(setup.model.args):
         raise no_valid_point(setup, int(calls), True)
     failed = status != Status.CONVERGED
-    if not is_concrete(traced):
+    if not is_concrete(given):
         log_z += log_z_change(setup, position, weights, failed)
     log_z += jnp.where(failed, jnp.nan, 0)
     return (log_z, status) if return_status else log_z
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "num_live", "refine"))
+@functools.partial(jax.jit, static_argnames=("kernel", "num_live", "refine", "starts"))
 def _run(
-    target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float, refine: bool
+    target: Target,
+    kernel: Kernel,
+    key: Key,
+    num_live: int,
+    tolerance: float,
+    refine: bool,
+    starts: int,
 ) -> tuple[Array, ...]:
     """ln Z, the status, a weighted sample of the posterior, and the calls of the descent."""
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, error, figures = reservoir.descend(first, fold(key, 3))
     log_z, status, dim = state.log_z, state.status, target.space.dim
     size, lanes = fitted_size(num_live, dim), min(4 * num_live, 4096)
+    shape, found = Shape.of(lanes, 2, num_live, dim), None
+    if starts:
+        even = posterior.thinned(size)
+        rest = fit(target.space, shape, fold(key, 97), even)
+        found = traced.search(target, fold(key, 98), starts, even, log_z, rest)
+        kept = found.claim.kept(posterior.position, posterior.log_density + log_z)
+        posterior, log_share = posterior.unclaimed(kept)
+        log_z += log_share
     position, _, weights, *_ = posterior.thinned(2 * size)
     faults = checks.faults(figures, False, _MARGIN)
 
     if refine:
         most = jnp.where(status == Status.CONVERGED, jnp.maximum(state.num_calls, 16 * lanes), 0)
         request = Request(log_z, error, 2 * lanes, most, disagreement=DISAGREEMENT + _MARGIN)
-        shape = Shape.of(lanes, 2, num_live, dim)
-        refined = bridge(target, shape, fold(key, 100), posterior.divided(size), request)
+        inputs = target, shape, fold(key, 100), posterior.divided(size), request
+        refined = bridge(*inputs, claim=found.claim if found else None)
         is_used, spare = refined.fallback < 0, len(refined.weights) - len(weights)
         faults = checks.faults(
             figures, refined.fallback == FALLBACKS.index("disagreement"), _MARGIN
@@ -107,6 +127,14 @@ def _run(
         log_z += jnp.where(is_used, refined.shift, 0)
         weights = jnp.where(is_used, refined.weights, jnp.pad(weights, (0, spare)))
         position = jnp.where(is_used, refined.position, jnp.pad(position, ((0, 0), (0, spare))))
+
+    if found:
+        log_terms = jnp.concatenate([log_z + jnp.log(weights), found.log_terms])
+        whole = jax.nn.logsumexp(log_terms)
+        if refine:  # of a remainder that hardly counts, the two estimates may well differ
+            faults[Status.DISAGREEMENT] &= log_z > whole + np.log(checks.LEAST_BEARING)
+        log_z, weights, faults = whole, jnp.exp(log_terms - whole), {**faults, **found.faults}
+        position = jnp.concatenate([position, found.position], axis=1)
 
     for fault, holds in faults.items():  # the first stands
         status = jnp.where((status == Status.CONVERGED) & holds, np.int32(fault), status)

@@ -11,6 +11,7 @@ import numpy as np
 from ._checks import check_flag, check_positive
 from ._descend.loop import Budget, Tally
 from ._descend.setup import TOLERANCE, Setup, prepare
+from ._diffusive import METHODS, diffuse, laying_levels
 from ._measure.refine import prepare_to_refine
 from ._model.cube import UnitCube
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
@@ -34,6 +35,7 @@ def sample(
     *,
     key: Seed,
     args: tuple = (),
+    method: str = "nested",
     num_live: int | None = None,
     kernel: str | Kernel = "auto",
     num_steps: int | None = None,
@@ -62,7 +64,8 @@ def sample(
             is a fixed parameter.
         key: an integer or a JAX key. The same key gives the same run.
         args: data, as arrays, columns, tables or lists. New data of the same shape compile nothing.
-        num_live: the number of live points. The default suits the dimension and the device.
+        method: `"diffusive"` sends walkers up and down the levels (Brewer, Pártay & Csányi 2011).
+        num_live: the number of live points, or of walkers. The default suits the dimension and the device.
         kernel: the name of a kernel, or an object from `jg.kernels`. For a costly likelihood,
             use `"mixture"`.
         num_steps: the chain length. By default it adapts.
@@ -96,6 +99,8 @@ def sample(
     check_flag(refine=refine, faint_modes=faint_modes)
     if not (warm_start is None or isinstance(warm_start, Result)):
         raise TypeError(f"warm_start must be an earlier Result or None, not {warm_start!r}.")
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     budget, tally = Budget(max_calls or np.inf, max_time or np.inf), Tally()
     targets, file = Targets(refine, target_error, target_ess), Checkpoint(checkpoint)
     model = Model(log_likelihood, prior, args, derived)
@@ -106,18 +111,22 @@ def sample(
             setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
         check_search(search, setup.target.space.size)
         asked = vars(targets) | {"faint_modes": faint_modes, "search": search}
-        asked["tolerance"] = setup.tolerance
-        kept = Resumable(setup, tally, file, asked)
+        asked |= {"tolerance": setup.tolerance, "method": method}
+        is_diffusive = method == "diffusive"
+        kept = Resumable(laying_levels(setup) if is_diffusive else setup, tally, file, asked)
         if not (run := kept.finished):
             if refine:
                 prepare_to_refine(setup)
             explorer = Explorer(setup, search, faint_modes, target_error, target_ess)
             run = kept.descend(budget, shown.of_descent)
-            tally = dataclasses.replace(kept.descent.tally)
+            tally, diffusion = dataclasses.replace(kept.descent.tally), None
+            if is_diffusive:
+                run, tally, diffusion = diffuse(setup, kept, run, budget, shown)
             if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
                 run = run.with_rounding(setup, tally)
             run, fitted = explorer.explore(run, tally, budget, shown)
-            run = targets.meet(setup, run, fitted, explorer.claim, tally, budget, shown.of_descent)
+            inputs = fitted, explorer.claim, tally, budget, shown.of_descent, diffusion
+            run = targets.meet(setup, run, *inputs)
             tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
             run = kept.finish(run, tally)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from ._descend import dynamic
 from ._descend.loop import Budget, Descent, Tally
 from ._descend.setup import Setup
+from ._diffuse.diffusion import Diffusion
 from ._limits import MAX_LIVE
 from ._measure.bridge import DEFAULT_ERROR
 from ._measure.claim import Claim
@@ -34,6 +35,7 @@ class Targets:
         tally: Tally,
         budget: Budget,
         show: Callable[[Descent], None],
+        diffusion: Diffusion | None = None,
     ) -> Run:
         """Add importance samples and live points to a run that has converged.
 
@@ -44,7 +46,8 @@ class Targets:
             if run.ending != Status.CONVERGED:
                 return run
             if self.target_ess and run.posterior.ess < self.target_ess:
-                plan = dynamic.plan_for_ess(record, 1.05 * self.target_ess / run.posterior.ess)
+                factor = 1.05 * self.target_ess / run.posterior.ess
+                plan = dynamic.plan_for_ess(record, factor)
             else:
                 if self.refine and (goal := self._goal_for_rest(run)):
                     fitted = fitted or Fit.of(setup, record, fold(key, 0), claim)
@@ -55,7 +58,14 @@ class Targets:
                 if run.rounding[0] > self.target_error / 2:
                     return replace(run, ending=Status.ROUNDING)
                 factor = 1.05 * (run.estimate[1] / self.target_error) ** 2
-                plan = dynamic.plan_for_error(record, min(factor, 4) if self.refine else factor)
+                factor = min(factor, 4) if self.refine else factor
+                plan = dynamic.plan_for_error(record, factor)
+            fitted = None
+            if diffusion:
+                count = math.ceil(diffusion.num_snapshots * factor)
+                ending = diffusion.extend(count, tally, budget, lambda: None)
+                run = replace(run.with_record(diffusion.record(), claim), ending=ending)
+                continue
             low, high, wanted = plan
             if wanted > MAX_LIVE:
                 break
@@ -65,7 +75,6 @@ class Targets:
                 return replace(run, ending=Status.MAX_CALLS)
             added, ending = dynamic.add_points(more, record, low, high, tally, budget, show)
             run = replace(run.with_record(Record.join([record, added]), claim), ending=ending)
-            fitted = None
         return replace(run, ending=Status.SIZE_LIMIT)
 
     def _goal_for_rest(self, run: Run) -> float | None:

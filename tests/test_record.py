@@ -10,6 +10,7 @@ from scipy import stats
 from jaxns_geo._measure import errors, insertion
 from jaxns_geo._measure.bridge import pareto_k
 from jaxns_geo._record import Record
+from jaxns_geo._result.samples import Samples
 from tests.support import SIGMAS
 
 pytestmark = pytest.mark.core
@@ -47,7 +48,7 @@ def test_the_evidence_and_both_errors_are_calibrated():
     information = [record.information for record in records]
     assert abs(np.mean(information) - math.log(RATE) + 1) < SIGMAS * stats.sem(information)
     means = [record.weights @ record.position[:, 0] for record in records]
-    stated = [errors.mean_error(record, record.position[:, 0]) for record in records]
+    stated = [Samples.of(record, None, 0).mean_error(record.position[:, 0]) for record in records]
     assert_calibrated(means, stated, 1 / RATE)
 
 

@@ -78,6 +78,7 @@ class Descent:
     tally: Tally
     dead: list[Record] = field(default_factory=list)
     history: list[np.ndarray] = field(default_factory=list)  # (iterations, len(HISTORY)) each
+    summit: float = -np.inf  # a known ln L: the run goes on while a peak so high could matter
     _bytes: int = 0
 
     @classmethod
@@ -112,13 +113,21 @@ class Descent:
         return ending
 
     def ending(self, budget: Budget) -> Status:
-        if self.state.status != Status.RUNNING:
+        if self.state.status != Status.RUNNING and not self._is_short_of_summit():
             return Status(int(self.state.status))
         if self.state._planned_calls > budget.max_calls - self.tally.calls:
             return Status.MAX_CALLS
         if self._bytes > MAX_RECORD_BYTES:
             return Status.SIZE_LIMIT
         return Status.MAX_TIME if budget.is_out_of_time() else Status.RUNNING
+
+    def _is_short_of_summit(self) -> bool:
+        state, live = self.state, self.state._live
+        if state.status != Status.CONVERGED or self.summit == -np.inf:
+            return False
+        log_volume = live.log_mass[-1] + np.log(len(live.table))
+        is_flat = live.log_likelihood[state._lanes - 1] == live.log_likelihood[-1]
+        return not is_flat and self.summit + log_volume > state.log_z + np.log(self.setup.tolerance)
 
     def extend(self, state: State, dead: Live, history: Array, calls: Calls) -> None:
         """Take in one iteration, or several along a leading axis."""

@@ -15,8 +15,6 @@ from .run import Run
 # A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
 # wastes most of its draws. Chains that lean on such a fit need this many steps for each dimension.
 _FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS = 4, 1 / 3, 8
-# Where found peaks leave the live points less of the evidence than this, their chains don't matter.
-_LEAST_BEARING = 0.01
 
 
 class Doubt(NamedTuple):
@@ -30,9 +28,11 @@ def measure(run: Run) -> Settings:
     last_row = np.searchsorted(np.cumsum(record.weights), 1 - checks.RELEVANT_MASS)
     last_level = record.log_likelihood[min(int(last_row), len(record) - 1)]
     relevant = history["contour"] <= last_level
-    whole, window = insertion.u_test(insertion.insertions(record).score)
+    scores = np.zeros(0) if "walkers" in run.settings else insertion.insertions(record).score
+    whole, window = insertion.u_test(scores)
     figures: Settings = {
         "ending": run.ending.name.lower(),
+        "method": "diffusive" if "walkers" in run.settings else "nested",
         "kernel": run.settings["kernel"],
         "num_live": run.settings["num_live"],
         "iterations": len(relevant),
@@ -58,7 +58,10 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message)] * (run.ending != Status.CONVERGED)
     is_disputed = bool(run.refinement and run.refinement.is_disputed)
     faults = checks.faults(figures, is_disputed)
-    if run.found and run.rest(is_refined=False)[0] < run.estimate[0] + math.log(_LEAST_BEARING):
+    is_replaced = run.found and run.rest(False)[0] < run.estimate[0] + math.log(
+        checks.LEAST_BEARING
+    )
+    if is_replaced or "walkers" in run.settings:  # walkers have a test of their own
         del faults[Status.SHORT_CHAINS], faults[Status.INSERTION_ORDER]
     for fault, holds in ({Status.ROUNDING: checks.is_rounded(*run.rounding)} | faults).items():
         if holds:
@@ -99,7 +102,7 @@ def _details(fault: Status, run: Run, figures: Settings) -> str:
 def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
     """Short chains mix in a funnel's mouth, which hides that they lag in its neck."""
     refined, steps = figures["refinement"], _FUNNEL_SWEEPS * run.space.dim
-    if figures["kernel"] != "mixture" or not refined or figures["num_steps"] > steps / 2:
+    if not refined or "walkers" in run.settings or figures["num_steps"] > steps / 2:
         return
     matters = run.record.weights > 0
     variance = np.cov(
@@ -108,8 +111,8 @@ def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
     efficiency = refined["covered"] * refined["ess"] / refined["num_draws"]
     if variance > _FUNNEL_VARIANCE * run.space.dim / 2 and efficiency < _FUNNEL_EFFICIENCY:
         yield Doubt(
-            'The posterior looks like a funnel, whose neck the short chains of kernel="mixture" '
-            f"miss, so the evidence may be too low. Set `num_steps={steps}`, or reparametrise."
+            "The posterior looks like a funnel, whose neck such short chains miss, so the "
+            f"evidence may be too low. Set `num_steps={steps}`, or reparametrise."
         )
 
 

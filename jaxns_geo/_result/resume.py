@@ -40,6 +40,7 @@ class Resumable:
     def __init__(self, setup: Setup, tally: Tally, file: Checkpoint, asked: Settings) -> None:
         self.setup, self.file, self.asked = setup, file, asked
         self.finished: Run | None = None
+        self.diffusion: Settings | None = None  # the walkers' state, with `method="diffusive"`
         stored = storage.read_run(file.path) if file.path and file.exists() else None
         probes, calls = identity.probe(setup.target, np)
         tally.add(setup, calls)
@@ -57,7 +58,7 @@ class Resumable:
 
     def descend(self, budget: Budget, show: Callable[[Descent], None]) -> Run:
         def after_iteration(descent: Descent) -> None:
-            self.file.save(self._write_unfinished)
+            self.save()
             show(descent)
 
         with self.file.holding_signals():
@@ -65,6 +66,9 @@ class Resumable:
             ending = self.descent.run(budget, after_iteration)
             self.file.save(self._write_unfinished, now=True)
         return Run.of(self.descent, self.problem, ending)
+
+    def save(self) -> None:
+        self.file.save(self._write_unfinished)
 
     def finish(self, run: Run, tally: Tally) -> Run:
         run = run.finished(self.setup, tally)
@@ -86,10 +90,14 @@ class Resumable:
         # Points that were added later lie among these, and after them where they are tied.
         levels = dead.log_likelihood
         rows = np.arange(len(dead)) - levels.searchsorted(levels)
+        is_apart = "walkers" in run.settings  # their record doesn't hold the descent's
         return {
             "live": dict(zip(COLUMNS, table[:, -6:].T, strict=True)) | {"position": table[:, :-6]},
             "dead_rows": rows + run.record.log_likelihood.searchsorted(levels),
             "dead_position": None if run.space == self.setup.target.space else dead.position,
+            "dead": dead.columns() if is_apart else None,
+            "iterations": int(state.iteration),
+            "diffusion": self.diffusion,
             "log_z_dead": float(state._log_z_dead),
             "stalled": bool(state.status == Status.STALLED),
             "tuning": _named(state._tuning),
@@ -113,7 +121,8 @@ class Resumable:
             live.table.shape != fresh.state._live.table.shape
         ):
             raise self.file.refusal("is from another prior")
-        dead = run.record.take(resume["dead_rows"])
+        apart = resume.get("dead")
+        dead = Record(**apart) if apart else run.record.take(resume["dead_rows"])
         if resume["dead_position"] is not None:
             dead = dataclasses.replace(dead, position=resume["dead_position"])
         if setup.by_products:
@@ -134,6 +143,7 @@ class Resumable:
                 jax.tree.structure(tuning), [stored[k] for k in _named(tuning)]
             )
         history = np.column_stack([run.history[name] for name in HISTORY])
+        history, self.diffusion = history[: resume.get("iterations")], resume.get("diffusion")
         state = replaced(fresh.state, _live=live, _tuning=tuning, iteration=np.int32(len(history)))
         state._log_z_dead = live.table.dtype.type(resume["log_z_dead"])
         state = assess(state, resume["stalled"])
@@ -142,7 +152,7 @@ class Resumable:
 
 def _request(resume: Settings) -> Settings | None:
     """What a finished run met. One of format 1 had no choice of search, so it stands as it is."""
-    return resume["request"] and {"search": None} | resume["request"]
+    return resume["request"] and {"search": None, "method": "nested"} | resume["request"]
 
 
 def _free(domains: dict[str, Domain]) -> dict[str, Domain]:

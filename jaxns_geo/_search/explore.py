@@ -70,7 +70,7 @@ class Explorer:
             return
         # A change of model keeps L π, but the starts and the best fit are those of the user's own.
         self._own = self.setup.with_prior(unchanged(self.setup.prior))
-        self._lanes = 16 if self.setup.target._batching.packs else 64
+        self._lanes = _lanes(self.setup)
         self._has_gradient = prepare_to_climb(self._own.target, self._lanes)
 
     def explore(
@@ -178,6 +178,21 @@ class Explorer:
         found = Found(draws, log_terms, counts, cut, *places, np.zeros(0))
         self.claim = claim
         return dataclasses.replace(run, found=found).with_record(run.record, claim), ending
+
+
+def highest_likelihood(setup: Setup, record: Record, tally: Tally, budget: Budget) -> float:
+    """The highest ln L on the climbs from a record's best points."""
+    lanes, key = _lanes(setup), fold(setup.key, 97)
+    x: PyTree = record.position[-lanes:].T
+    rest: PyTree = Fit.of(setup, record, key).density
+    surface, draws = Surface(setup.target, x[:, -1:], tally, budget), record.log_birth == -np.inf
+    courses = Courses.of(surface.space, record.position[draws].T, record.position, rest)
+    ends = Climber(surface, lanes, prepare_to_climb(setup.target, lanes))(x, courses.near)[0]
+    return float(surface.points(ends).log_likelihood.max())
+
+
+def _lanes(setup: Setup) -> int:
+    return 16 if setup.target._batching.packs else 64
 
 
 def _heights(record: Record) -> np.ndarray:

@@ -20,7 +20,7 @@ from .surface import Ruler, Surface
 MOST_PEAKS = 256
 _GROUP = 8  # peaks that get Laplace's estimate at once. Lower ones follow only if one matters.
 _POSTERIOR_POINTS, _NEAREST = 2048, 32
-_UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than the fit
+UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than the fit
 # The live points have measured a peak if it has this many effective samples, and this share of its
 # evidence. With under a quarter of it, they have missed the peak.
 _AMPLE_SAMPLES, _AMPLE_SHARE, _MISSED_SHARE = 300, 0.7, 0.25
@@ -122,7 +122,7 @@ class Peaks:
             is_wanted = summits.height[rows] > lowest
             if np.sum(summits.height > lowest) == 1:
                 excess = summits.height[rows] - self.record.log_z - self.rest.log_density(x)
-                is_wanted &= excess > math.log(_UNFITTED)
+                is_wanted &= excess > math.log(UNFITTED)
             x = x[:, is_wanted]
         if self.claim:
             x = x[:, ~(x.T[:, None] == self.summits()[None]).all(axis=2).any(axis=1)]

@@ -24,7 +24,7 @@ from ._base import Report, Survivors
 from ._chains import ChainKernel, Chains, Length, above, metropolis
 from ._halves import Pairs
 
-_JUMP_CHANCE = 1 / 8  # the whole motion carries a point from the mode of b to the mode of a
+JUMP_CHANCE = 1 / 8  # the whole motion carries a point from the mode of b to the mode of a
 _ADAPTATION = 3.0  # about one Newton step: acceptance falls by a third for each e-fold of size
 _LEAST_SHARE = 0.15  # kept for whole moves and for block moves, so that both stay measured
 
@@ -49,6 +49,11 @@ class Moves(NamedTuple):
         return xp.concatenate([whole[None], (1 - whole) * blocks])
 
 
+def stride(u: Array) -> Array:
+    """From a uniform number to the factor on a move's size. Most are short, and a few long."""
+    return 0.15 + 2.55 * u**2
+
+
 class _Walk(Move):
     """Its tally has a row for each kind of move: the share of lanes tried, accepted, and reach."""
 
@@ -64,9 +69,9 @@ class _Walk(Move):
         # The golden sequence visits each move as evenly as its share allows.
         kind = jnp.sum((self.phase + _random.GOLDEN * step.astype(u.dtype)) % 1 > self.edges)
         # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
-        chance = jnp.where(step < self.num_steps // 2, 0, _JUMP_CHANCE).astype(u.dtype)
+        chance = jnp.where(step < self.num_steps // 2, 0, JUMP_CHANCE).astype(u.dtype)
         jump, u = u > 1 - chance, u / (1 - chance)
-        fraction = jnp.where(jump, 1.0, self.fraction[kind] * (0.15 + 2.55 * u**2))
+        fraction = jnp.where(jump, 1.0, self.fraction[kind] * stride(u))
         fractions = jnp.where((kind == 0) | (kind == blocks), fraction[None], 0.0)
         position = prior.space.displace(x, *self.pairs.draw(offsets, len(u)), fractions)
         notes = kind, 1 - chance, jnp.where(jump, 0, jnp.minimum(fraction, 1) ** 2)

@@ -1,0 +1,1 @@
+"""Diffusive nested sampling (Brewer, Pártay & Csányi 2011)."""
