@@ -39,6 +39,7 @@ class Tally:
 
     calls: int = 0
     gradients: int = 0
+    searched: int = 0  # of the calls
     nans: int = 0
     nan_point: str = ""
     notes: tuple[str, ...] = ()  # warnings that the record can't show

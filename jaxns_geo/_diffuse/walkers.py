@@ -58,6 +58,7 @@ class Diffuse(Move):
 
     def accept(self, walkers: Walkers, step: Array, proposal: Proposal, heights: Array) -> Walkers:
         (contour, log_mass, *_), level = self.levels, walkers.level
+        heights = jnp.where(proposal.active, heights, -jnp.inf)  # level 0 takes invalid points too
         points, accepted = above(contour[level], walkers.points, proposal, heights)
         tried, reach, hop, climb = proposal.notes
         other = jnp.clip(

@@ -93,7 +93,7 @@ def refine(
     """None if nothing can help, or the budget has no room. Of one of many runs, little is kept."""
     log_z, error, parts, density, claim = fitted
     is_one_of_many = density is None
-    target, spent, shape = setup.target, tally.calls, _shape(setup, is_one_of_many)
+    target, spent, shape = setup.target, tally.calls - tally.searched, _shape(setup, is_one_of_many)
     lanes, room = shape.lanes, budget.max_calls - tally.calls
     if error == 0 or room < 3 * lanes or budget.is_out_of_time():
         return None

@@ -13,8 +13,8 @@ from .._tree import Settings
 from .run import Run
 
 # A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
-# wastes most of its draws. Chains that lean on such a fit need this many steps for each dimension.
-_FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS = 4, 1 / 3, 8
+# wastes most of its draws. Its neck then needs this many steps, or live points, for each dimension.
+_FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS, _FUNNEL_LIVE = 4, 1 / 3, 8, 100
 
 
 class Doubt(NamedTuple):
@@ -102,7 +102,10 @@ def _details(fault: Status, run: Run, figures: Settings) -> str:
 def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
     """Short chains mix in a funnel's mouth, which hides that they lag in its neck."""
     refined, steps = figures["refinement"], _FUNNEL_SWEEPS * run.space.dim
-    if not refined or "walkers" in run.settings or figures["num_steps"] > steps / 2:
+    is_thin = (
+        figures["num_live"] < _FUNNEL_LIVE * run.space.dim and figures["num_steps"] <= steps / 2
+    )
+    if not (refined and is_thin) or run.found or "walkers" in run.settings:
         return
     matters = run.record.weights > 0
     variance = np.cov(

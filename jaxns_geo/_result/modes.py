@@ -43,7 +43,7 @@ class Mode:
     log_weights: np.ndarray = field(repr=False)
     _domains: dict[str, Domain] = field(repr=False)
     _summit: np.ndarray = field(repr=False)  # the position of its best point
-    _best: Params = field(repr=False)
+    _best: Params = field(repr=False, default_factory=dict)
 
     @cached_property
     def mean(self) -> Params:

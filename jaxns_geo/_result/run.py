@@ -131,7 +131,9 @@ class Run:
             return self.record.log_z, errors.log_z_error(self.record)
         kept = self.found.kept + 1e-12
         log_z = self.record.log_z + math.log(self.record.weights @ kept)
-        return log_z, errors.part_error(self.record, kept)
+        # What is left may be so little that no dead point shows it.
+        unseen = math.exp(self.record.log_z - log_z) / self.record.ess
+        return log_z, math.hypot(errors.part_error(self.record, kept), unseen)
 
     def _whole(self, log_z_rest: float, error: float) -> tuple[float, float]:
         if not self.found:

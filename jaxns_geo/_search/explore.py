@@ -35,10 +35,12 @@ _STARTS_A_DIM, _FEWEST_STARTS, _MOST_STARTS = 8, 16, 64
 # A costly likelihood gets one start for this many calls of the descent. A cheap one may spend this
 # many operations, which take a CPU less than a second.
 _CALLS_A_START, _FREE_OPERATIONS = 16, 2**28
+_FULL_LIVE = 2048  # fewer live points than this ask for a quick run, and get a shallower search
 _MOST_NUMBERS = 2**24  # coordinates of the default starts
 _STARTS_A_CLIMB = 1024
 _QUIET_ROUNDS, _MOST_ROUNDS = 3, 12  # with no peak to measure, and in all
 _SENSITIVE = 0.5  # a screen that would pass this share of an unknown basin needs no further round
+_GRAVE = 0.01  # a lighter peak that can't be measured just adds its whole share to the error
 _CROWD = 3  # climbs that end on one new summit have kept other starts from their turn
 
 
@@ -95,8 +97,8 @@ class Explorer:
             search, ending = self._search(peaks, starts, courses, draws.position[:, :1024], key)
             run = dataclasses.replace(run, search=search)
             if peaks.claim:
-                surface.target = setup.target
-                run, ending = self._measure(run, peaks, fold(key, 1), ending)
+                surface = dataclasses.replace(surface, target=setup.target, _seen={})
+                run, ending = self._measure(run, surface, peaks, fold(key, 1), ending)
         except OutOfBudget as stop:
             ending = stop.args[0]
         if setup.by_products:
@@ -104,13 +106,14 @@ class Explorer:
         return dataclasses.replace(run, ending=ending), None if self.claim else fitted
 
     def _default_starts(self, tally: Tally, budget: Budget) -> int:
-        target = self.setup.target
-        each = min(max(_STARTS_A_DIM * target.space.dim, _FEWEST_STARTS), _MOST_STARTS)
+        target, live = self.setup.target, self.setup.num_live
+        full = live * min(max(_STARTS_A_DIM * target.space.dim, _FEWEST_STARTS), _MOST_STARTS)
         affordable = tally.calls // _CALLS_A_START
         if isinstance(target._likelihood, Program) and not target._batching.packs:
-            affordable = max(affordable, _FREE_OPERATIONS // target._likelihood.cost)
+            free = min(_FREE_OPERATIONS / target._likelihood.cost, full * live / _FULL_LIVE)
+            affordable = max(affordable, int(free))
         room = (budget.max_calls - tally.calls) / 8
-        most = min(each * self.setup.num_live, affordable, _MOST_NUMBERS // target.space.size, room)
+        most = min(full, affordable, _MOST_NUMBERS // target.space.size, room)
         return 256 * max(int(most) // 256, 1)
 
     def _search(
@@ -159,7 +162,9 @@ class Explorer:
         search = Search(*figures, *_best_fits(climber, courses, summits, peaks))
         return search, Status.MORE_MODES if is_unfinished else Status.CONVERGED
 
-    def _measure(self, run: Run, peaks: Peaks, key: Key, ending: Status) -> tuple[Run, Status]:
+    def _measure(
+        self, run: Run, surface: Surface, peaks: Peaks, key: Key, ending: Status
+    ) -> tuple[Run, Status]:
         claim, shares, is_missed = peaks.claim, np.exp(peaks.log_shares), peaks.is_missed
         assert claim
         goals = (
@@ -168,10 +173,10 @@ class Explorer:
             (self.target_error or DEFAULT_ERROR) / 2,
             self.target_ess or 0,
         )
-        draws, log_terms, counts, cut = weigh.measure(peaks.surface, claim, key, *goals)
+        draws, log_terms, counts, cut = weigh.measure(surface, claim, key, *goals)
         # What the cap cuts off is left to the live points, which is a loss if they aren't there.
         is_faint = shares < MATTERS
-        if np.any(is_missed & (cut == np.inf)):
+        if np.any(is_missed & (cut == np.inf) & (shares > _GRAVE)):
             ending = Status.UNMEASURED_MODE
         cut = np.where(is_missed | is_faint, np.minimum(cut, 1), 0)
         places = peaks.summits(), np.array(peaks.neighbour), is_faint
@@ -192,7 +197,7 @@ def highest_likelihood(setup: Setup, record: Record, tally: Tally, budget: Budge
 
 
 def _lanes(setup: Setup) -> int:
-    return 16 if setup.target._batching.packs else 64
+    return 16 if setup.target._batching.packs or setup.num_live < _FULL_LIVE / 2 else 64
 
 
 def _heights(record: Record) -> np.ndarray:

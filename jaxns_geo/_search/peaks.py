@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
+from .._measure import errors
 from .._measure.claim import Claim, peaks_of, taken
 from .._measure.found import MATTERS
 from .._mixture import Density
@@ -21,9 +22,9 @@ MOST_PEAKS = 256
 _GROUP = 8  # peaks that get Laplace's estimate at once. Lower ones follow only if one matters.
 _POSTERIOR_POINTS, _NEAREST = 2048, 32
 UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than the fit
-# The live points have measured a peak if it has this many effective samples, and this share of its
-# evidence. With under a quarter of it, they have missed the peak.
-_AMPLE_SAMPLES, _AMPLE_SHARE, _MISSED_SHARE = 300, 0.7, 0.25
+# The live points are short of a peak if their estimate is this many nats too low, and this many
+# errors. With under a quarter of its evidence, they have missed it.
+_SHORTFALL, _ERRORS, _MISSED = 0.4, 3.0, math.log(4)
 _TWIN = 3.0  # nats: one fit this close to another's top is of the same peak
 
 
@@ -77,6 +78,7 @@ class Peaks:
     efficiency: np.ndarray = field(default_factory=lambda: np.zeros(0))
     live_log_z: np.ndarray = field(default_factory=lambda: np.zeros(0))  # what the record has there
     neighbour: list[np.ndarray] = field(default_factory=list)
+    _is_short: bool = False  # whether the live points are, of any peak
 
     def __post_init__(self) -> None:
         self._posterior = self.record.take(resample(self.record.weights, _POSTERIOR_POINTS))
@@ -92,8 +94,8 @@ class Peaks:
     @property
     def is_missed(self) -> np.ndarray:
         log_shares = self.log_shares
-        is_short = self.live_log_z < log_shares + self._log_z() + math.log(_MISSED_SHARE)
-        return is_short & (log_shares > math.log(MATTERS))
+        is_missed = self.live_log_z < log_shares + self._log_z() - _MISSED
+        return is_missed & (log_shares > math.log(MATTERS))
 
     def _log_z(self) -> float:
         if not self.claim:
@@ -106,12 +108,12 @@ class Peaks:
     def examine(self, summits: Summits, new: np.ndarray, key: Key) -> None:
         """Adopt those of the `new` summits that need draws of their own.
 
-        Once one does, all that suit importance sampling are adopted. Leaving the live points only
-        the modes in which they had been lucky would bias their estimate.
+        Once the live points are short of one, all that suit importance sampling are adopted. To
+        leave them only the modes in which they had been lucky would bias their estimate.
         """
-        was_needed = bool(self.claim)
+        was_short = self._is_short
         self._examine_down(summits, new, fold(key, 0))
-        if self.claim and not was_needed:
+        if self._is_short and not was_short:
             self._examine_down(summits, np.arange(len(summits.height)), fold(key, 1))
 
     def _examine_down(self, summits: Summits, rows: np.ndarray, key: Key) -> None:
@@ -152,29 +154,35 @@ class Peaks:
         self.claim = Claim(new, log_z, self.rest, float_type().type(self.record.log_z))
         self.efficiency = np.append(self.efficiency, np.ones(len(rows)))
         self.neighbour += [self._neighbour(peak) for peak in range(first, len(self))]
-        self._keep(self._is_wanted(first, MATTERS / 4) & ~self._is_twin(first))
+        self._keep(self._is_wanted(first, is_rough=True) & ~self._is_twin(first))
         if len(self) > first:
             self.claim, found = weigh.fit(
                 self.surface, self.claim, key, np.arange(first, len(self))
             )
             self.efficiency[first:] = found[first:]
-            self._keep(self._is_wanted(first, MATTERS))
+            self._keep(self._is_wanted(first, is_rough=False))
         return bool(np.any(shapes.log_z[is_sound] > self._log_z() + math.log(MATTERS)))
 
-    def _is_wanted(self, first: int, least: float) -> np.ndarray:
-        """Of the peaks from `first` on, those that the live points have measured are not."""
+    def _is_wanted(self, first: int, is_rough: bool) -> np.ndarray:
+        """Which of the peaks from `first` on to keep, by Laplace's estimate or a better one."""
         assert self.claim
+        record, log_z = self.record, np.asarray(self.claim.log_z)
         peak, is_claimed, _ = self.claim.owned(self._posterior.position.T)
         share = np.bincount(peak[is_claimed], minlength=len(self)) / _POSTERIOR_POINTS
-        self.live_log_z = np.log(share) + self.record.log_z
-        is_measured = self.live_log_z > self.claim.log_z + math.log(_AMPLE_SHARE)
-        is_measured &= share * self.record.ess > _AMPLE_SAMPLES
-        is_measured &= (first == 0) | (self.efficiency < weigh.EFFICIENT)
+        self.live_log_z = np.log(share) + record.log_z
+        expected = np.exp(log_z - record.log_z) * min(record.ess, _POSTERIOR_POINTS)
+        error = np.sqrt(1 / expected + errors.log_z_error(record) ** 2)
+        # A peak that stands apart may be lost however few samples it should have had.
         is_apart = np.all(self.summits() == np.array(self.neighbour), axis=1)
-        matters = (self.log_shares > math.log(least)) | (self.wants_faint & is_apart)
-        return (np.arange(len(self)) < first) | (
-            matters & ~is_measured & (self.claim.log_z > -np.inf)
-        )
+        least = np.where(is_apart, _SHORTFALL, np.maximum(_SHORTFALL, _ERRORS * error))
+        seen = np.logaddexp(self.live_log_z, np.where(is_apart, -np.inf, log_z - np.log(expected)))
+        is_short = log_z - seen > least / (1 + is_rough)
+        matters = self.log_shares > math.log(MATTERS / (4 if is_rough else 1))
+        is_new = np.arange(len(self)) >= first
+        self._is_short |= not is_rough and bool(np.any(is_new & is_short & matters))
+        is_suited = self._is_short & (self.efficiency > weigh.EFFICIENT)
+        is_wanted = (matters & (is_short | is_suited)) | (self.wants_faint & is_apart)
+        return ~is_new | (is_wanted & (log_z > -np.inf))
 
     def _is_twin(self, first: int) -> np.ndarray:
         assert self.claim

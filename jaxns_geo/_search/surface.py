@@ -1,7 +1,7 @@
 """The surface that the search explores: the height ln(L π) at any coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .._descend.loop import Budget, Tally
 from .._model.target import Points, Target
 from .._random import Key, split
 from .._status import Status
+from .._tree import PyTree
 from ..spaces import Product
 
 _STOPS = np.array([0.02, 0.15, 0.5, 0.85, 0.98])  # a narrow peak has its valley close by
@@ -36,6 +37,7 @@ class Surface:
     tally: Tally | None = None
     budget: Budget | None = None
     report: Callable[[], None] = lambda: None
+    _seen: dict[bytes, float] = field(default_factory=dict)
 
     @property
     def space(self) -> Product:
@@ -53,9 +55,21 @@ class Surface:
         is_inside = xp.isfinite(log_prior)
         self.reserve(x.shape[1])
         safe = x if xp is np else jnp.where(is_inside[None], x, self.inside)
-        log_likelihood, calls = self.target.evaluate(safe, is_inside)
+        evaluate = self._evaluate_once if self.target.is_external else self._evaluate
+        return Points(x, evaluate(safe, is_inside), log_prior)
+
+    def _evaluate(self, x: Array, active: Array) -> Array:
+        log_likelihood, calls = self.target.evaluate(x, active)
         self.count(calls.total)
-        return Points(x, log_likelihood, log_prior)
+        return log_likelihood
+
+    def _evaluate_once(self, x: PyTree, active: PyTree) -> PyTree:
+        """A climb often stands still or steps back, and an external call is worth saving."""
+        keys = [column.tobytes() for column in x.T]
+        new = {key: row for row, key in enumerate(keys) if active[row] and key not in self._seen}
+        rows = list(new.values())
+        self._seen.update(zip(new, self._evaluate(x[:, rows], active[rows]), strict=True))
+        return np.array([self._seen.get(key, np.finfo(x.dtype).min) for key in keys], x.dtype)
 
     def log_prior(self, x: Array) -> Array:
         if namespace(x) is jnp:
@@ -89,6 +103,7 @@ class Surface:
     def count(self, calls: Array | int, gradients: Array | int = 0) -> None:
         if self.tally:
             self.tally.calls += int(calls)
+            self.tally.searched += int(calls)
             self.tally.gradients += int(gradients)
             self.report()
 
