@@ -16,7 +16,7 @@ from . import _arrays, _random
 from ._arrays import matmul, namespace, rough_log, rough_logaddexp, sums, total
 from ._random import Key, Shape
 from ._tree import Tree, float_type, replaced
-from .spaces import Product
+from .spaces import Product, Space
 
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
 _DEFENSIVE_DOF, DEFENSIVE_SHARE = 2, 0.1
@@ -107,7 +107,9 @@ def fit_one(
     _, weights, size = _normalised(weights[..., None, :])
     centre = _centres(space, space.embed(x), weights)
     flat, log_jacobian = space.chart(centre, x[..., None, :, :])
-    parts = Components(0 * size, centre, *_moments(flat, weights, size, None)[0])
+    parts = Components(
+        0 * size, centre, *_moments(flat, weights, size, _grain(space, centre), None)[0]
+    )
     density = Density(space, parts, dof, defensive)
     return density, density._log_terms(flat, log_jacobian)[..., 0, :]
 
@@ -141,7 +143,8 @@ def fit(
         def improve(index: Array, state: State) -> State:
             density, membership, spacing = state
             share, own, size = _normalised(weights * membership)
-            moments, log_spacing = _moments(flat, own, size, spacing if is_even else None)
+            inputs = flat, own, size, _grain(space, centre), spacing if is_even else None
+            moments, log_spacing = _moments(*inputs)
             density = replaced(density, components=Components(xp.log(share), centre, *moments))
 
             def responsibilities() -> Array:
@@ -186,6 +189,21 @@ def _centres(space: Product, embedded: Array, weights: Array) -> Array:
     return space.unembed(matmul(embedded, weights.mT)).mT[..., None]
 
 
+def _grain(space: Product, centre: Array) -> Array:
+    """The finest step along each axis of a chart that rounding keeps, over the precision.
+
+    A component that is any narrower draws one point again and again, and its density there is wrong.
+    """
+    xp = namespace(centre)
+
+    def of(factor: Space, x: Array) -> Array:
+        if factor.width == factor.dim:
+            return abs(x)
+        return xp.repeat(abs(x).max(axis=-2, keepdims=True), factor.dim, axis=-2)
+
+    return space._map(of, space._split(centre))
+
+
 def _spacing(share: Array, log_spacing: Array) -> Array:
     """The room that each point has: the geometric mean over the components that can tell."""
     xp = namespace(share)
@@ -218,7 +236,7 @@ def _seed(key: Key, space: Product, embedded: Array, weights: Array, count: int)
 
 
 def _moments(
-    flat: Array, weights: Array, size: Array, spacing: Array | None
+    flat: Array, weights: Array, size: Array, grain: Array, spacing: Array | None
 ) -> tuple[tuple[Array, ...], Array]:
     """The mean, a root of the covariance, its inverse and its log determinant; and ln spacing.
 
@@ -229,7 +247,7 @@ def _moments(
     offset = matmul(flat, weights[..., None])
     centred = flat - offset
     # Scaling comes before squaring, which would underflow for parameters like 1e-23 in float32.
-    floor = 4 * precision.eps * abs(offset) + precision.tiny * 1e3
+    floor = 4 * precision.eps * (abs(offset) + grain) + precision.tiny * 1e3
     scale = matmul(abs(centred), weights[..., None]) + floor
     centred *= 1 / scale
     covariance, scale = matmul(centred * weights[..., None, :], centred.mT), scale[..., 0]

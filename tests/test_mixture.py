@@ -4,6 +4,8 @@ import numpy as np
 import jaxns_geo as jg
 from jaxns_geo import _mixture, _random
 from jaxns_geo._priors.joint import Layout
+from jaxns_geo._random import raw_key
+from jaxns_geo.spaces import Circle, Product, Sphere
 from tests.support import SIGMAS
 
 PRIOR = Layout({"x": jg.Normal(0, 1), "a": jg.Circle(), "v": jg.Sphere(), "r": jg.Rotation()})
@@ -37,3 +39,12 @@ def test_draws_match_a_normalised_density_that_learns_across_blocks():
         assert abs(terms.mean() - truth) < SIGMAS * terms.std() / np.sqrt(len(terms)) < 0.1
     assert np.corrcoef(np.tanh(params["x"]), params["v"][:, 0])[0, 1] > 0.5
     assert np.cos(params["a"]).mean() > 0.4
+
+
+def test_a_component_on_one_point_has_the_density_of_its_own_draws():
+    """Were it narrower than rounding, its draws would all miss it, and get weights far too large."""
+    space, point = Product((Circle(1), Sphere(1, 2))), np.array([0.3, 0.6, 0.0, 0.8])
+    with np.errstate(all="ignore"):
+        density = _mixture.fit_one(space, np.tile(point[:, None], 20), np.ones(20))[0]
+        log_q = density.log_density(np.asarray(density.draw(raw_key(0), 1000)))
+    assert np.median(log_q) > -density.components.log_determinant[0] - 10

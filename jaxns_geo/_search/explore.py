@@ -178,6 +178,8 @@ class Explorer:
         is_faint = shares < MATTERS
         if np.any(is_missed & (cut == np.inf) & (shares > _GRAVE)):
             ending = Status.UNMEASURED_MODE
+        if peaks.is_disputed:
+            ending = Status.DISAGREEMENT
         cut = np.where(is_missed | is_faint, np.minimum(cut, 1), 0)
         places = peaks.summits(), np.array(peaks.neighbour), is_faint
         found = Found(draws, log_terms, counts, cut, *places, np.zeros(0))

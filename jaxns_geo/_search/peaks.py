@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._measure import errors
+from .._measure.bridge import DISAGREEMENT
 from .._measure.claim import Claim, peaks_of, taken
 from .._measure.found import MATTERS
 from .._mixture import Density
@@ -25,6 +26,7 @@ UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than
 # The live points are short of a peak if their estimate is this many nats too low, and this many
 # errors. With under a quarter of its evidence, they have missed it.
 _SHORTFALL, _ERRORS, _MISSED = 0.4, 3.0, math.log(4)
+_ROUGHNESS = 0.05  # of a first estimate from the draws
 _TWIN = 3.0  # nats: one fit this close to another's top is of the same peak
 
 
@@ -96,6 +98,24 @@ class Peaks:
         log_shares = self.log_shares
         is_missed = self.live_log_z < log_shares + self._log_z() - _MISSED
         return is_missed & (log_shares > math.log(MATTERS))
+
+    @property
+    def is_disputed(self) -> bool:
+        """Whether the draws and the live points differ on the peaks that the live points have.
+
+        Losing some modes leaves the others a little too heavy, so that way the limit is wider.
+        """
+        assert self.claim
+        gaps, shares = (
+            self.claim.log_z - self.live_log_z,
+            np.exp(self.live_log_z - self.record.log_z),
+        )
+        if shares.sum() < 0.5:
+            return False
+        order = np.argsort(gaps)
+        median = gaps[order[resample(shares[order], 1)[0]]]
+        limit = DISAGREEMENT * math.hypot(errors.log_z_error(self.record), _ROUGHNESS)
+        return not -limit - 1 < median < limit
 
     def _log_z(self) -> float:
         if not self.claim:
@@ -181,7 +201,7 @@ class Peaks:
         is_new = np.arange(len(self)) >= first
         self._is_short |= not is_rough and bool(np.any(is_new & is_short & matters))
         is_suited = self._is_short & (self.efficiency > weigh.EFFICIENT)
-        is_wanted = (matters & (is_short | is_suited)) | (self.wants_faint & is_apart)
+        is_wanted = (matters & (is_short | is_suited)) | (self.wants_faint & is_apart & ~matters)
         return ~is_new | (is_wanted & (log_z > -np.inf))
 
     def _is_twin(self, first: int) -> np.ndarray:

@@ -195,9 +195,6 @@ def test_toy1a_takes_fewer_calls_than_in_feroz_and_hobson():
     assert max(result.num_calls for result in results) <= 39_911
     scores = [(each.log_z_nested - problem.log_z) / each.log_z_nested_err for each in results]
     assert abs(np.mean(scores)) < 3.5 / math.sqrt(len(scores))
-    # With 300 live points the lightest mode is missed in a tenth of runs, so in four of eight
-    # once in 200 times.
-    whole = [each for each in results if len(each.modes) == 5]
-    assert len(whole) >= 5
-    assert all(abs(each.log_z - problem.log_z) < 4 * each.log_z_err for each in whole)
-    assert np.abs([calibrate.mode_pulls(problem, each) for each in whole]).max() < 4.5  # of 40
+    assert all(len(each.modes) == 5 for each in results)
+    assert all(abs(each.log_z - problem.log_z) < 4 * each.log_z_err for each in results)
+    assert np.abs([calibrate.mode_pulls(problem, each) for each in results]).max() < 4.5  # of 40

@@ -3,6 +3,8 @@ import math
 import jax
 import numpy as np
 
+import pytest
+
 import jaxns_geo as jg
 from jaxns_geo._measure.posterior import Posterior
 from tests.support import BOX_LOG_Z, PEAK, SIGMAS, assert_right, peak, run_peak, warned
@@ -44,9 +46,9 @@ def test_a_useless_fit_falls_back(monkeypatch):
     assert_right(result, BOX_LOG_Z)
 
 
-def test_a_disagreement_is_a_warning():
+@pytest.mark.parametrize("search", [None, 0])
+def test_a_disagreement_is_a_warning(search):
+    settings = {"key": 0, "args": (0.0, 0.3), "search": search}
     unnormalised = jg.Custom(lambda x: -(x**2) / 2, jax.random.normal)
-    result = warned(
-        "Custom prior", lambda: jg.sample(peak, {"x": unnormalised}, key=0, args=(0.0, 0.3))
-    )
+    result = warned("Custom prior", lambda: jg.sample(peak, {"x": unnormalised}, **settings))
     assert not result.converged and result.log_z == result.log_z_nested

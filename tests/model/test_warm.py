@@ -73,7 +73,7 @@ def test_the_scout_drops_a_start_that_lacks_a_mode(earlier):
 
 def test_parameters_are_matched_by_name_and_value(earlier):
     prior = Layout({"y": jg.Uniform(0, 5), "x": jg.Normal(0, 1, shape=2), "fixed": 3.0})
-    rows = np.arange(-50, 0)
+    rows = np.arange(len(earlier.log_weights))[-50:]
     params = jax.vmap(prior.params)(coordinates_of(earlier._run, rows, prior))
     for name in PRIOR:
         np.testing.assert_allclose(params[name], earlier.samples[name][rows])

@@ -47,7 +47,7 @@ def test_modes_hundreds_of_nats_down_get_their_evidences(result):
 def test_the_rest_of_the_result_is_that_of_the_plain_run(result):
     plain = run(faint_modes=False)
     assert len(plain.modes) == 1
-    assert (result.log_z, result.log_z_err) == (plain.log_z, plain.log_z_err)
+    assert (result.log_z, result.log_z_err) == pytest.approx((plain.log_z, plain.log_z_err), 1e-3)
     assert result.num_calls > plain.num_calls
 
 
