@@ -5,8 +5,8 @@
     python -m bench.lost_modes --count 24 --peer blackjax
 
 A mode counts as found if its samples hold at least half of its true evidence. A peer is credited
-with all the modes if its ln Z is within three errors of theirs, and otherwise with those whose sum is
-nearest.
+with all the modes if its ln Z is within three errors of theirs, and otherwise with those whose sum
+is nearest.
 """
 
 import argparse
@@ -89,9 +89,9 @@ def report(rows):
     whole = [r for r in rows if all(r["found"]) and r["converged"]]
     size = abs(np.array([r["pull"] for r in whole]))
     print(
-        f"\n{len(whole)} of {len(rows)} runs converged with every mode: {np.mean(size < 1):.0%} within "
-        f"one error, {np.mean(size < 2):.0%} within two, {np.sum(size > FAR_OFF)} beyond {FAR_OFF}. "
-        f"{sum(not r['converged'] for r in rows)} were flagged. The median depth is "
+        f"\n{len(whole)} of {len(rows)} runs converged with every mode: {np.mean(size < 1):.0%} "
+        f"within one error, {np.mean(size < 2):.0%} within two, {np.sum(size > FAR_OFF)} beyond "
+        f"{FAR_OFF}. {sum(not r['converged'] for r in rows)} were flagged. The median depth is "
         f"{np.median([r['depth'] for r in rows]):.1e}."
     )
 

@@ -50,13 +50,7 @@ def diffuse(
     def after_snapshot() -> None:
         kept.diffusion = {"epoch": diffusion.stored(), "tally": dataclasses.asdict(tally)}
         kept.save()
-        show(
-            {
-                "num_calls": tally.calls,
-                "epoch": diffusion.now.number,
-                "log_z": diffusion.now.last[0],
-            }
-        )
+        show({"num_calls": tally.calls, "epoch": diffusion.now.number})
 
     with kept.file.holding_signals():
         ending = diffusion.settle(tally, budget, after_snapshot)

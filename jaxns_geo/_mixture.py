@@ -192,7 +192,7 @@ def _centres(space: Product, embedded: Array, weights: Array) -> Array:
 def _grain(space: Product, centre: Array) -> Array:
     """The finest step along each axis of a chart that rounding keeps, over the precision.
 
-    A component that is any narrower draws one point again and again, and its density there is wrong.
+    A narrower component would draw one point again and again, and have the wrong density there.
     """
     xp = namespace(centre)
 

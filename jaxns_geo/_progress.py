@@ -26,6 +26,7 @@ class Progress:
         wanted = self._interactive if choice is None else choice is not False
         self.is_shown = wanted and jax.process_index() == 0
         self._bar: PyTree = None
+        self._descent: Settings = {}
         self._last_line = -_LINE_SECONDS
 
     def __call__(self, figures: Settings) -> None:
@@ -50,7 +51,16 @@ class Progress:
             state, calls = descent.state, descent.tally.calls
             figures = {"iteration": int(state.iteration), "log_z": float(state.log_z)}
             remaining = -math.expm1(float(state._log_z_dead) - figures["log_z"])
-            self({"num_calls": calls, **figures, "remaining": round(remaining, 4)})
+            self._descent = {"num_calls": calls, **figures, "remaining": round(remaining, 4)}
+            self(self._descent)
+
+    def of_later_stage(self, figures: Settings) -> None:
+        """They join the last figures of the descent, so that a callback always gets those."""
+        self(
+            {"num_calls": 0, "iteration": 0, "log_z": math.nan, "remaining": 0.0}
+            | self._descent
+            | figures
+        )
 
     def close(self) -> None:
         if self._bar is not None:

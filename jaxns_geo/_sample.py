@@ -65,7 +65,7 @@ def sample(
         key: an integer or a JAX key. The same key gives the same run.
         args: data, as arrays, columns, tables or lists. New data of the same shape compile nothing.
         method: `"diffusive"` sends walkers up and down the levels (Brewer, Pártay & Csányi 2011).
-        num_live: the number of live points, or of walkers. The default suits the dimension and the device.
+        num_live: the number of live points or walkers. The default suits the dimension and device.
         kernel: the name of a kernel, or an object from `jg.kernels`. For a costly likelihood,
             use `"mixture"`.
         num_steps: the chain length. By default it adapts.
@@ -121,10 +121,10 @@ def sample(
             run = kept.descend(budget, shown.of_descent)
             tally, diffusion = dataclasses.replace(kept.descent.tally), None
             if is_diffusive:
-                run, tally, diffusion = diffuse(setup, kept, run, budget, shown)
+                run, tally, diffusion = diffuse(setup, kept, run, budget, shown.of_later_stage)
             if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
                 run = run.with_rounding(setup, tally)
-            run, fitted = explorer.explore(run, tally, budget, shown)
+            run, fitted = explorer.explore(run, tally, budget, shown.of_later_stage)
             inputs = fitted, explorer.claim, tally, budget, shown.of_descent, diffusion
             run = targets.meet(setup, run, *inputs)
             tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)

@@ -78,7 +78,7 @@ class Targets:
         return replace(run, ending=Status.SIZE_LIMIT)
 
     def _goal_for_rest(self, run: Run) -> float | None:
-        """The error wanted of what the found peaks leave, or None if that is too little to matter."""
+        """The error wanted of what the found peaks leave, or None if that hardly matters."""
         goal = self.target_error or DEFAULT_ERROR
         if not run.found:
             return goal

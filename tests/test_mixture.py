@@ -42,7 +42,7 @@ def test_draws_match_a_normalised_density_that_learns_across_blocks():
 
 
 def test_a_component_on_one_point_has_the_density_of_its_own_draws():
-    """Were it narrower than rounding, its draws would all miss it, and get weights far too large."""
+    """Were it narrower than rounding, its draws would miss it, and get weights far too large."""
     space, point = Product((Circle(1), Sphere(1, 2))), np.array([0.3, 0.6, 0.0, 0.8])
     with np.errstate(all="ignore"):
         density = _mixture.fit_one(space, np.tile(point[:, None], 20), np.ones(20))[0]

@@ -95,7 +95,7 @@ HELD_OUT = tuple(held_out.BUILDERS)
 
 @cache
 def get(name: str) -> Problem:
-    """A problem of `CALIBRATION`, `HIDDEN`, `HELD_OUT` or `REAL`, or `shells{D}` in any dimension D.
+    """A problem of one of the groups, a lattice, or `shells{D}` in any dimension D.
 
     Each is built once, so a second run of it finds the first one's compiled program.
     """

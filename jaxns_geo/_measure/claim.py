@@ -83,7 +83,7 @@ def refitted(peaks: Density, x: Array, log_weights: Array) -> Density:
     """Moved towards each peak's own weighted draws, (peaks, size, n), as far as they can tell."""
     xp, space, dim = namespace(x), peaks.space, peaks.space.dim
     _, centre, offset, root, whiten, _ = (part[:, 0] for part in peaks.components)
-    # The greatest weights are levelled, so that a poor fit moves in stages (Koblents & Míguez 2015).
+    # The greatest weights are levelled, so a poor fit moves in stages (Koblents & Míguez 2015).
     level = xp.sort(log_weights, axis=1)[:, -max(int(x.shape[-1] ** 0.5), dim), None]
     weights = xp.nan_to_num(xp.exp(xp.minimum(log_weights - level, 0)))[:, None] + 1e-20
     weights /= weights.sum(axis=2, keepdims=True)

@@ -51,7 +51,7 @@ class Found:
         return float(np.logaddexp.reduce(self.log_terms))
 
     def first_twins(self, space: Product) -> np.ndarray:
-        """For each peak, the first whose summit is within its own spread: merged runs share some."""
+        """For each peak, the first whose summit is within its spread. Merged runs share some."""
         summits, points = embed(space, self.summit), embed(space, self.draws.position)
         first = np.arange(len(summits))
         for peak, summit in enumerate(summits):

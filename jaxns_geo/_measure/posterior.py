@@ -30,7 +30,7 @@ class Posterior(NamedTuple):
         return cls._make([record.position.T, log_density, record.weights, record.thread, variance])
 
     def unclaimed(self, kept: Array) -> tuple["Posterior", Array]:
-        """With only the share `kept` of each weight, and ln of the evidence's share that is left."""
+        """With only the share `kept` of each weight, and ln of the share of Z that is left."""
         xp, weights = namespace(kept), self.weights * (kept + 1e-12)
         log_share = xp.log(weights.sum())
         log_density = self.log_density + xp.log(kept + 1e-12) - log_share

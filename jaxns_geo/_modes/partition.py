@@ -15,7 +15,7 @@ _FEWEST_SAMPLES = 5.0  # effective ones. A mode with fewer died before its evide
 def partition(
     space: Product, record: Record, weights: np.ndarray
 ) -> tuple[Cells | None, np.ndarray]:
-    """The cells of the modes that weighted points measure, or None for one, and each row's label."""
+    """The cells of the modes that weighted points measure, None for one, and each row's label."""
     one = None, np.zeros(len(record), int)
     # The root of the weight favours light modes, and the valleys between modes.
     rows = distinct(record.position, np.unique(resample(np.sqrt(weights), _NODES)))

@@ -115,7 +115,7 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
 
 
 def _labels(run: Run) -> tuple[Cells | None, np.ndarray]:
-    """The cells of the modes, and each sample's label. A faint peak has a negative one to itself."""
+    """The cells of the modes, and each sample's label. A faint peak has its own, below 0."""
     posterior, found = run.posterior, run.found
     if not found:
         return partition(run.space, posterior.points, posterior.weights)
@@ -185,7 +185,7 @@ class _Draws:
         whole, weights = self.refinement, self.refinement.weights
         if self.labels is None and label >= 0:
             return whole.log_z + shift, whole.log_z_err
-        member = self.labels == label
+        member = np.asarray(self.labels == label)
         if not member.any() or effective_size(weights[member]) < _FEWEST_DRAWS:
             return None
         share = weights[member].sum() / weights.sum()

@@ -44,7 +44,7 @@ class Samples:
     @cached_property
     def peak(self) -> np.ndarray:
         """The peak that each was drawn from, or -1 for a dead point."""
-        peaks = self._found.draws.thread if self._found else []
+        peaks = self._found.draws.thread if self._found else np.zeros(0)
         return np.append(np.full(len(self._record), -1), peaks).astype(int)[self.rows]
 
     def apart(self, values: np.ndarray) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ from jax import Array
 
 from .._arrays import matmul, namespace
 from .._mixture import Density
+from .._tree import PyTree
 from ..kernels._halves import spread
 from ..spaces import Line, Product
 from .climb import Course
@@ -24,7 +25,7 @@ class Courses(NamedTuple):
     scale: Array  # (dim,): the width of the prior along each axis of a chart
 
     @classmethod
-    def of(cls, space: Product, draws: Array, rows: Array, posterior: Density) -> "Courses":
+    def of(cls, space: Product, draws: Array, rows: PyTree, posterior: Density) -> "Courses":
         """`draws` of the prior are columns, and the points of the run are `rows`."""
         xp, dtype = namespace(draws), draws.dtype
         width, blocks = spread(space, draws[:, :1024]) + np.finfo(dtype).tiny, space.block_of()

@@ -213,7 +213,7 @@ def _columns(peaks: Peaks) -> PyTree:
 
 
 def _unclaimed(peaks: Peaks, count: int, round_: int) -> np.ndarray:
-    """Posterior samples to climb from: the best, a fair few, and those that the fit serves worst."""
+    """Posterior samples to climb from: the best, a fair few, and the worst fitted."""
     record = peaks.record
     rows = np.unique(resample(record.weights, 32 * count, 1 / (round_ + 2)))
     x: PyTree = record.position[rows].T

@@ -74,7 +74,7 @@ class Peaks:
     surface: Surface
     record: Record
     rest: Density  # fitted to the record's posterior
-    scale: np.ndarray  # (dim,): the width of the prior
+    scale: PyTree  # (dim,): the width of the prior
     wants_faint: bool
     claim: Claim | None = None
     efficiency: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -187,7 +187,8 @@ class Peaks:
         """Which of the peaks from `first` on to keep, by Laplace's estimate or a better one."""
         assert self.claim
         record, log_z = self.record, np.asarray(self.claim.log_z)
-        peak, is_claimed, _ = self.claim.owned(self._posterior.position.T)
+        x: PyTree = self._posterior.position.T
+        peak, is_claimed, _ = self.claim.owned(x)
         share = np.bincount(peak[is_claimed], minlength=len(self)) / _POSTERIOR_POINTS
         self.live_log_z = np.log(share) + record.log_z
         expected = np.exp(log_z - record.log_z) * min(record.ess, _POSTERIOR_POINTS)

@@ -16,6 +16,7 @@ from jax import Array
 from .. import _random
 from .._arrays import namespace
 from .._random import Key
+from .._tree import PyTree
 from .surface import Ruler, Surface
 
 _STEP = 0.01  # of the way to the peak
@@ -36,7 +37,9 @@ class Known(NamedTuple):
     curvature: Array
 
     @classmethod
-    def of(cls, surface: Surface, ruler: Ruler, x: Array, height: Array, draws: Array) -> "Known":
+    def of(
+        cls, surface: Surface, ruler: Ruler, x: PyTree, height: PyTree, draws: PyTree
+    ) -> "Known":
         space, xp = surface.space, namespace(x)
         if x.shape[1] == 1:
             return cls(x, height, xp.ones_like(height))
@@ -46,7 +49,7 @@ class Known(NamedTuple):
         falls = (height[None] - surface.heights(near)) / squares
         return cls(x, height, xp.nan_to_num(xp.median(falls, axis=0), posinf=1e20).clip(0, 1e20))
 
-    def likeliest(self, surface: Surface, ruler: Ruler, x: Array, tried: Array) -> Array:
+    def likeliest(self, surface: Surface, ruler: Ruler, x: Array, tried: PyTree) -> Array:
         """For each start, the peak that best explains it, of those not `tried`, (times, starts)."""
         xp, peaks, found = namespace(x), np.arange(len(self.height))[:, None], []
         if len(peaks) == 1:
@@ -71,18 +74,18 @@ def ratio_bins(surface: Surface, x: Array, height: Array, peak: Array, top: Arra
     return xp.where(xp.isfinite(ratio), place, INVALID).astype(np.int32)
 
 
-def crowding(bins: Array) -> Array:
+def crowding(bins: PyTree) -> PyTree:
     """How many starts are in each bin. `INVALID` counts as fuller than any."""
     if namespace(bins) is np:
         return np.append(np.bincount(bins, minlength=_BINS)[:_BINS], FULL)
     return jnp.append(jnp.bincount(bins, length=_BINS), FULL)
 
 
-def is_downhill(bins: Array) -> Array:
+def is_downhill(bins: PyTree) -> Array:
     return bins < _BINS // 2
 
 
-def chosen(key: Key, crowd: Array, count: int) -> tuple[Array, Array]:
+def chosen(key: Key, crowd: PyTree, count: int) -> tuple[PyTree, PyTree]:
     """`count` rows, and the number c such that each had the chance c / `crowd`, or was certain."""
     priority = _random.uniform(key, crowd.shape) * crowd.astype(np.float32)
     if count >= len(crowd):

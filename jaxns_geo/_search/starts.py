@@ -18,8 +18,8 @@ _COMMON = 1 / 16  # a ratio that this share of the starts has is that of a known
 @dataclass
 class Starts:
     surface: Surface
-    position: np.ndarray  # (size, starts)
-    height: np.ndarray
+    position: PyTree  # (size, starts)
+    height: PyTree
     bins: np.ndarray = field(init=False)  # of the commonest ratio that each has shown
     tries: int = 0  # the most known peaks that one has been compared with
     _tried: list[np.ndarray] = field(default_factory=list)  # the heights of those, which name them

@@ -136,7 +136,7 @@ class Ruler(NamedTuple):
     def __call__(self, space: Product, x: Array) -> Array:
         return (space.embed(x) - self.origin) / self.scale
 
-    def squares(self, space: Product, a: Array, b: Array) -> Array:
+    def squares(self, space: Product, a: PyTree, b: Array) -> Array:
         """The squared distances, (lanes of a, lanes of b)."""
         a, b = self(space, a), self(space, b)
         return (a * a).sum(axis=0)[:, None] + (b * b).sum(axis=0)[None] - matmul(2 * a.T, b)

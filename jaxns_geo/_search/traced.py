@@ -52,8 +52,8 @@ def search(
         surface, ruler, draws.position, jnp.zeros((0, len(draws.log_prior)), int)
     )
     bins = screen.ratio_bins(surface, draws.position, height_of(draws), near[:, peak], tops[peak])
-    rows = screen.chosen(fold(key, 1), screen.crowding(bins)[bins], _FAR)[0]
-    far, heights = Climber(surface, _FAR, has_gradient)(draws.position[:, rows], courses.far)
+    suspects = screen.chosen(fold(key, 1), screen.crowding(bins)[bins], _FAR)[0]
+    far, heights = Climber(surface, _FAR, has_gradient)(draws.position[:, suspects], courses.far)
 
     # The highest ends that the fit doesn't explain, each parted by a valley from those before.
     x, heights = jnp.concatenate([near, far], axis=1), jnp.concatenate([tops, heights])

@@ -50,7 +50,7 @@ def _draw(peaks: Density, key: Key) -> Array:
     return peaks.draw(key, LANES)
 
 
-def mean_and_efficiency(log_weights: Array) -> tuple[Array, Array]:
+def mean_and_efficiency(log_weights: PyTree) -> tuple[Array, Array]:
     """For each row: ln of the mean weight, and the effective share of the draws."""
     xp = namespace(log_weights)
     top = log_weights.max(axis=1).clip(np.finfo(log_weights.dtype).min)
@@ -73,7 +73,7 @@ def try_out(
 
 
 def fit(surface: Surface, claim: Claim, key: Key, peaks: np.ndarray) -> tuple[Claim, np.ndarray]:
-    """The claim with `peaks` refitted until their draws are efficient, and each one's efficiency."""
+    """The claim with `peaks` refitted until their draws are efficient, and how efficient."""
     efficiency, claim = np.ones(len(claim.log_z)), jax.tree.map(np.array, claim)
     for round_ in range(_FITTING_ROUNDS):
         log_z, found, better = try_out(surface, claim, fold(key, round_), peaks)
@@ -112,10 +112,11 @@ def measure(
     cut = np.zeros(len(counts))
     for peak in range(len(counts)):
         capped, whole = (each[peaks == peak].ravel() for each in draws[2:])
+        weights: PyTree = np.exp(whole - whole.max())
         log_z, efficient = mean_and_efficiency(np.stack([capped, whole]))
-        is_sound = has_light_tail(pareto_k(np.exp(whole - whole.max())), efficient[1] * len(whole))
+        is_sound = has_light_tail(pareto_k(weights), efficient[1] * len(whole))
         cut[peak] = np.expm1(log_z[1] - log_z[0]) if is_sound else np.inf
-    log_terms = (draws.log_weights - np.log(counts[peaks])[:, None]).ravel()
+    log_terms = np.ravel(draws.log_weights - np.log(counts[peaks])[:, None])
     rows = np.flatnonzero(log_terms > -np.inf)
     return (
         Found.rows_of(draws.points, np.repeat(peaks, LANES)).take(rows),

@@ -2,7 +2,6 @@ import math
 
 import jax
 import numpy as np
-
 import pytest
 
 import jaxns_geo as jg
