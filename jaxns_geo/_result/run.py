@@ -133,7 +133,8 @@ class Run:
         log_z = self.record.log_z + math.log(self.record.weights @ kept)
         # What is left may be so little that no dead point shows it.
         unseen = math.exp(self.record.log_z - log_z) / self.record.ess
-        return log_z, math.hypot(errors.part_error(self.record, kept), unseen)
+        error = max(errors.log_z_error(self.record), errors.part_error(self.record, kept))
+        return log_z, math.hypot(error, unseen)
 
     def _whole(self, log_z_rest: float, error: float) -> tuple[float, float]:
         if not self.found:
