@@ -43,12 +43,15 @@ def diffuse(
     if ending != Status.CONVERGED:
         return run, tally, None
 
-    stored = kept.diffusion
+    shaping = {"tolerance": setup.tolerance, "walkers": setup.num_live}  # of the stored epoch
+    stored = (
+        kept.diffusion if kept.diffusion and shaping.items() <= kept.diffusion.items() else None
+    )
     diffusion = Diffusion(setup, run.record, run.history["contour"], stored and stored["epoch"])
     tally = Tally(**stored["tally"]) if stored else tally
 
     def after_snapshot() -> None:
-        kept.diffusion = {"epoch": diffusion.stored(), "tally": dataclasses.asdict(tally)}
+        kept.diffusion = {"epoch": diffusion.stored(), "tally": dataclasses.asdict(tally)} | shaping
         kept.save()
         show({"num_calls": tally.calls, "epoch": diffusion.now.number})
 

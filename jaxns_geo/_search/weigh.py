@@ -10,7 +10,7 @@ from .._arrays import namespace
 from .._compiled import staged
 from .._measure.bridge import has_light_tail, pareto_k
 from .._measure.claim import Claim, refitted, taken
-from .._measure.found import Found
+from .._measure.found import MATTERS, Found
 from .._mixture import Density
 from .._model.target import Points
 from .._random import Key, fold
@@ -22,7 +22,7 @@ LANES = 256  # draws in a batch, all from one peak
 _BATCHES = 8  # that one program draws
 _FITTING_ROUNDS, EFFICIENT = 5, 0.3
 _EACH_ERROR = 0.03  # the most for any one peak, however light
-_MOST_DRAWS = 2**19
+_MOST_DRAWS, _ATTEMPTS = 2**19, 3
 
 
 class Draws(NamedTuple):
@@ -105,17 +105,18 @@ def measure(
     spread = np.sqrt(1 / efficiency.clip(1e-4) - 0.9)
     counts = np.maximum(shares * spread * (shares @ spread) / error**2, (spread / _EACH_ERROR) ** 2)
     counts = np.maximum(counts, ess * shares * (1 + spread**2))
-    counts *= min((_MOST_DRAWS + 4 * ess + 4 / error**2) / counts.sum(), 1)
-    peaks = np.repeat(np.arange(len(counts)), np.ceil(counts / LANES).astype(int).clip(2))
-    draws, counts = draw(surface, claim, key, peaks), LANES * np.bincount(peaks)
-
-    cut = np.zeros(len(counts))
-    for peak in range(len(counts)):
-        capped, whole = (each[peaks == peak].ravel() for each in draws[2:])
-        weights: PyTree = np.exp(whole - whole.max())
-        log_z, efficient = mean_and_efficiency(np.stack([capped, whole]))
-        is_sound = has_light_tail(pareto_k(weights), efficient[1] * len(whole))
-        cut[peak] = np.expm1(log_z[1] - log_z[0]) if is_sound else np.inf
+    most = _MOST_DRAWS + 4 * ess + 4 / error**2
+    for attempt in range(_ATTEMPTS):
+        counts *= min(most / counts.sum(), 1)
+        peaks = np.repeat(np.arange(len(counts)), np.ceil(counts / LANES).astype(int).clip(2))
+        draws = draw(surface, claim, fold(key, attempt), peaks)
+        cut = np.array([_cut(*(w[peaks == k] for w in draws[2:])) for k in range(len(counts))])
+        # A tail that looks heavy in a few draws may be seen to its end in more.
+        is_doubtful = (cut == np.inf) & (shares > MATTERS)
+        if not is_doubtful.any():
+            break
+        counts[is_doubtful] *= 6
+    counts = LANES * np.bincount(peaks)
     log_terms = np.ravel(draws.log_weights - np.log(counts[peaks])[:, None])
     rows = np.flatnonzero(log_terms > -np.inf)
     return (
@@ -124,3 +125,10 @@ def measure(
         counts,
         cut,
     )
+
+
+def _cut(capped: PyTree, whole: PyTree) -> float:
+    log_z, efficiency = mean_and_efficiency(np.stack([capped.ravel(), whole.ravel()]))
+    k = pareto_k(np.exp(whole.ravel() - whole.max()))
+    is_sound = has_light_tail(k, efficiency[1] * whole.size)
+    return float(np.expm1(log_z[1] - log_z[0])) if is_sound else np.inf
