@@ -111,6 +111,12 @@ def test_an_unfinished_checkpoint_opens_whole_and_resumes(name, version, tmp_pat
         assert set(so_far.log_likelihood) < set(finished.log_likelihood)
 
 
+def test_an_unfinished_diffusion_opens_whole_and_resumes(tmp_path):
+    path, figures = stored("diffusive", 2, tmp_path)
+    assert figures_of(jg.load(path)) == pytest.approx(figures)
+    assert_right(stored_runs.run(method="diffusive", checkpoint=path), stored_runs.LOG_Z)
+
+
 @pytest.mark.parametrize("version", VERSIONS)
 def test_an_unfinished_batch_resumes(version, tmp_path):
     for result in stored_runs.run_many(checkpoint=stored("unfinished-batch", version, tmp_path)[0]):
@@ -126,6 +132,8 @@ def test_a_checkpoint_holds_only_documented_names(tmp_path):
             if key not in ("samples", "domains", "kernel_settings"):
                 yield from names(value)
 
+    for name in ("faint", "diffusive"):
+        assert set(names(storage.read_tree(DATA / f"{name}-v2.npz", "run"))) - documented == set()
     for kernel in jg.kernels._NAMED:
         path = tmp_path / kernel
         with pytest.warns(jg.SamplingWarning, match="max_calls"):
