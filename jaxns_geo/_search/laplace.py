@@ -43,6 +43,7 @@ def laplace(surface: Surface, summits: Array, scale: Array) -> Shapes:
     offset = xp.zeros((len(centre), dim, 1), dtype)
     axes, here = (eye * scale[None])[None] + 0 * offset, heights(offset)
     top, turns = here, _TURNS if 1 < dim <= _MOST_TURNED else 0
+    tried = []
     for turn in range(-1, turns + 1):
         ladder = (_LADDER if turn >= 0 else _FIRST_LADDER).astype(dtype)
         rays = xp.concatenate([axes, -axes], axis=2)[..., None] * ladder[None, None, None]
@@ -52,15 +53,19 @@ def laplace(surface: Surface, summits: Array, scale: Array) -> Shapes:
         shifts = matmul(axes, (forth - back)[..., None] / 2) * _SHIFTS.astype(dtype)[None, None]
         there = heights(offset + shifts)
         first = (there >= xp.minimum(top - dim / 2, here)).argmax(axis=1)[:, None]
-        offset += xp.take_along_axis(shifts, first[:, None], axis=2)
+        offset = offset + xp.take_along_axis(shifts, first[:, None], axis=2)
         here = xp.take_along_axis(there, first, axis=1)
         top, axes = xp.maximum(top, here), axes * (forth + back)[:, None] / math.sqrt(8 * _FALL)
+        if turn >= 0:
+            tried.append((offset, axes, xp.nan_to_num(xp.linalg.slogdet(axes)[1], nan=-np.inf)))
         if 0 <= turn < turns:
             axes = matmul(
                 axes, _principal(here - heights(offset + matmul(axes, _stencil(eye))), dim)
             )
-    log_volume = xp.linalg.slogdet(axes)[1] + dim / 2 * math.log(math.tau)
-    return Shapes(centre, offset, axes, top[:, 0] + log_volume)
+    # Chords along wrong axes are too short. In a corner of the prior, the first axes are the best.
+    best = xp.stack([each[2] for each in tried]).argmax(axis=0), np.arange(len(centre))
+    offset, axes, log_volume = (xp.stack(part)[best] for part in zip(*tried, strict=True))
+    return Shapes(centre, offset, axes, top[:, 0] + log_volume + dim / 2 * math.log(math.tau))
 
 
 def _reach(falls: Array, ladder: np.ndarray) -> Array:

@@ -159,8 +159,7 @@ class Peaks:
         """Returns whether any of these summits matters."""
         shapes = laplace(self.surface, x, self.scale)
         is_sound = np.isfinite(shapes.log_z) & np.isfinite(shapes.root).all(axis=(1, 2))
-        # The estimate is rough, so a peak is tried out even if it falls well short.
-        is_heavy = is_sound & (shapes.log_z > self._log_z() + math.log(MATTERS / 4))
+        is_heavy = is_sound & (shapes.log_z > self._log_z() + self._least(is_rough=True))
         rows = np.flatnonzero(is_heavy | (is_sound & self.wants_faint))
         if not len(rows):
             return False
@@ -183,6 +182,10 @@ class Peaks:
             self._keep(self._is_wanted(first, is_rough=False))
         return bool(np.any(shapes.log_z[is_sound] > self._log_z() + math.log(MATTERS)))
 
+    def _least(self, is_rough: bool) -> float:
+        """ln of the share that matters. Laplace's estimate may fall well short, on every axis."""
+        return math.log(MATTERS) - is_rough * (1 + self.surface.space.dim / 2)
+
     def _is_wanted(self, first: int, is_rough: bool) -> np.ndarray:
         """Which of the peaks from `first` on to keep, by Laplace's estimate or a better one."""
         assert self.claim
@@ -198,7 +201,7 @@ class Peaks:
         least = np.where(is_apart, _SHORTFALL, np.maximum(_SHORTFALL, _ERRORS * error))
         seen = np.logaddexp(self.live_log_z, np.where(is_apart, -np.inf, log_z - np.log(expected)))
         is_short = log_z - seen > least / (1 + is_rough)
-        matters = self.log_shares > math.log(MATTERS / (4 if is_rough else 1))
+        matters = self.log_shares > self._least(is_rough)
         is_new = np.arange(len(self)) >= first
         self._is_short |= not is_rough and bool(np.any(is_new & is_short & matters))
         is_suited = self._is_short & (self.efficiency > weigh.EFFICIENT)

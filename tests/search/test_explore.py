@@ -71,6 +71,19 @@ def test_defaults_find_narrow_modes_and_spikes(name):
     assert np.abs(mode_pulls(problem, found)).max() < SIGMAS
 
 
+def test_a_lost_mode_in_a_corner_of_the_prior_beside_an_integer():
+    def log_likelihood(p):
+        corner = log_gaussian(p["x"], 1.0, 0.02) + 6 * math.log(2)
+        return jnp.logaddexp(log_gaussian(p["x"], -0.3, 0.08), corner) - (p["k"] - 2.0) ** 2
+
+    found = jg.sample(
+        log_likelihood, {"x": jg.Uniform(-1, 1, shape=6), "k": jg.Integer(0, 5)}, key=0
+    )
+    truth = math.log(2 / 2**6 * np.exp(-((np.arange(5) - 2.0) ** 2)).mean())
+    assert abs(found.log_z - truth) < SIGMAS * found.log_z_err < 0.1
+    assert len(found.modes) == 2
+
+
 def test_it_needs_no_gradient_and_counts_every_call():
     calls = []
 
