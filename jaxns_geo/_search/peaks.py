@@ -101,7 +101,7 @@ class Peaks:
 
     @property
     def is_disputed(self) -> bool:
-        """Whether the draws and the live points differ on the peaks that the live points have.
+        """Whether the draws and the live points differ on nearly all the peaks that the latter have.
 
         Losing some modes leaves the others a little too heavy, so that way the limit is wider.
         """
@@ -113,9 +113,9 @@ class Peaks:
         if shares.sum() < 0.5:
             return False
         order = np.argsort(gaps)
-        median = gaps[order[resample(shares[order], 1)[0]]]
+        low, *_, high = gaps[order[resample(shares[order], 5)]]
         limit = DISAGREEMENT * math.hypot(errors.log_z_error(self.record), _ROUGHNESS)
-        return not -limit - 1 < median < limit
+        return low > limit or high < -limit - 1
 
     def _log_z(self) -> float:
         if not self.claim:
@@ -195,7 +195,8 @@ class Peaks:
         share = np.bincount(peak[is_claimed], minlength=len(self)) / _POSTERIOR_POINTS
         self.live_log_z = np.log(share) + record.log_z
         expected = np.exp(log_z - record.log_z) * min(record.ess, _POSTERIOR_POINTS)
-        error = np.sqrt(1 / expected + errors.log_z_error(record) ** 2)
+        # The bootstrap's error grows with the very drift of the modes that is looked for here.
+        error = np.sqrt(1 / expected + errors.log_z_errors(record)["shrinkage"] ** 2)
         # A peak that stands apart may be lost however few samples it should have had.
         is_apart = np.all(self.summits() == np.array(self.neighbour), axis=1)
         least = np.where(is_apart, _SHORTFALL, np.maximum(_SHORTFALL, _ERRORS * error))
