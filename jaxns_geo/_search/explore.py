@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import is_count
 from .._descend.loop import Budget, Tally
 from .._descend.setup import Setup
 from .._limits import MAX_SEARCH_NUMBERS
@@ -42,11 +41,16 @@ _QUIET_ROUNDS, _MOST_ROUNDS = 3, 12  # with no peak to measure, and in all
 _SENSITIVE = 0.5  # a screen that would pass this share of an unknown basin needs no further round
 _GRAVE = 0.01  # a lighter peak that can't be measured just adds its whole share to the error
 _CROWD = 3  # climbs that end on one new summit have kept other starts from their turn
+_TOO_MANY = (
+    f"There are more than {MOST_PEAKS} faint modes, and the rest were not measured. Narrow the "
+    "`prior`, and search its parts one at a time."
+)
 
 
 def check_search(search: int | None, size: int) -> None:
     most = MAX_SEARCH_NUMBERS // size
-    if not (search is None or (is_count(search) and search <= most) or repr(search) == "0"):
+    is_whole = isinstance(search, int | np.integer) and not isinstance(search, bool)
+    if search is not None and not (is_whole and 0 <= search <= most):
         raise ValueError(f"search must be a number of starts from 0 to {most:,}, not {search!r}.")
 
 
@@ -96,6 +100,8 @@ class Explorer:
             starts = Starts(surface, draws.position[:, :count], height_of(draws)[:count])
             search, ending = self._search(peaks, starts, courses, draws.position[:, :1024], key)
             run = dataclasses.replace(run, search=search)
+            if self.wants_faint and len(peaks) >= MOST_PEAKS:
+                tally.notes += (_TOO_MANY,)
             if peaks.claim:
                 surface = dataclasses.replace(surface, target=setup.target, _seen={})
                 run, ending = self._measure(run, surface, peaks, fold(key, 1), ending)
@@ -136,7 +142,7 @@ class Explorer:
 
         for round_ in range(_MOST_ROUNDS):
             keys = [fold(key, 10 * (round_ + 1) + i) for i in range(5)]
-            before, missed = len(peaks), peaks.is_missed.sum()
+            before, lost = len(peaks), peaks.is_lost.sum()
             if has_grown:
                 climb_from(_unclaimed(peaks, self._lanes, round_), courses.near, keys[0])
             known = known_peaks(summits, draws)
@@ -155,8 +161,8 @@ class Explorer:
 
         # Good & Turing: modes that a single start found stand for others that none did.
         nearest = ruler.squares(surface.space, summits.position, _columns(peaks)).argmin(axis=0)
-        is_single = peaks.is_missed & (summits.hits[nearest] == 1) & (climbed >= count)
-        is_unfinished = peaks.is_missed.sum() > missed or is_single.sum() > 1
+        is_single = peaks.is_lost & (summits.hits[nearest] == 1) & (climbed >= count)
+        is_unfinished = peaks.is_lost.sum() > lost or is_single.sum() > 1
         seen = max(count * chance, climbed, 1)
         figures = count, int(peaks.is_missed.sum()), -math.expm1(math.log(0.05) / seen)
         search = Search(*figures, *_best_fits(climber, courses, summits, peaks))

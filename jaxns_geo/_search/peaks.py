@@ -19,13 +19,14 @@ from . import weigh
 from .laplace import laplace
 from .surface import Ruler, Surface
 
-MOST_PEAKS = 256
+MOST_PEAKS = 384
 _GROUP = 8  # peaks that get Laplace's estimate at once. Lower ones follow only if one matters.
 _POSTERIOR_POINTS, _NEAREST = 2048, 32
 UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than the fit
 # The live points are short of a peak if their estimate is this many nats too low, and this many
 # errors. With under a quarter of its evidence, they have missed it.
 _SHORTFALL, _ERRORS, _MISSED = 0.4, 3.0, math.log(4)
+_SURELY_SEEN, _WEIGHTY = 6, 0.005  # samples that a mode should have had; its share of the evidence
 _ROUGHNESS = 0.05  # of a first estimate from the draws
 _TWIN = 3.0  # nats: one fit this close to another's top is of the same peak
 
@@ -100,8 +101,14 @@ class Peaks:
         return is_missed & (log_shares > math.log(MATTERS))
 
     @property
+    def is_lost(self) -> np.ndarray:
+        """Missed by more than chance. Of hundreds of light modes, a few get no sample anyway."""
+        expected = np.exp(self.log_shares) * min(self.record.ess, _POSTERIOR_POINTS)
+        return self.is_missed & (expected > _SURELY_SEEN)
+
+    @property
     def is_disputed(self) -> bool:
-        """Whether the draws and the live points differ on nearly all the peaks that the latter have.
+        """Whether the draws and the live points differ on nearly all the peaks that both have.
 
         Losing some modes leaves the others a little too heavy, so that way the limit is wider.
         """
@@ -204,7 +211,10 @@ class Peaks:
         is_short = log_z - seen > least / (1 + is_rough)
         matters = self.log_shares > self._least(is_rough)
         is_new = np.arange(len(self)) >= first
-        self._is_short |= not is_rough and bool(np.any(is_new & is_short & matters))
+        if not is_rough:
+            # Of hundreds of light modes, a few are short by chance, and the others make up for it.
+            is_short &= (expected > _SURELY_SEEN) | (self.log_shares > math.log(_WEIGHTY))
+            self._is_short |= bool(np.any(is_new & is_short))
         is_suited = self._is_short & (self.efficiency > weigh.EFFICIENT)
         is_wanted = (matters & (is_short | is_suited)) | (self.wants_faint & is_apart & ~matters)
         return ~is_new | (is_wanted & (log_z > -np.inf))

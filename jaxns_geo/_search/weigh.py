@@ -15,7 +15,7 @@ from .._mixture import Density
 from .._model.target import Points
 from .._random import Key, fold
 from .._record import Record
-from .._tree import PyTree, replaced
+from .._tree import PyTree
 from .surface import Surface, height_of
 
 LANES = 256  # draws in a batch, all from one peak
@@ -84,7 +84,7 @@ def fit(surface: Surface, claim: Claim, key: Key, peaks: np.ndarray) -> tuple[Cl
         peaks = peaks[is_poor]
         for old, new in zip(claim.peaks.components, better.components, strict=True):
             old[peaks] = new[is_poor]  # type: ignore[index]
-    return claim._replace(peaks=replaced(claim.peaks)), efficiency
+    return claim, efficiency
 
 
 def measure(
