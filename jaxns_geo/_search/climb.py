@@ -20,6 +20,7 @@ from .._tree import PyTree, float_type
 from .surface import Surface, height_of
 
 _FEWEST_STEPS, _MOST_STEPS = 6, 150
+LEGS = 6  # times that a climb may start again, with fresh steps
 _GROWTH = 1.3  # of a step that keeps its sign
 _PROBE = 0.25  # differences are taken over this share of the step
 

@@ -136,7 +136,7 @@ class Explorer:
 
         def climb_from(x: PyTree, course: PyTree, key: Key) -> np.ndarray:
             """Returns the hits of each new summit."""
-            new = summits.add(*climber(x, course)) if x.shape[1] else np.zeros(0, int)
+            new = summits.climb(climber, x, course)
             peaks.examine(summits, new, key)
             return summits.hits[new]
 

@@ -16,6 +16,7 @@ from .._random import Key, fold
 from .._record import Record, resample
 from .._tree import PyTree, float_type
 from . import weigh
+from .climb import LEGS, Climber, Course
 from .laplace import laplace
 from .surface import Ruler, Surface
 
@@ -41,8 +42,24 @@ class Summits:
     height: np.ndarray
     hits: np.ndarray  # the climbs that ended on each
 
-    def add(self, x: PyTree, height: PyTree) -> np.ndarray:
-        """Take in more ends. Returns the indices of the summits that are new, or are higher now.
+    def climb(self, climber: Climber, x: PyTree, course: Course) -> np.ndarray:
+        """Returns the indices of the summits that are new, or are higher now.
+
+        Rprop's steps dwindle on a sharp ridge. So new summits are climbed from, until that fails.
+        """
+        old = self.height
+        for _ in range(LEGS):
+            if not x.shape[1]:
+                break
+            ends, heights = climber(x, course)
+            has_gained = heights > self.surface.heights(x) + DEPTH
+            rows = self._add(ends, heights)
+            rows = rows[np.isin(self.height[rows], heights[has_gained])]
+            x = self.position[:, rows[: climber.lanes]] if len(self.height) > 1 else x[:, :0]
+        return np.flatnonzero(~np.isin(self.height, old))
+
+    def _add(self, x: PyTree, height: PyTree) -> np.ndarray:
+        """Take in more ends, and return the indices of those that stand as summits.
 
         An end joins the nearest higher one unless a valley parts them (Maree et al. 2018).
         """

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._measure.bridge import has_light_tail, pareto_k
 from .._measure.claim import Claim, peaks_of
@@ -17,7 +17,7 @@ from .._modes.peaks import DEPTH
 from .._random import Key, fold
 from .._status import Status
 from . import screen, weigh
-from .climb import Climber, prepare_to_climb
+from .climb import LEGS, Climber, prepare_to_climb
 from .courses import Courses
 from .laplace import laplace
 from .peaks import UNFITTED
@@ -53,7 +53,9 @@ def search(
     )
     bins = screen.ratio_bins(surface, draws.position, height_of(draws), near[:, peak], tops[peak])
     suspects = screen.chosen(fold(key, 1), screen.crowding(bins)[bins], _FAR)[0]
-    far, heights = Climber(surface, _FAR, has_gradient)(draws.position[:, suspects], courses.far)
+    climber, start = Climber(surface, _FAR, has_gradient), draws.position[:, suspects]
+    legs = start, jnp.zeros_like(start[0])
+    far, heights = lax.fori_loop(0, LEGS, lambda _, leg: climber(leg[0], courses.far), legs)
 
     # The highest ends that the fit doesn't explain, each parted by a valley from those before.
     x, heights = jnp.concatenate([near, far], axis=1), jnp.concatenate([tops, heights])

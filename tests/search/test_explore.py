@@ -10,6 +10,7 @@ import pytest
 import jaxns_geo as jg
 from bench import problems
 from bench.calibrate import mode_pulls
+from bench.problems import family
 from tests.support import SIGMAS, assert_same, log_gaussian, run_peak, warned
 
 # Of equal weight. The narrow one has 1e-6 of each contour, and a basin of 1e-3 of the prior.
@@ -82,6 +83,14 @@ def test_a_lost_mode_in_a_corner_of_the_prior_beside_an_integer():
     truth = math.log(2 / 2**6 * np.exp(-((np.arange(5) - 2.0) ** 2)).mean())
     assert abs(found.log_z - truth) < SIGMAS * found.log_z_err < 0.1
     assert len(found.modes) == 2
+
+
+def test_climbs_go_on_up_the_sharp_ridges_of_a_turned_cone():
+    """A first climb stalls hundreds of nats below the narrow modes of this problem."""
+    problem = family.member(60)
+    found = jg.sample(family.log_likelihood, problem.prior, key=60, args=problem.args)
+    assert abs(found.log_z - problem.log_z) < SIGMAS * found.log_z_err < 0.1
+    assert len(found.modes) == 3
 
 
 def test_it_needs_no_gradient_and_counts_every_call():
