@@ -90,6 +90,8 @@ class Explorer:
         rest: PyTree = fitted.density
         best: PyTree = record.position[record.weights.argmax(), :, None]
         surface = Surface(self._own.target, best, tally, budget)
+        if self._own is setup:
+            surface.remember(record.position, record.log_likelihood)
         peaks: Peaks | None = None
         surface.report = lambda: show({"num_calls": tally.calls, "peaks": len(peaks or ())})
         try:

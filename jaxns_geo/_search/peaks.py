@@ -121,7 +121,7 @@ class Peaks:
     def is_lost(self) -> np.ndarray:
         """Missed by more than chance. Of hundreds of light modes, a few get no sample anyway."""
         expected = np.exp(self.log_shares) * min(self.record.ess, _POSTERIOR_POINTS)
-        return self.is_missed & (expected > _SURELY_SEEN)
+        return self.is_missed & ((expected > _SURELY_SEEN) | (self.log_shares > math.log(_WEIGHTY)))
 
     @property
     def is_disputed(self) -> bool:

@@ -84,7 +84,13 @@ class Surface:
         self.reserve(count)
         points, calls = self.target._draw(split(key, count))
         self.count(calls.total)
+        self.remember(points.position.T, points.log_likelihood)
         return points
+
+    def remember(self, rows: PyTree, log_likelihood: PyTree) -> None:
+        if self.target.is_external:
+            values = log_likelihood.clip(np.finfo(rows.dtype).min)
+            self._seen.update(zip((row.tobytes() for row in rows), values, strict=True))
 
     def dips(self, a: Array, b: Array, lower: Array) -> Array:
         """How far the surface falls below the height `lower`, on the way from each a to its b."""

@@ -42,7 +42,8 @@ def test_volumes_shrink_as_they_should(kernel):
 def test_a_resumed_run_is_the_same_bit_for_bit(kernel, tmp_path):
     whole, path = runs(kernel)[0], tmp_path / "checkpoint"
     with pytest.warns(jg.SamplingWarning):
-        part = sample(kernel, 0, checkpoint=path, max_calls=whole.num_calls // 2)
+        half = sample(kernel, 0, search=0).num_calls // 2
+        part = sample(kernel, 0, checkpoint=path, max_calls=half)
     assert part.diagnostics["ending"] == "max_calls"
     assert 0 < part.diagnostics["iterations"] < whole.diagnostics["iterations"]
     resumed = sample(kernel, 0, checkpoint=path)

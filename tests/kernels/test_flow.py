@@ -39,9 +39,9 @@ def test_draws_follow_the_density_on_a_product_of_spaces():
 
 
 def test_two_curved_valleys_take_half_the_calls_of_auto():
-    problem = rosenbrock(pairs=2)
+    problem, descent_only = rosenbrock(pairs=2), {"refine": False, "search": 0}
     flow, auto = (
-        jg.sample(problem.log_likelihood, problem.prior, key=0, kernel=kernel, refine=False)
+        jg.sample(problem.log_likelihood, problem.prior, key=0, kernel=kernel, **descent_only)
         for kernel in ("flow", "auto")
     )
     assert abs(flow.log_z - problem.log_z) < 4 * flow.log_z_err
