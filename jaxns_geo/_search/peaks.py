@@ -40,7 +40,7 @@ class Summits:
     ruler: Ruler
     position: np.ndarray  # (size, summits)
     height: np.ndarray
-    hits: np.ndarray  # the climbs that ended on each
+    hits: np.ndarray  # the starts whose climbs ended on each
 
     def climb(self, climber: Climber, x: PyTree, course: Course) -> np.ndarray:
         """Returns the indices of the summits that are new, or are higher now.
@@ -48,23 +48,23 @@ class Summits:
         Rprop's steps dwindle on a sharp ridge. So new summits are climbed from, until that fails.
         """
         old = self.height
-        for _ in range(LEGS):
+        for leg in range(LEGS):
             if not x.shape[1]:
                 break
             ends, heights = climber(x, course)
             has_gained = heights > self.surface.heights(x) + DEPTH
-            rows = self._add(ends, heights)
+            rows = self._add(ends, heights, is_first=leg == 0)
             rows = rows[np.isin(self.height[rows], heights[has_gained])]
             x = self.position[:, rows[: climber.lanes]] if len(self.height) > 1 else x[:, :0]
         return np.flatnonzero(~np.isin(self.height, old))
 
-    def _add(self, x: PyTree, height: PyTree) -> np.ndarray:
+    def _add(self, x: PyTree, height: PyTree, is_first: bool) -> np.ndarray:
         """Take in more ends, and return the indices of those that stand as summits.
 
         An end joins the nearest higher one unless a valley parts them (Maree et al. 2018).
         """
         is_valid = height > -np.inf
-        hits = np.concatenate([self.hits, np.ones(is_valid.sum(), int)])
+        hits = np.concatenate([self.hits, np.full(is_valid.sum(), int(is_first))])
         x, height = (
             np.hstack([self.position, x[:, is_valid]]),
             np.append(self.height, height[is_valid]),
