@@ -28,6 +28,7 @@ UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than
 # errors. With under a quarter of its evidence, they have missed it.
 _SHORTFALL, _ERRORS, _MISSED = 0.4, 3.0, math.log(4)
 _SURELY_SEEN, _WEIGHTY = 6, 0.005  # samples that a mode should have had; its share of the evidence
+_TRUSTED = 0.05  # the efficiency below which an estimate is discounted
 _ROUGHNESS = 0.05  # of a first estimate from the draws
 _TWIN = 3.0  # nats: one fit this close to another's top is of the same peak
 
@@ -218,20 +219,19 @@ class Peaks:
         peak, is_claimed, _ = self.claim.owned(x)
         share = np.bincount(peak[is_claimed], minlength=len(self)) / _POSTERIOR_POINTS
         self.live_log_z = np.log(share) + record.log_z
-        expected = np.exp(log_z - record.log_z) * min(record.ess, _POSTERIOR_POINTS)
+        # On a ridge, a few huge weights can inflate the estimate of a piece that isn't missed.
+        log_sure = np.log(np.minimum(self.efficiency / _TRUSTED, 1))
+        expected = np.exp(log_z + log_sure - record.log_z) * min(record.ess, _POSTERIOR_POINTS)
         # The bootstrap's error grows with the very drift of the modes that is looked for here.
         error = np.sqrt(1 / expected + errors.log_z_errors(record)["shrinkage"] ** 2)
-        # A peak that stands apart may be lost however few samples it should have had.
+        gap = -np.logaddexp(self.live_log_z - log_z - log_sure, -np.log(expected))
+        is_short = gap > np.maximum(_SHORTFALL, _ERRORS * error) / (1 + is_rough)
+        # Of hundreds of light modes, a few are short by chance, and the others make up for it.
         is_apart = np.all(self.summits() == np.array(self.neighbour), axis=1)
-        least = np.where(is_apart, _SHORTFALL, np.maximum(_SHORTFALL, _ERRORS * error))
-        seen = np.logaddexp(self.live_log_z, np.where(is_apart, -np.inf, log_z - np.log(expected)))
-        is_short = log_z - seen > least / (1 + is_rough)
-        matters = self.log_shares > self._least(is_rough)
-        is_new = np.arange(len(self)) >= first
-        if not is_rough:
-            # Of hundreds of light modes, a few are short by chance, and the others make up for it.
-            is_short &= (expected > _SURELY_SEEN) | (self.log_shares > math.log(_WEIGHTY))
-            self._is_short |= bool(np.any(is_new & is_short))
+        is_weighty = self.log_shares + log_sure > math.log(_WEIGHTY)
+        is_short |= is_apart & (share == 0) & (is_weighty | is_rough)
+        matters, is_new = self.log_shares > self._least(is_rough), np.arange(len(self)) >= first
+        self._is_short |= not is_rough and bool(np.any(is_new & is_short))
         is_suited = self._is_short & (self.efficiency > weigh.EFFICIENT)
         is_wanted = (matters & (is_short | is_suited)) | (self.wants_faint & is_apart & ~matters)
         return ~is_new | (is_wanted & (log_z > -np.inf))
