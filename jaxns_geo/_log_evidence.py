@@ -13,8 +13,10 @@ from ._descend.loop import no_valid_point
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._descend.step import init
 from ._measure import checks, reservoir, rounding
-from ._measure.bridge import DISAGREEMENT, FALLBACKS, Request, Shape, bridge, fit, fitted_size
+from ._measure.bridge import DISAGREEMENT, FALLBACKS
+from ._measure.first_fit import Parts, first_fit, fitted_size
 from ._measure.gradient import log_z_change
+from ._measure.one_round import refine_once
 from ._model.data import find_nan
 from ._model.external import refuse_external
 from ._model.model import LogLikelihood, Model, PriorDict
@@ -102,11 +104,11 @@ def _run(
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, error, figures = reservoir.descend(first, fold(key, 3))
     log_z, status, dim = state.log_z, state.status, target.space.dim
-    size, lanes = fitted_size(num_live, dim), min(4 * num_live, 4096)
-    shape, found = Shape.of(lanes, 2, num_live, dim), None
+    size, lanes = fitted_size(num_live, dim), min(8 * num_live, 8192)
+    found = None
     if starts:
         even = posterior.thinned(size)
-        rest = fit(target.space, shape, fold(key, 97), even)
+        rest = first_fit(target.space, num_live, fold(key, 97), even)
         found = traced.search(target, fold(key, 98), starts, even, log_z, rest)
         kept = found.claim.kept(posterior.position, posterior.log_density + log_z)
         posterior, log_share = posterior.unclaimed(kept)
@@ -115,10 +117,11 @@ def _run(
     faults = checks.faults(figures, False, _MARGIN)
 
     if refine:
-        most = jnp.where(status == Status.CONVERGED, jnp.maximum(state.num_calls, 16 * lanes), 0)
-        request = Request(log_z, error, 2 * lanes, most, disagreement=DISAGREEMENT + _MARGIN)
-        inputs = target, shape, fold(key, 100), posterior.divided(size), request
-        refined = bridge(*inputs, claim=found.claim if found else None)
+        most = jnp.where(status == Status.CONVERGED, jnp.maximum(state.num_calls, 8 * lanes), 0)
+        parts = Parts(log_z, error, *posterior.divided(size))
+        inputs = target, fold(key, 100), parts, num_live, lanes, (lanes, most)
+        refined = refine_once(*inputs, DISAGREEMENT + _MARGIN, found.claim if found else None)
+        drawn = jnp.concatenate([refined.points.position, parts.held.position], axis=1)
         is_used, spare = refined.fallback < 0, len(refined.weights) - len(weights)
         faults = checks.faults(
             figures, refined.fallback == FALLBACKS.index("disagreement"), _MARGIN
@@ -126,7 +129,7 @@ def _run(
         faults[Status.INFINITE_LIKELIHOOD] = refined.calls.infinite
         log_z += jnp.where(is_used, refined.shift, 0)
         weights = jnp.where(is_used, refined.weights, jnp.pad(weights, (0, spare)))
-        position = jnp.where(is_used, refined.position, jnp.pad(position, ((0, 0), (0, spare))))
+        position = jnp.where(is_used, drawn, jnp.pad(position, ((0, 0), (0, spare))))
 
     if found:
         log_terms = jnp.concatenate([log_z + jnp.log(weights), found.log_terms])

@@ -126,11 +126,13 @@ def fit(
     defensive: float = DEFENSIVE_SHARE,
     rounds: int = 8,
     is_even: bool = False,
+    heights: Array | None = None,
 ) -> Density:
     """Fit weighted points, (..., size, n), by expectation–maximisation from k-means++ seeds.
 
     `is_even` says that the points fill a region evenly, as live points do. A component with few is
-    then widened to the spacing of the others.
+    then widened to the spacing of the others. With `heights`, the points' ln density, the seeds
+    are spread in that too, so that a neck or a spike gets some.
     """
     xp, embedded = namespace(key, x, weights), space.embed(x)
     weights = (weights / weights.sum(axis=-1, keepdims=True)).astype(x.dtype)[..., None, :]
@@ -159,7 +161,7 @@ def fit(
         return _arrays.fori_loop(xp, inner, improve, state)
 
     empty = blank(space, (*x.shape[:-2], components), dof, defensive)
-    seeds = _seed(key, space, embedded, weights, components)
+    seeds = _seed(key, space, embedded, weights, components, heights)
     start = empty, seeds, empty.components.offset[..., :1, :, 0]
     density = _arrays.fori_loop(xp, rounds // inner, in_one_chart, start)[0]
     # Light components are drawn more often than they weigh, so that light modes are kept alive.
@@ -216,13 +218,17 @@ def _spacing(share: Array, log_spacing: Array) -> Array:
     return xp.where(say > 0, xp.exp(log_sum / say), 0)
 
 
-def _seed(key: Key, space: Product, embedded: Array, weights: Array, count: int) -> Array:
+def _seed(
+    key: Key, space: Product, embedded: Array, weights: Array, count: int, heights: Array | None
+) -> Array:
     """Each point's membership, (..., count, n), of seeds that are spread out among the points."""
     xp = namespace(key, embedded)
     centred = embedded - matmul(embedded, weights.mT)
     blocks = space.block_of("embedded_width")
     spread = xp.where(blocks[:, None] == blocks[None], matmul(abs(centred), weights.mT).mT, 0)
     scaled = centred / (spread.max(axis=-1, keepdims=True) + np.finfo(spread.dtype).tiny)
+    if heights is not None:
+        scaled = xp.concatenate([scaled, heights[None].astype(scaled.dtype)])
 
     def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         gap2, nearest = state

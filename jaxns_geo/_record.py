@@ -32,11 +32,22 @@ class Record:
     @classmethod
     def join(cls, records: Sequence["Record"]) -> "Record":
         """One record of all the points. Ties keep the order in which they are given."""
-        columns = zip(*(record.columns().values() for record in records), strict=True)
-        joined = cls(*map(np.concatenate, columns))
+        joined = cls.end_to_end(records)
         if np.all(joined.log_likelihood[1:] >= joined.log_likelihood[:-1]):
             return joined
         return joined.take(np.argsort(joined.log_likelihood, kind="stable"))
+
+    @classmethod
+    def end_to_end(cls, records: Sequence["Record"]) -> "Record":
+        columns = zip(*(record.columns().values() for record in records), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @classmethod
+    def of_draws(cls, points: Sequence[ArrayLike], thread: np.ndarray) -> "Record":
+        """Positions as columns, ln L and ln π, of points that were never alive. It isn't sorted."""
+        log_likelihood, log_prior = (np.asarray(each, np.float64) for each in points[1:])
+        x, count = np.asarray(points[0]).T, np.ones(len(thread), np.int64)
+        return cls(x, log_likelihood, log_prior, log_likelihood, count, thread.astype(np.int32))
 
     def columns(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -19,14 +19,17 @@ from ._model.repartition import suggest_repartition
 from ._progress import Choice, Progress
 from ._random import Seed
 from ._result.checkpoint import Checkpoint
+from ._result.diagnostics import needs_more_points
 from ._result.result import Result
 from ._result.resume import Resumable
+from ._result.run import Run
 from ._result.storage import PathLike
 from ._search.explore import Explorer, check_search
 from ._search.pilot import warm_start_if_safe
 from ._status import SamplingWarning, Status
 from ._targets import Targets
-from .kernels import Kernel
+from ._tree import Settings
+from .kernels import Auto, Kernel
 
 
 def sample(
@@ -65,9 +68,9 @@ def sample(
         key: an integer or a JAX key. The same key gives the same run.
         args: data, as arrays, columns, tables or lists. New data of the same shape compile nothing.
         method: `"diffusive"` sends walkers up and down the levels (Brewer, Pártay & Csányi 2011).
-        num_live: the number of live points or walkers. The default suits the dimension and device.
-        kernel: the name of a kernel, or an object from `jg.kernels`. For a costly likelihood,
-            use `"mixture"`.
+        num_live: the number of live points or walkers. By default the descent is light, and is
+            made again with more only if the result needs that.
+        kernel: the name of a kernel, or an object from `jg.kernels`.
         num_steps: the chain length. By default it adapts.
         tolerance: stop when the live points hold at most this share of the evidence.
         target_error: keep working until `log_z_err` is this small.
@@ -107,33 +110,55 @@ def sample(
     options = num_live, kernel, num_steps, tolerance, batch_size, devices, repartition
 
     with _running(model, key, options) as setup, contextlib.closing(Progress(progress)) as shown:
+        check_search(search, setup.target.space.size)
+        is_plain = method == "nested" and isinstance(setup.kernel, Auto) and not faint_modes
+        if not num_live:
+            may_be_light = is_plain and refine and search != 0 and not setup.kernel.num_steps
+            setup = file.sized(setup, setup.lightened() if may_be_light else setup)
         if warm_start:
             setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
-        check_search(search, setup.target.space.size)
         asked = vars(targets) | {"faint_modes": faint_modes, "search": search}
         asked |= {"tolerance": setup.tolerance, "method": method}
-        is_diffusive = method == "diffusive"
-        kept = Resumable(laying_levels(setup) if is_diffusive else setup, tally, file, asked)
-        if not (run := kept.finished):
-            if refine:
-                prepare_to_refine(setup)
-            explorer = Explorer(setup, search, faint_modes, target_error, target_ess)
-            run = kept.descend(budget, shown.of_descent)
-            tally, diffusion = dataclasses.replace(kept.descent.tally), None
-            if is_diffusive:
-                run, tally, diffusion = diffuse(setup, kept, run, budget, shown.of_later_stage)
-            if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
-                run = run.with_rounding(setup, tally)
-            run, fitted = explorer.explore(run, tally, budget, shown.of_later_stage)
-            inputs = fitted, explorer.claim, tally, budget, shown.of_descent, diffusion
-            run = targets.meet(setup, run, *inputs)
-            tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
-            run = kept.finish(run, tally)
+        run = _attempt(setup, tally, file, asked, targets, budget, shown)
 
     result = Result(run)
     for message in result.warnings:
         warnings.warn(message, SamplingWarning, stacklevel=2)
     return result
+
+
+def _attempt(
+    setup: Setup,
+    tally: Tally,
+    file: Checkpoint,
+    asked: Settings,
+    targets: Targets,
+    budget: Budget,
+    shown: Progress,
+    resumes: bool = True,
+) -> Run:
+    """Descend, measure and search. A light run that can't be trusted is made again in full."""
+    is_diffusive = asked["method"] == "diffusive"
+    kept = Resumable(laying_levels(setup) if is_diffusive else setup, tally, file, asked, resumes)
+    if kept.finished:
+        return kept.finished
+    if targets.refine:
+        prepare_to_refine(setup)
+    wishes = asked["search"], asked["faint_modes"], targets.target_error, targets.target_ess
+    explorer = Explorer(setup, *wishes)
+    run = kept.descend(budget, shown.of_descent)
+    tally, diffusion = dataclasses.replace(kept.descent.tally), None
+    if is_diffusive:
+        run, tally, diffusion = diffuse(setup, kept, run, budget, shown.of_later_stage)
+    if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
+        run = run.with_rounding(setup, tally)
+    run = targets.meet(run, explorer, tally, budget, shown, diffusion)
+    if setup.stands_for and needs_more_points(run):
+        full = setup.in_full()
+        if tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls:
+            return _attempt(full, tally, file, asked, targets, budget, shown, resumes=False)
+    tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
+    return kept.finish(run, tally)
 
 
 @contextlib.contextmanager

@@ -13,8 +13,6 @@ from ._checks import check_args, check_flag, check_positive
 from ._descend.batch import Batches, Job, Plan
 from ._descend.loop import Budget, NoEvidence
 from ._descend.setup import TOLERANCE, Setup, prepare
-from ._measure.refine import Fit
-from ._measure.refine import refine as refined
 from ._model.data import UnsafeData, first_reading, is_alike
 from ._model.external import refuse_external
 from ._model.identity import Problem

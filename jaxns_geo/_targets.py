@@ -1,23 +1,26 @@
 """Working on, after the descent, until the error and the number of samples are as asked."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ._descend import dynamic
-from ._descend.loop import Budget, Descent, Tally
+from ._descend.loop import Budget, Tally
 from ._descend.setup import Setup
 from ._diffuse.diffusion import Diffusion
 from ._limits import MAX_LIVE
 from ._measure.bridge import DEFAULT_ERROR
-from ._measure.claim import Claim
-from ._measure.refine import Fit, refine
+from ._measure.refine import Goal, Refiner
+from ._progress import Progress
 from ._random import fold
 from ._record import Record
 from ._result.run import Run
+from ._search.explore import Explorer
 from ._status import Status
 
 _MOST_ROUNDS = 20
+_MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
+_DRAWS_A_SAMPLE = 8  # the most that are spent on each effective sample, unless it is asked for
+_LEAST_SPENDING = 0.1  # of the descent's calls go to refinement too, if they are cheap
 
 
 @dataclass(frozen=True)
@@ -28,39 +31,46 @@ class Targets:
 
     def meet(
         self,
-        setup: Setup,
         run: Run,
-        fitted: Fit | None,
-        claim: Claim | None,
+        explorer: Explorer,
         tally: Tally,
         budget: Budget,
-        show: Callable[[Descent], None],
+        progress: Progress,
         diffusion: Diffusion | None = None,
     ) -> Run:
-        """Add importance samples and live points to a run that has converged.
+        """Refine a run that has converged, search for what it missed, and add points to it.
 
-        `fitted` is the fit to what `claim` leaves of its posterior, if that is known.
+        The search comes after the first refinement, whose posterior shows best what is missing.
         """
+        setup, show = explorer.setup, progress.of_descent
+        if run.ending != Status.CONVERGED:
+            return run
+        refiner = None
+        if explorer.is_on:
+            refiner = Refiner(setup, run.record, fold(fold(setup.key, 100), 0))
+            if self.refine and (goal := self._goal_for_rest(setup, run, tally)):
+                run = replace(run, refinement=refiner.refine(goal, tally, budget))
+            run = explorer.explore(run, refiner, tally, budget, progress.of_later_stage)
+        claim = explorer.claim
         for round_ in range(_MOST_ROUNDS):
             key, record = fold(setup.key, 100 + round_), run.record
             if run.ending != Status.CONVERGED:
                 return run
+            is_due = self.refine and (round_ or claim or not refiner)
+            if is_due and (goal := self._goal_for_rest(setup, run, tally)):
+                refiner = Refiner(setup, record, fold(key, 2 if claim else 0), claim)
+                run = replace(run, refinement=refiner.refine(goal, tally, budget))
             if self.target_ess and run.posterior.ess < self.target_ess:
                 factor = 1.05 * self.target_ess / run.posterior.ess
                 plan = dynamic.plan_for_ess(record, factor)
+            elif not self.target_error or run.estimate[1] <= self.target_error:
+                return run
+            elif run.rounding[0] > self.target_error / 2:
+                return replace(run, ending=Status.ROUNDING)
             else:
-                if self.refine and (goal := self._goal_for_rest(run)):
-                    fitted = fitted or Fit.of(setup, record, fold(key, 0), claim)
-                    inputs = setup, fitted, fold(key, 0), tally, budget, self.target_error and goal
-                    run = replace(run, refinement=refine(*inputs))
-                if not self.target_error or run.estimate[1] <= self.target_error:
-                    return run
-                if run.rounding[0] > self.target_error / 2:
-                    return replace(run, ending=Status.ROUNDING)
                 factor = 1.05 * (run.estimate[1] / self.target_error) ** 2
                 factor = min(factor, 4) if self.refine else factor
                 plan = dynamic.plan_for_error(record, factor)
-            fitted = None
             if diffusion:
                 count = math.ceil(diffusion.num_snapshots * factor)
                 ending = diffusion.extend(count, tally, budget, lambda: None)
@@ -70,18 +80,24 @@ class Targets:
             if wanted > MAX_LIVE:
                 break
             more = setup.with_num_live(dynamic.round_live(wanted, run.space.dim))
-            more = more._replace(key=fold(key, 1))
+            more = more._replace(key=fold(key, 1), stands_for=0)
             if tally.calls + more.num_live + setup.num_live > budget.max_calls:
                 return replace(run, ending=Status.MAX_CALLS)
             added, ending = dynamic.add_points(more, record, low, high, tally, budget, show)
             run = replace(run.with_record(Record.join([record, added]), claim), ending=ending)
         return replace(run, ending=Status.SIZE_LIMIT)
 
-    def _goal_for_rest(self, run: Run) -> float | None:
-        """The error wanted of what the found peaks leave, or None if that hardly matters."""
-        goal = self.target_error or DEFAULT_ERROR
+    def _goal_for_rest(self, setup: Setup, run: Run, tally: Tally) -> Goal | None:
+        """What is wanted of the part that found peaks leave, or None if that hardly matters."""
+        error, ess = self.target_error or DEFAULT_ERROR, setup.default_ess(run.record)
+        spent, ess = tally.calls - tally.searched, max(ess, self.target_ess or 0)
+        most = min(max(2 * spent, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
+        least = 0 if setup.target._batching.packs else min(_LEAST_SPENDING * spent, most)
+        if self.target_error or self.target_ess:
+            least, most = 0, _MOST_DRAWS
         if not run.found:
-            return goal
-        log_z, error = run.rest(is_refined=False)
+            return Goal(error, ess, least, most)
+        log_z, nested_error = run.rest(is_refined=False)
         share = math.exp(log_z - run.nested_estimate[0])
-        return 0.8 * goal / share if share * error > goal / 4 else None
+        matters = share * nested_error > error / 4 or share**2 / run.record.ess > 0.1 / ess
+        return Goal(0.8 * error / share, share * ess, 0, most) if matters else None

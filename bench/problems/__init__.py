@@ -10,6 +10,7 @@ import re
 from functools import cache, partial
 
 from bench.problems import (
+    awkward,
     correlated,
     directional,
     held_out,
@@ -24,6 +25,7 @@ from bench.problems.problem import Problem
 from bench.problems.shapes import lighthouse
 
 __all__ = [
+    "AWKWARD",
     "CALIBRATION",
     "HELD_OUT",
     "HIDDEN",
@@ -84,9 +86,16 @@ _HIDDEN = {
     "spike20_moved": partial(hidden.spike, 20, 0.02),
     "sixty_peaks": hidden.sixty_peaks,
 }
-_OTHERS = {"lattice": hidden.lattice, "lattice4": partial(hidden.lattice, 4)}
+_OTHERS = {
+    "lattice": hidden.lattice,
+    "lattice4": partial(hidden.lattice, 4),
+    "edges": awkward.edges,
+    "wells": awkward.wells,
+    "log_gamma10": awkward.log_gamma,
+}
 
 SPEED = ("torus6", "eggbox", "flower6", "shells10", "corr16")
+AWKWARD = ("lattice", "edges", "wells", "rosenbrock8")
 REAL = tuple(real.REFERENCES)
 CALIBRATION = tuple(_SYNTHETIC)
 HIDDEN = tuple(_HIDDEN)

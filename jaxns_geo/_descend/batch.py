@@ -139,6 +139,11 @@ class Batches:
             except NoEvidence as error:
                 job.ending = error
 
+    def each(self, fn: Callable[..., PyTree], jobs: list[Job], inputs: list[PyTree]) -> list[PyTree]:
+        """`fn(target, its input)` for at most one batch of jobs, in one program."""
+        stacks = self._data([job.index for job in jobs]), self._stack(inputs)
+        return _unstack(_each(self.plan, fn, self.setup.target, *stacks))[: len(jobs)]
+
     def _data(self, indices: list[int]) -> list[np.ndarray]:
         return [array[self._stack(indices)] for array in self.data]
 
@@ -192,4 +197,5 @@ def _chunk(target: Target, state: State, room: Array) -> tuple[State, Array, PyT
 
 
 _begin = compiled(_first_states, "plan", "kernel", "num_live")
+_each = compiled(lambda plan, fn, *inputs: plan.map(fn, *inputs), "plan", "fn")
 _chunks = compiled(lambda plan, *inputs: plan.map(_chunk, *inputs), "plan")

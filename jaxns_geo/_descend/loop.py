@@ -85,8 +85,8 @@ class Descent:
     @classmethod
     def begin(cls, setup: Setup, tally: Tally, state: State | None = None) -> "Descent":
         """From the first draws of the prior, which `state` has if it is given."""
-        _, _, target, _, kernel, key, num_live, tolerance = setup
-        state = state or init(target, kernel, key, num_live, tolerance)
+        state = state or init(setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance)
+        state = replaced(state, _is_light=np.bool_(setup.stands_for))
         tally.add(setup, state._calls)
         if state.status == Status.INVALID_PRIOR:
             raise NoEvidence(Status.INVALID_PRIOR.message)

@@ -22,10 +22,14 @@ from .._model.repartition import repartitioned
 from .._model.target import Batching, Target
 from .._priors.joint import Joint, Layout
 from .._random import Key, Seed, raw_key
+from .._record import Record
 from .._tree import Params, Settings, is_concrete, replaced
 from ..kernels import Kernel
 
 TOLERANCE = 0.01
+# The live points of a light descent. The kernel's fit needs a few for each dimension.
+_LIGHT, _LIGHT_IF_COSTLY, _LIGHT_A_DIM = 256, 128, 8
+_COSTLY = 2**15  # operations. From here on, an idle lane costs more than leaving it out does.
 _PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
 _SAMPLE_ROWS = 8192  # a fixed number, so that runs of any length share one program
 _MOST_FUSED = 200  # operations. A longer likelihood takes more to compile again than fusing saves.
@@ -40,6 +44,7 @@ class Setup(NamedTuple):
     key: Key
     num_live: int
     tolerance: float
+    stands_for: int = 0  # for a light descent, the live points of a full one
 
     def settings(self) -> Settings:
         """What fixes the course of a run, as plain values."""
@@ -49,7 +54,26 @@ class Setup(NamedTuple):
             "num_live": self.num_live,
             "key": np.asarray(self.key).tolist(),
             "tolerance": self.tolerance,
-        }
+        } | ({"stands_for": self.stands_for} if self.stands_for else {})
+
+    @property
+    def full_live(self) -> int:
+        return self.stands_for or self.num_live
+
+    def lightened(self) -> "Setup":
+        """With few live points and short chains, for a run that searches and refines."""
+        fewest = _LIGHT_IF_COSTLY if self.target._batching.packs else _LIGHT
+        num_live = max(fewest, 64 * (1 + math.ceil(_LIGHT_A_DIM * self.target.space.dim / 64)))
+        if num_live >= self.num_live or is_accelerated(self.target._batching.mesh):
+            return self
+        return self.with_num_live(num_live)._replace(stands_for=self.num_live)
+
+    def in_full(self) -> "Setup":
+        return self.with_num_live(self.full_live)._replace(stands_for=0)
+
+    def default_ess(self, record: Record) -> float:
+        """A little more than a full descent would have given."""
+        return 1.1 * record.ess * self.full_live / self.num_live
 
     def with_prior(self, prior: Joint) -> "Setup":
         """The same run, of a changed model."""
@@ -129,6 +153,7 @@ def prepare(
     if isinstance(program := target._likelihood, Program):
         fitting = models.fitting(program)  # equal limits share one compiled program
         batch_size = batch_size or (fitting if fitting < MAX_LIVE else None)
+        is_costly |= program.cost > _COSTLY and not is_accelerated(mesh)
         fuses = not is_costly and program.num_operations <= _MOST_FUSED
     target._batching = Batching(batch_size, mesh, packs=is_costly, fuses=fuses)
     kernel.check(target)

@@ -49,6 +49,7 @@ class State(Tree):
     _log_z_dead: Array
     _tolerance: Array
     _ceiling: Array  # the run also ends once the contour passes this
+    _is_light: Array
     log_z: Array
     status: Array
     iteration: Array
@@ -101,6 +102,7 @@ def start(
         _log_z_dead=zero - np.inf,
         _tolerance=zero + xp.asarray(tolerance, zero.dtype),
         _ceiling=zero + np.inf,
+        _is_light=xp.zeros((), bool),
         iteration=xp.zeros((), np.int32),
         num_calls=zero + calls.total.astype(zero.dtype),
     )
@@ -122,7 +124,8 @@ def step(state: State) -> tuple[State, Live, Array]:
 
     parents, pool, dead_halves = _starts(live, num_alive, key, state._target.space.dim)
     levels = live.log_likelihood[-lanes:]
-    survivors = Survivors(parents.points, pool, levels, contour, log_volume, dead_halves)
+    given = parents.points, pool, levels, contour, log_volume, dead_halves
+    survivors = Survivors(*given, state._is_light)
     points, tuning, report = state._kernel.advance(
         state._tuning, fold(key, 0), state._target, survivors
     )

@@ -1,13 +1,14 @@
-"""Importance sampling from a density fitted to the posterior, for NumPy's arrays or JAX's.
+"""Importance sampling from densities fitted to the posterior, for NumPy's arrays or JAX's.
 
 Plain importance sampling is only as good as its tails. Here each weight w = L π / q is damped by
 f = 1 / (1 + w / cap), and the posterior mass that the damping removes is measured on nested
-samples that the fit never saw: Z = E_q[w f] / E_posterior[f]. This is the bridge of Meng & Wong
+samples that no fit ever saw: Z = E_q[w f] / E_posterior[f]. This is the bridge of Meng & Wong
 (1996). The damped weights are bounded, and mass that the fit misses is still counted.
+
+Weights are in units of the nested estimate of Z.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,13 +16,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import _mixture
-from .._arrays import namespace, while_loop, with_row
-from .._compiled import staged
-from .._mixture import Density
-from .._model.target import BatchedPrior, Calls, Target
-from .._random import Key, fold
-from ..spaces import Product
+from .._arrays import namespace
+from .._model.target import Calls, Points, Target
 from .claim import Claim
 from .posterior import Posterior
 
@@ -38,179 +34,115 @@ _LEAST_COVERED = 0.5  # of the posterior, by the damped weights
 _WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
-_NESTED_WORTH = 0.25
-# The best cap grows with the number of draws. Sums are kept for this ladder of them, so that
-# memory doesn't grow.
-_RUNGS, _RUNG_RATIO = 8, 4.0
+NESTED_WORTH = 0.25
+_LEAST_SHARE = 0.01  # a round that would count for less is left out
 
 
-class Shape(NamedTuple):
-    """What fixes the programs."""
+class Round(NamedTuple):
+    """The draws from one density. Several are stacked along a leading axis."""
 
-    lanes: int  # draws in a batch
-    kept: int  # batches that are kept as a sample. A traced run always draws them all.
-    components: int
-    dof: int
-
-    @classmethod
-    def of(cls, lanes: int, kept: int, num_live: int, dim: int) -> "Shape":
-        return cls(lanes, kept, min(max(num_live // (dim * (dim + 4)), 2), 32), 2 * (dim + 3))
+    count: Array
+    cap: Array
+    sums: Array  # (2,): of the damped weights, and of their squares
+    missed: Array  # 1 - f, at each of the held-out samples
 
 
-class Request(NamedTuple):
-    log_z: Array  # the nested estimate
-    log_z_err: ArrayLike
-    least: ArrayLike  # draws
-    most: ArrayLike
-    error: ArrayLike = DEFAULT_ERROR
-    disagreement: ArrayLike = DISAGREEMENT
-
-
-class Outcome(NamedTuple):
+class Estimate(NamedTuple):
     shift: Array  # from the nested ln Z
-    error: Array
-    fallback: Array  # an index into `FALLBACKS`, or -1
-    figures: dict[str, Array]
-    position: Array  # (size, n): a weighted sample of the posterior
-    weights: Array
-    calls: Calls
+    from_draws: Array  # its variance, in two parts
+    from_nested: Array
+    covered: Array  # the share of the posterior that the draws stand for
+    shares: Array  # of the rounds
+    spreads: Array  # the relative variance of one weight, in each round
+    ess: Array
+
+    @property
+    def error(self) -> Array:
+        return (self.from_draws + self.from_nested) ** 0.5
 
 
-class _Draws(NamedTuple):
-    batches: Array
-    sums: Array  # (2, rungs): of the damped weights, and of their squares
-    position: Array  # (kept, size, lanes)
-    log_w: Array  # (kept, lanes)
-    calls: Calls
+def cap_for(count: Array, ess: Array) -> Array:
+    """The best cap for `count` draws, beside held-out samples of this effective size."""
+    return count / (NESTED_WORTH * ess)
 
 
-def fitted_size(num_live: int, dim: int) -> int:
-    """The points that the fit sees, and that are held out."""
-    doublings = int(math.log2(max(num_live * dim // 8000, 1)))
-    return min(2048 * 2 ** min(doublings, 3), 8 * num_live)
-
-
-def fit(space: Product, shape: Shape, key: Key, part: Posterior) -> Density:
-    x, _, weights, *_ = part
-    return _mixture.fit(fold(key, 0), space, x, weights, components=shape.components, dof=shape.dof)
-
-
-def bridge(
-    target: Target,
-    shape: Shape,
-    key: Key,
-    parts: tuple[Posterior, Posterior, Array],
-    request: Request,
-    should_stop: Callable[[], bool] = bool,
-    *,
-    density: Density | None = None,
-    claim: Claim | None = None,
-) -> Outcome:
-    """Draw until the error is small or the spending is in proportion.
-
-    Args:
-        parts: the posterior, `divided`.
-        density: what `fit` gives for them, if that is known.
-        claim: the mass to leave out, as `parts` do.
-    """
-    xp, space, (_, held, ess), lanes = namespace(key), target.space, parts, shape.lanes
-    density, dtype = density or fit(space, shape, key, parts[0]), held.weights.dtype
-    ladder = (2 * lanes * _RUNG_RATIO ** np.arange(_RUNGS)).astype(dtype)
-    caps = (ladder / (_NESTED_WORTH * ess)).astype(dtype)[:, None]
-    missed = _damped((held.log_density - density.log_density(held.position))[None], caps) / caps
-    covered = xp.maximum(1 - (missed * held.weights[None]).sum(axis=1), 1e-30)
-    from_nested = held.variance_of_mean(missed) / covered / covered
-    # Rare, large weights may not have been drawn yet, but the nested samples foresee them.
-    foreseen = (caps * missed * (1 - missed) * held.weights[None]).sum(axis=1) / covered
-
-    def estimate(draws: _Draws) -> tuple[Array, Array, Array]:
-        """The rung in use, the mean damped weight, and its relative variance."""
-        count = draws.batches.astype(dtype) * lanes
-        rung = (count > 2 * ladder[:-1]).sum()
-        mean, square = draws.sums[:, rung] / count
-        return (
-            rung,
-            mean,
-            xp.maximum(xp.maximum(square / mean, foreseen[rung]) / mean - 1, 0) / count,
-        )
-
-    def wanting(draws: _Draws) -> Array:
-        rung, _, variance = estimate(draws)
-        # More draws cure only their own part of the error; a poor fit needs more live points.
-        room = request.error**2 - from_nested[rung]
-        room = xp.where(room > 0, room, from_nested[rung] / 4)
-        count = draws.batches.astype(dtype) * lanes
-        is_wanted = (count < request.least) | ~(variance <= room)
-        may_go_on = (count + lanes <= request.most) & ~draws.calls.infinite
-        return is_wanted & may_go_on & ((draws.batches == 0) | (not should_stop()))
-
-    def draw(draws: _Draws) -> _Draws:
-        inputs = density, target.prior, held.position[:, :1], lanes, fold(key, 1 + draws.batches)
-        x, log_prior, log_ratio = _propose(*inputs)
-        log_likelihood, calls = target.evaluate(x, log_ratio > -np.inf)
-        log_w = log_likelihood - request.log_z + log_ratio
-        if claim:
-            log_w += xp.log(claim.kept(x, log_likelihood + log_prior))
-        damped, slot = _damped(log_w[None], caps), xp.minimum(draws.batches, shape.kept - 1)
-        sums = draws.sums + xp.stack([damped.sum(axis=1), (damped**2).sum(axis=1)])
-        kept = with_row(draws.position, slot, x), with_row(draws.log_w, slot, log_w)
-        return _Draws(draws.batches + 1, sums, *kept, draws.calls + calls)
-
-    blank = ((2, _RUNGS), (shape.kept, space.size, lanes), (shape.kept, lanes))
-    start = xp.zeros((), np.int32), *(xp.zeros(s, dtype) for s in blank), Calls.none(space.size)
-    draws = while_loop(xp, wanting, draw, _Draws._make(start))
-
-    rung, mean, from_draws = estimate(draws)
-    shift, error = xp.log(mean / covered[rung]), xp.sqrt(from_draws + from_nested[rung])
-    filled = slice(draws.batches if xp is np else None)
-    fresh = _damped(draws.log_w[filled].ravel(), caps[rung, 0])
-    figures = {
-        "num_draws": draws.batches * lanes,
-        "ess": draws.sums[0, rung] ** 2 / draws.sums[1, rung],
-        "pareto_k": pareto_k(fresh),
-        "covered": covered[rung],
-        "tension": shift / xp.hypot(error, request.log_z_err),
-    }
-    is_sound = [
-        figures["covered"] > _LEAST_COVERED,
-        has_light_tail(figures["pareto_k"], figures["ess"]),
-        abs(figures["tension"]) < request.disagreement,
-        error < request.log_z_err,
-    ]
-    fallback = xp.where(xp.stack(is_sound).all(), -1, xp.stack(is_sound).argmin())
-    position = xp.concatenate([*draws.position[filled], held.position], axis=1)
-    weights = xp.concatenate([covered[rung] * fresh / fresh.sum(), held.weights * missed[rung]])
-    return Outcome(shift, error, fallback, figures, position, weights, draws.calls)
-
-
-def _fresh(
-    density: Density, prior: BatchedPrior, inside: Array, lanes: int, key: Key
-) -> tuple[Array, Array, Array]:
-    """Draws, ln π and ln(π / q). The point `inside` stands in for those outside the prior."""
-    x = density.draw(key, lanes)
-    log_prior = prior.log_density(x)
-    log_ratio = log_prior - density.log_density(x)
-    is_inside = jnp.isfinite(log_ratio)
-    return (
-        jnp.where(is_inside[None], x, inside),
-        log_prior,
-        jnp.where(is_inside, log_ratio, -np.inf),
-    )
-
-
-_propose = staged(_fresh, "lanes")
-
-
-def compile_ahead(target: Target, shape: Shape, key: Key) -> None:
-    density = _mixture.blank(target.space, (shape.components,), shape.dof)
-    _propose.compile_ahead(density, target.prior, density.components.centre[0], shape.lanes, key)
-
-
-def _damped(log_w: Array, cap: Array) -> Array:
+def damped(log_w: Array, cap: Array) -> Array:
     """w f, which is also the cap times 1 - f."""
     xp = namespace(log_w)
     w = xp.where(log_w > -80, xp.exp(xp.minimum(log_w, 40)), 0)
     return w / (1 + w / cap)
+
+
+def foreseen(missed: Array, cap: Array, held: Posterior) -> Array:
+    """E[(w f)²] / E[w f]. Rare, large weights may never be drawn, but nested samples show them."""
+    weights = held.weights.reshape((1,) * (missed.ndim - 1) + (-1,)) * (1 - missed)
+    return cap * (weights * missed).sum(axis=-1) / (weights.sum(axis=-1) + 1e-30)
+
+
+def spread(count: Array, sums: Array, foretold: Array) -> Array:
+    """The relative variance of one damped weight: as drawn, or as `foreseen` if that is more."""
+    xp, total = namespace(sums), sums[..., 0]
+    typical = xp.maximum(sums[..., 1] / total, foretold)
+    return xp.where(total > 0, xp.maximum(typical * count / total - 1, 1e-9), 1e30)
+
+
+def weighed(
+    target: Target, x: Array, log_q: Array, held: Posterior, log_z: ArrayLike, claim: Claim | None
+) -> tuple[Points, Array, Calls]:
+    """Draws with their likelihoods, and ln w. `claim` is the mass to leave out."""
+    xp, log_prior = namespace(x), target._log_prior(x)
+    is_inside = xp.isfinite(log_prior - log_q)
+    if xp is jnp:
+        x = jnp.where(is_inside[None], x, held.position[:, :1])
+    log_likelihood, calls = target.evaluate(x, is_inside)
+    log_w = xp.where(is_inside, log_likelihood - log_z + log_prior - log_q, -np.inf)
+    if claim:
+        log_w += xp.log(claim.kept(x, log_likelihood + log_prior))
+    return Points(x, log_likelihood, log_prior), log_w, calls
+
+
+def estimate(rounds: Round, held: Posterior) -> Estimate:
+    """From all the rounds, each weighed by its precision."""
+    xp, (count, cap, sums, missed) = namespace(rounds.sums), rounds
+    covered = xp.maximum(1 - (missed * held.weights[None]).sum(axis=1), 1e-15)
+    mean, square = xp.maximum(sums[:, 0] / count, 1e-30), sums[:, 1] / count
+    spreads = spread(count, sums, foreseen(missed, cap, held))
+    precision = 1 / (spreads / count + held.variance_of_mean(missed) / covered / covered)
+    precision = xp.where(precision < _LEAST_SHARE * precision.max(), 0, precision / precision.max())
+    shares = precision / covered / (precision / covered).sum()
+    whole, pooled = (shares * covered).sum(), (shares[:, None] * missed).sum(axis=0, keepdims=True)
+    total = (shares * mean).sum()
+    return Estimate(
+        xp.log(total / whole),
+        ((shares * covered / whole) ** 2 * spreads / count).sum(),
+        held.variance_of_mean(pooled)[0] / whole / whole,
+        whole,
+        shares,
+        spreads,
+        total**2 / (shares**2 * square / count).sum(),
+    )
+
+
+def verdict(
+    found: Estimate, count: Array, weights: Array, nested_error: ArrayLike, disagreement: float
+) -> tuple[Array, dict[str, Array]]:
+    """An index into `FALLBACKS` or -1, and the figures behind it. `weights` are some damped ones."""
+    figures = {
+        "num_draws": count,
+        "ess": found.ess,
+        "pareto_k": pareto_k(weights),
+        "covered": found.covered,
+        "tension": found.shift / (found.error**2 + nested_error**2) ** 0.5,
+    }
+    is_sound = namespace(weights).stack(
+        [
+            found.covered > _LEAST_COVERED,
+            has_light_tail(figures["pareto_k"], found.ess),
+            abs(figures["tension"]) < disagreement,
+            found.error < nested_error,
+        ]
+    )
+    return namespace(weights).where(is_sound.all(), -1, is_sound.argmin()), figures
 
 
 def has_light_tail(k: Array, ess: Array) -> Array:

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.target import Points
 from .._modes.neighbours import embed
 from .._record import Record
-from .._tree import PyTree
 from ..spaces import Product
 
 MATTERS = 1e-3  # the share of the evidence from which a peak is measured. A lighter one is faint.
@@ -38,13 +36,6 @@ class Found:
     neighbour: np.ndarray  # (peaks, size): a dead point that no valley parts it from, or itself
     is_faint: np.ndarray
     kept: np.ndarray  # for each row of the run's record: the share of its weight that is unclaimed
-
-    @staticmethod
-    def rows_of(points: Points, peak: np.ndarray) -> Record:
-        x: PyTree = points.position.T
-        log_likelihood, log_prior = (np.asarray(each, np.float64) for each in points[1:])
-        count = np.ones(len(peak), np.int64)
-        return Record(x, log_likelihood, log_prior, log_likelihood, count, peak.astype(np.int32))
 
     @property
     def log_z(self) -> float:

@@ -1,6 +1,7 @@
 """The prior and the likelihood on batches of points, and the loop that runs chains on them."""
 
 import abc
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from .external import BoundExternal
 from .program import Program
 
 GRADIENT_COST = 2  # in likelihood calls, beside that of the value: a sweep forward and one back
+_WIDE, _PRIOR_WIDTH = 2048, 1024  # points in a call of the host that has many to make
 
 
 class Points(NamedTuple):
@@ -136,6 +138,13 @@ class Batching:
         x = jnp.pad(x, ((0, 0), (0, padded - lanes)), mode="edge") if padded > lanes else x
         return jax.tree.map(lambda r: r[:lanes], spread(on_device, self.mesh, axis=1)(common, x))
 
+    def _spans(self, count: int) -> list[tuple[int, int]]:
+        """The host's calls for so many points. A short likelihood is compiled for two widths."""
+        wide = _WIDE if self.fuses and 4 * self.width <= _WIDE else self.width
+        split = count - count % wide
+        edges = [*range(0, split, wide), *range(split, count + self.width, self.width)]
+        return list(itertools.pairwise(edges))
+
     def _rounds(self, lanes: int) -> tuple[int, int]:
         """The calls on each device, and the lanes in them all, padding included."""
         devices = self.mesh.size if self.mesh else 1
@@ -223,19 +232,28 @@ class Target(Tree):
             values[rows], calls = _checked(x[:, rows], raw, len(rows))
             return values, calls
         batches = []
-        for start in range(0, len(rows), width):
-            place = xp.arange(start, start + width)
+        for start, stop in self._batching._spans(len(rows)):
+            place = xp.arange(start, stop)
             batch = x[:, rows.take(place, mode="clip")]
             found, calls = _evaluate_compiled(self, batch, place < len(rows), calls)
             batches.append(found)
         values[rows] = np.concatenate([values[:0], *to_host(batches)])[: len(rows)]
         return values, to_host(calls)
 
+    def _log_prior(self, x: Array) -> Array:
+        if namespace(x) is jnp:
+            return self.prior.log_density(x)
+        padded = np.pad(x, ((0, 0), (0, -x.shape[1] % _PRIOR_WIDTH)), mode="edge")
+        starts = range(0, x.shape[1], _PRIOR_WIDTH)
+        found = [_log_prior(self.prior, padded[:, i : i + _PRIOR_WIDTH]) for i in starts]
+        return np.concatenate([x[0, :0], *found])[: x.shape[1]]  # type: ignore[return-value]
+
     def _draw(self, keys: Array) -> tuple[Points, Calls]:
         """A point of the prior for each key."""
         xp, count = namespace(keys), len(keys)
-        width = self._batching.width if xp is np and not self._batching.packs else count
-        rows = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
+        is_whole = xp is jnp or self._batching.packs
+        spans = [(0, count)] if is_whole else self._batching._spans(count)
+        rows = [np.minimum(np.arange(*span), count - 1) for span in spans]
         parts = zip(*(_draw(self.prior, keys[each]) for each in rows), strict=True)
         x, log_prior = (xp.concatenate(part, axis=-1)[..., :count] for part in parts)
         log_likelihood, calls = self.evaluate(x, xp.ones(count, bool))
@@ -285,5 +303,6 @@ def _propose(move: Move, chains: PyTree, step: Array, key: Key, prior: BatchedPr
     return move.propose(chains, step, fold(key, step), prior)
 
 
+_log_prior = compiled(lambda prior, x: prior.log_density(x))
 _accept = compiled(lambda move, *inputs: move.accept(*inputs))
 _run_compiled, _evaluate_compiled = compiled(_run), compiled(_evaluate)

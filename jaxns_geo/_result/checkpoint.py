@@ -1,6 +1,7 @@
 """When a checkpoint is written: now and then, and before a signal takes effect."""
 
 import contextlib
+import functools
 import signal
 import threading
 import time
@@ -9,10 +10,12 @@ from pathlib import Path
 
 import jax
 
+from .._descend.setup import Setup
 from .._model.devices import agreed
 from .._model.identity import Problem
 from .._tree import PyTree, Settings
 from . import storage
+from .run import Run
 
 _SAVE_SECONDS = 5.0
 _SAVING_SHARE = 0.1  # of the run's time, at most
@@ -31,6 +34,17 @@ class Checkpoint:
 
     def exists(self) -> bool:
         return bool(self.path and agreed(self.path.exists()))
+
+    @functools.cached_property
+    def stored(self) -> tuple[Run, Settings | None] | None:
+        """The run that the file held at first, and its live state."""
+        return storage.read_run(self.path) if self.path and self.exists() else None
+
+    def sized(self, full: Setup, default: Setup) -> Setup:
+        """With no `num_live` given, a stored run goes on as it began: light, or in full."""
+        if not self.stored:
+            return default
+        return full.lightened() if "stands_for" in self.stored[0].settings else full
 
     def save(self, write: Callable[[Path], None], *, now: bool = False) -> None:
         """Call `write(path)` if a save is due. Then act on any signal that was held back."""

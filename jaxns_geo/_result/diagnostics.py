@@ -15,6 +15,8 @@ from .run import Run
 # A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
 # wastes most of its draws. Its neck then needs this many steps, or live points, for each dimension.
 _FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS, _FUNNEL_LIVE = 4, 1 / 3, 8, 100
+_FAIR_ERROR = 0.04  # a full descent gives about twice this without refinement
+_COVERED = 0.95  # with this share of the posterior, refinement stands without the chains' mixing
 
 
 class Doubt(NamedTuple):
@@ -61,6 +63,8 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     is_replaced = run.found and run.rest(False)[0] < run.estimate[0] + math.log(
         checks.LEAST_BEARING
     )
+    # A light descent need only show refinement where the posterior is.
+    is_replaced = is_replaced or ("stands_for" in run.settings and _is_covered(figures))
     if is_replaced or "walkers" in run.settings:  # walkers have a test of their own
         del faults[Status.SHORT_CHAINS], faults[Status.INSERTION_ORDER]
     for fault, holds in ({Status.ROUNDING: checks.is_rounded(*run.rounding)} | faults).items():
@@ -73,6 +77,21 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
             found.append(Doubt(f"{_details(fault, run, figures)} {fault.message}", is_grave=False))
     found += [*_funnel(run, figures), *_invalid_points(run)]
     return found + [Doubt(note, is_grave=False) for note in run.notes]
+
+
+def needs_more_points(run: Run) -> bool:
+    """Whether a descent with more live points and longer chains might mend a doubtful run."""
+    if run.ending not in (Status.CONVERGED, Status.DISAGREEMENT, Status.UNMEASURED_MODE):
+        return False
+    figures = measure(run)
+    if checks.is_rounded(*run.rounding) or checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]:
+        return False
+    return run.estimate[1] > _FAIR_ERROR or any(doubt.is_grave for doubt in doubts(run, figures))
+
+
+def _is_covered(figures: Settings) -> bool:
+    refined = figures["refinement"]
+    return bool(refined and not refined["fallback"] and refined["covered"] > _COVERED)
 
 
 def _details(fault: Status, run: Run, figures: Settings) -> str:
@@ -105,7 +124,7 @@ def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
     is_thin = (
         figures["num_live"] < _FUNNEL_LIVE * run.space.dim and figures["num_steps"] <= steps / 2
     )
-    if not (refined and is_thin) or run.found or "walkers" in run.settings:
+    if not (refined and is_thin) or _is_covered(figures) or run.found or "walkers" in run.settings:
         return
     matters = run.record.weights > 0
     variance = np.cov(

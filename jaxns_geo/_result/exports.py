@@ -139,7 +139,7 @@ def _dead_birth(run: Run, found: list[Column]) -> np.ndarray:
     too_low = np.isfinite(contours) & (contours <= _LOWEST)
     levels, rank = np.unique(contours[too_low], return_inverse=True)
     contours[too_low] = _LOWEST * (2 - rank / max(len(levels), 1))
-    return np.column_stack([*(c.values[run.posterior.peak < 0] for c in found), contours])
+    return np.column_stack([*(c.values[run.posterior.is_dead] for c in found), contours])
 
 
 def _warn_of_found_modes(result: Figures) -> None:

@@ -29,7 +29,7 @@ class Figures:
         self.log_likelihood: np.ndarray = np.where(heights == INVALID, -np.inf, heights)
         self.log_likelihood_birth: np.ndarray = np.where(births == INVALID, -np.inf, births)
         self.information: float = run.record.information
-        if run.found:
+        if posterior.points is not run.record:
             mean = float(posterior.weights @ (heights - self.log_z).clip(-1e300))
             self.information = max(mean, 0.0)
         self.ess: float = posterior.ess

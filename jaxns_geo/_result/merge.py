@@ -24,7 +24,9 @@ def merge_runs(runs: Sequence[Run]) -> Run:
     ]
     order = np.argsort(np.concatenate([r.log_likelihood for r in records]), kind="stable")
     shares = np.array([run.settings["num_live"] for run in runs], float)
-    found, rows = _pool_found(runs, shares / shares.sum(), order), _rows(runs, order)
+    found = _pool_found(runs, shares / shares.sum(), order)
+    refinement = _pool(runs, shares / shares.sum() if found else None, order)
+    rows = _rows(runs, order, bool(refinement and refinement.draws))
     samples = {
         name: jax.tree.map(lambda *x: np.concatenate(x)[rows], *(r.samples[name] for r in runs))
         for name in first.samples
@@ -42,7 +44,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         samples=samples,
         log_jacobian=np.concatenate(jacobians)[rows] if len(jacobians) == len(runs) else None,
         rounding=max(run.rounding for run in runs),
-        refinement=_pool(runs, shares / shares.sum() if found else None),
+        refinement=refinement,
         search=_pool_searches([run.search for run in runs if run.search]),
         found=found,
         branches=tuple(branch for run in runs for branch in run.branches),
@@ -88,11 +90,17 @@ def _scatter(runs: Sequence[Run]) -> list[str]:
     ]
 
 
-def _rows(runs: Sequence[Run], order: np.ndarray) -> np.ndarray:
+def _rows(runs: Sequence[Run], order: np.ndarray, has_draws: bool) -> np.ndarray:
     """From the runs' samples, end to end, to those of the merged run."""
-    sizes = [(len(r.record), len(r.found.draws) if r.found else 0, len(r.position)) for r in runs]
-    kinds = np.concatenate([np.repeat([0, 1, 2], [a, b, n - a - b]) for a, b, n in sizes])
+
+    def kinds_of(run: Run) -> np.ndarray:
+        parts = run.record, run.found and run.found.draws, run.refinement and run.refinement.draws
+        sizes = [len(part or ()) for part in parts]
+        return np.repeat(range(4), [*sizes, len(run.position) - sum(sizes)])
+
+    kinds = np.concatenate([kinds_of(run) for run in runs])
     rows = np.argsort(kinds, kind="stable")
+    rows = rows[(kinds[rows] != 2) | has_draws]
     return np.append(rows[order], rows[len(order) :])
 
 
@@ -126,7 +134,7 @@ def _pool_found(runs: Sequence[Run], shares: np.ndarray, order: np.ndarray) -> F
     return dataclasses.replace(found, log_terms=found.log_terms + np.log(share)[draws.thread])
 
 
-def _pool(runs: Sequence[Run], shares: np.ndarray | None) -> Refinement | None:
+def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> Refinement | None:
     """The inverse-variance mean of those that were used. A disagreement is never pooled away.
 
     Beside found peaks the runs refine different remainders, which are averaged in the `shares`.
@@ -149,10 +157,24 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None) -> Refinement | None:
     figures |= {
         name: max((e.figures[name] for e in used), key=abs) for name in ("pareto_k", "tension")
     }
-    return Refinement(
+    figures |= {"fallback": None, "covered": min(each.figures["covered"] for each in used)}
+    pooled = Refinement(
         float(mean),
         float(np.linalg.norm(shares * error)),
-        figures | {"fallback": None, "covered": min(each.figures["covered"] for each in used)},
+        figures,
         np.concatenate([each.position for each in used]),
         np.concatenate([share * each.weights for share, each in zip(shares, used, strict=True)]),
+    )
+    if not all(each.draws for each in used):  # some are of format 1
+        return pooled
+    given = dict(zip(used, shares, strict=True))
+    dead = [
+        given[own] * own.dead_weights if (own := run.refinement) in given else 0 * run.record.weights
+        for run in runs
+    ]
+    return dataclasses.replace(
+        pooled,
+        log_likelihood=np.concatenate([vars(each)["log_likelihood"] for each in used]),
+        log_prior=np.concatenate([vars(each)["log_prior"] for each in used]),
+        dead_weights=np.concatenate(dead)[order],
     )

@@ -85,7 +85,7 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
     """The modes of a run whose first points sampled the share exp(`log_mass`) of the prior."""
     posterior, points = run.posterior, run.posterior.points
     cells, labels = _labels(run)
-    drawn = _Draws(run, cells) if run.refinement and run.refinement.is_used else None
+    drawn = _Draws(run, cells, labels) if run.refinement and run.refinement.is_used else None
     ceded = np.zeros(len(points), bool)
     for branch in run.branches:
         ceded |= branch.holds(points.position, points.log_likelihood)
@@ -96,12 +96,12 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
         if ceded[rows[-1]] and rows[-1] != len(points) - 1:
             continue  # a branch has measured this mode better
         rows = rows[~ceded[rows] | (rows == rows[-1])]
-        dead, draws = posterior.apart(np.isin(np.arange(len(points)), rows))
+        dead, draws, _ = posterior.apart(np.isin(np.arange(len(points)), rows))
         log_z, error = _nested(run, dead, cells is None)
         estimate = log_z + log_mass, float(np.hypot(error, log_mass_err))
-        if drawn and log_z > -np.inf:
+        if drawn and posterior.weights[rows].any():
             kept = posterior.weights[rows].sum() / posterior.weights[labels == label].sum()
-            estimate = drawn.estimate(label, error, float(np.log(kept))) or estimate
+            estimate = drawn.estimate(label, error or np.inf, float(np.log(kept))) or estimate
         estimate = _with_draws(run, draws, *estimate)
 
         log_weights = posterior.log_weights[rows] - np.logaddexp.reduce(posterior.log_weights[rows])
@@ -174,15 +174,22 @@ def _climbs_from(run: Run, labels: np.ndarray, label: int) -> np.ndarray:
 class _Draws:
     """The weighted sample that refinement leaves, sorted into the modes."""
 
-    def __init__(self, run: Run, cells: Cells | None) -> None:
+    def __init__(self, run: Run, cells: Cells | None, labels: np.ndarray) -> None:
         assert run.refinement
         self.refinement, position = run.refinement, run.refinement.position
-        self.labels = cells.label(run.space, position) if cells else None
-        self.is_nested = np.isin(position[:, 0], run.record.position[:, 0])
+        self.weights, self.labels = run.refinement.weights, None
+        if run.refinement.dead_weights is None:  # format 1
+            self.labels = cells.label(run.space, position) if cells else None
+            self.is_nested = np.isin(position[:, 0], run.record.position[:, 0])
+            return
+        dead, _, fresh = run.posterior.apart(labels)
+        self.labels = np.append(dead, fresh) if cells else None
+        self.weights = np.append(run.refinement.dead_weights, self.weights)
+        self.is_nested = np.arange(len(self.weights)) < len(dead)
 
     def estimate(self, label: int, nested_error: float, shift: float) -> tuple[float, float] | None:
         """A mode's local evidence and its error, or None if the nested ones are better."""
-        whole, weights = self.refinement, self.refinement.weights
+        whole, weights = self.refinement, self.weights
         if self.labels is None and label >= 0:
             return whole.log_z + shift, whole.log_z_err
         member = np.asarray(self.labels == label)
@@ -192,7 +199,7 @@ class _Draws:
         pulls = weights * (member / share - 1)
         # What the fit missed is known from the nested samples, and no better than they know it.
         missed = weights[member & self.is_nested].sum() / share
-        error = float(np.sqrt(whole.log_z_err**2 + pulls @ pulls + (missed * nested_error) ** 2))
+        error = float(np.sqrt(whole.log_z_err**2 + pulls @ pulls + (missed * min(nested_error, 1)) ** 2))
         return (whole.log_z + float(np.log(share)) + shift, error) if error < nested_error else None
 
 

@@ -37,11 +37,13 @@ class Resumable:
         finished: the stored run, if it has already done what is `asked`.
     """
 
-    def __init__(self, setup: Setup, tally: Tally, file: Checkpoint, asked: Settings) -> None:
+    def __init__(
+        self, setup: Setup, tally: Tally, file: Checkpoint, asked: Settings, resumes: bool
+    ) -> None:
         self.setup, self.file, self.asked = setup, file, asked
         self.finished: Run | None = None
         self.diffusion: Settings | None = None  # the walkers' state, with `method="diffusive"`
-        stored = storage.read_run(file.path) if file.path and file.exists() else None
+        stored = file.stored if resumes else None
         probes, calls = identity.probe(setup.target, np)
         tally.add(setup, calls)
         self.problem = Problem.of(setup.prior, setup.model.args, probes)

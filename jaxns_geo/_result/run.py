@@ -56,8 +56,9 @@ class Run:
 
     @property
     def position(self) -> np.ndarray:
-        """Of the record's rows, then of the draws of found peaks, then of the best fits."""
+        """Of the record's rows, the draws of found peaks, those of refinement, and the best fits."""
         more = [self.found.draws.position] if self.found else []
+        more += [draws.position] if (draws := self.refinement and self.refinement.draws) else []
         more += [self.search.best] if self.search else []
         return np.concatenate([self.record.position, *more]) if more else self.record.position
 
@@ -156,7 +157,8 @@ class Run:
 
     @cached_property
     def posterior(self) -> Samples:
-        return Samples.of(self.record, self.found, self.rest()[0] if self.found else 0.0)
+        log_z_rest = self.rest()[0] if self.found else 0.0
+        return Samples.of(self.record, self.found, self.refinement, log_z_rest)
 
     def values_at(self, rows: np.ndarray | slice | int) -> Params:
         """A fixed parameter stays one value that stands for all."""

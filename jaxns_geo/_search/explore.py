@@ -13,7 +13,7 @@ from .._limits import MAX_SEARCH_NUMBERS
 from .._measure.bridge import DEFAULT_ERROR
 from .._measure.claim import Claim
 from .._measure.found import MATTERS, Found, Search
-from .._measure.refine import Fit
+from .._measure.refine import Refiner
 from .._model.changed import unchanged
 from .._model.program import Program
 from .._modes.neighbours import spaced
@@ -25,12 +25,12 @@ from .._tree import PyTree, Settings
 from . import weigh
 from .climb import Climber, prepare_to_climb
 from .courses import Courses
-from .peaks import MOST_PEAKS, Peaks, Summits
+from .peaks import MOST_PEAKS, Peaks
 from .starts import Starts, known_peaks
+from .summits import Summits
 from .surface import OutOfBudget, Ruler, Surface, height_of
 
-# Starts for each live point. Basins are smaller in more dimensions.
-_STARTS_A_DIM, _FEWEST_STARTS, _MOST_STARTS = 8, 16, 64
+_STARTS_A_LIVE = 16  # of a full descent: by default enough for a basin of 1e-4 of the prior
 # A costly likelihood gets one start for this many calls of the descent. A cheap one may spend this
 # many operations, which take a CPU less than a second.
 _CALLS_A_START, _FREE_OPERATIONS = 16, 2**28
@@ -79,15 +79,16 @@ class Explorer:
         self._lanes = _lanes(self.setup)
         self._has_gradient = prepare_to_climb(self._own.target, self._lanes)
 
+    @property
+    def is_on(self) -> bool:
+        return bool(self._lanes)
+
     def explore(
-        self, run: Run, tally: Tally, budget: Budget, show: Callable[[Settings], None]
-    ) -> tuple[Run, Fit | None]:
-        """The run with what was found, and a fit to its posterior if refinement can use that."""
+        self, run: Run, refiner: Refiner, tally: Tally, budget: Budget, show: Callable[[Settings], None]
+    ) -> Run:
+        """The run with what was found. `refiner` is that of its record."""
         setup, record, key = self.setup, run.record, fold(self.setup.key, 98)
-        if not self._lanes or run.ending != Status.CONVERGED:
-            return run, None
-        fitted = Fit.of(setup, record, fold(fold(setup.key, 100), 0))
-        rest: PyTree = fitted.density
+        rest = refiner.first
         best: PyTree = record.position[record.weights.argmax(), :, None]
         surface = Surface(self._own.target, best, tally, budget)
         if self._own is setup:
@@ -98,7 +99,7 @@ class Explorer:
             count = self._default_starts(tally, budget) if self.starts is None else self.starts
             draws = surface.draw(fold(key, 0), max(count, 64))
             courses = Courses.of(surface.space, draws.position, record.position, rest)
-            peaks = Peaks(surface, record, rest, courses.scale, self.wants_faint)
+            peaks = Peaks(surface, run, rest, refiner.latest, courses.scale, self.wants_faint)
             starts = Starts(surface, draws.position[:, :count], height_of(draws)[:count])
             search, ending = self._search(peaks, starts, courses, draws.position[:, :1024], key)
             run = dataclasses.replace(run, search=search)
@@ -111,12 +112,12 @@ class Explorer:
             ending = stop.args[0]
         if setup.by_products:
             setup.by_products.keep(run.position)
-        return dataclasses.replace(run, ending=ending), None if self.claim else fitted
+        return dataclasses.replace(run, ending=ending)
 
     def _default_starts(self, tally: Tally, budget: Budget) -> int:
-        target, live = self.setup.target, self.setup.num_live
-        full = live * min(max(_STARTS_A_DIM * target.space.dim, _FEWEST_STARTS), _MOST_STARTS)
+        target, live = self.setup.target, self.setup.full_live
         affordable = tally.calls // _CALLS_A_START
+        full = _STARTS_A_LIVE * live
         if isinstance(target._likelihood, Program) and not target._batching.packs:
             free = min(_FREE_OPERATIONS / target._likelihood.cost, full * live / _FULL_LIVE)
             affordable = max(affordable, int(free))
@@ -127,7 +128,7 @@ class Explorer:
     def _search(
         self, peaks: Peaks, starts: Starts, courses: Courses, draws: PyTree, key: Key
     ) -> tuple[Search, Status]:
-        surface, record, count = peaks.surface, peaks.record, len(starts.height)
+        surface, record, count = peaks.surface, peaks.run.record, len(starts.height)
         climber = Climber(surface, self._lanes, self._has_gradient)
         ruler, climbs = Ruler.of(surface.space, draws), max(self._lanes, count // _STARTS_A_CLIMB)
         summits = Summits(surface, ruler, draws[:, :0], starts.height[:0], np.zeros(0, int))
@@ -148,8 +149,8 @@ class Explorer:
             if has_grown:
                 climb_from(_unclaimed(peaks, self._lanes, round_), courses.near, keys[0])
             known = known_peaks(summits, draws)
-            starts.compare(known, summits)
-            dead.compare(known, summits)
+            starts.compare(known, summits, quiet)
+            dead.compare(known, summits, quiet)
             suspects, chance = starts.suspects(keys[1], climbs)
             hits = climb_from(starts.position[:, suspects], courses.far, keys[2])
             stranded = dead.stranded(keys[3], climbs, level)
@@ -179,7 +180,7 @@ class Explorer:
             peaks.efficiency,
             shares,
             (self.target_error or DEFAULT_ERROR) / 2,
-            self.target_ess or 0,
+            self.target_ess or self.setup.default_ess(run.record),
         )
         draws, log_terms, counts, cut = weigh.measure(surface, claim, key, *goals)
         # What the cap cuts off is left to the live points, which is a loss if they aren't there.
@@ -199,7 +200,7 @@ def highest_likelihood(setup: Setup, record: Record, tally: Tally, budget: Budge
     """The highest ln L on the climbs from a record's best points."""
     lanes, key = _lanes(setup), fold(setup.key, 97)
     x: PyTree = record.position[-lanes:].T
-    rest: PyTree = Fit.of(setup, record, key).density
+    rest: PyTree = Refiner(setup, record, key).first
     surface, draws = Surface(setup.target, x[:, -1:], tally, budget), record.log_birth == -np.inf
     courses = Courses.of(surface.space, record.position[draws].T, record.position, rest)
     ends = Climber(surface, lanes, prepare_to_climb(setup.target, lanes))(x, courses.near)[0]
@@ -217,13 +218,13 @@ def _heights(record: Record) -> np.ndarray:
 
 
 def _columns(peaks: Peaks) -> PyTree:
-    return peaks.summits().T if peaks.claim else peaks.record.position[:0].T
+    return peaks.summits().T if peaks.claim else peaks.run.record.position[:0].T
 
 
 def _unclaimed(peaks: Peaks, count: int, round_: int) -> np.ndarray:
     """Posterior samples to climb from: the best, a fair few, and the worst fitted."""
-    record = peaks.record
-    rows = np.unique(resample(record.weights, 32 * count, 1 / (round_ + 2)))
+    record, weights = peaks.run.posterior.points, peaks.run.posterior.weights
+    rows = np.unique(resample(weights, 32 * count, 1 / (round_ + 2)))
     x: PyTree = record.position[rows].T
     heights: PyTree = _heights(record)[rows]
     if peaks.claim:
@@ -239,7 +240,7 @@ def _best_fits(
     climber: Climber, courses: Courses, summits: Summits, peaks: Peaks
 ) -> tuple[np.ndarray, ...]:
     """Climb the likelihood alone, from the best sample and from the top of each mode."""
-    record, surface = peaks.record, peaks.surface
+    record, surface = peaks.run.record, peaks.surface
     lowest = _heights(record)[resample(record.weights, 1, MATTERS)[0]]
     rows = np.flatnonzero(summits.height >= lowest)[: climber.lanes - 1]
     x: PyTree = np.hstack([record.position[-1:].T, summits.position[:, rows], _columns(peaks)])

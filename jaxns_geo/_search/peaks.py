@@ -1,4 +1,4 @@
-"""From the ends of the climbs to the peaks that matter."""
+"""From the summits to the peaks that matter."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,21 +9,24 @@ import numpy as np
 from .._measure import errors
 from .._measure.bridge import DISAGREEMENT
 from .._measure.claim import Claim, peaks_of, taken
+from .._measure.densities import Factored
 from .._measure.found import MATTERS
 from .._mixture import Density
 from .._modes.peaks import DEPTH
 from .._random import Key, fold
-from .._record import Record, resample
+from .._record import resample
+from .._result.run import Run
 from .._tree import PyTree, float_type
 from . import weigh
-from .climb import LEGS, Climber, Course
 from .laplace import laplace
-from .surface import Ruler, Surface
+from .summits import Summits
+from .surface import Surface
 
 MOST_PEAKS = 384
 _GROUP = 8  # peaks that get Laplace's estimate at once. Lower ones follow only if one matters.
 _POSTERIOR_POINTS, _NEAREST = 2048, 32
 UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than the fit
+_UNDRAWN = 16.0  # and any summit, beside refinement, whose draws measure those with a smaller ratio
 # The live points are short of a peak if their estimate is this many nats too low, and this many
 # errors. With under a quarter of its evidence, they have missed it.
 _SHORTFALL, _ERRORS, _MISSED = 0.4, 3.0, math.log(4)
@@ -34,65 +37,13 @@ _TWIN = 3.0  # nats: one fit this close to another's top is of the same peak
 
 
 @dataclass
-class Summits:
-    """The distinct ends of all climbs, by falling height."""
-
-    surface: Surface
-    ruler: Ruler
-    position: np.ndarray  # (size, summits)
-    height: np.ndarray
-    hits: np.ndarray  # the starts whose climbs ended on each
-
-    def climb(self, climber: Climber, x: PyTree, course: Course) -> np.ndarray:
-        """Returns the indices of the summits that are new, or are higher now.
-
-        Rprop's steps dwindle on a sharp ridge. So new summits are climbed from, until that fails.
-        """
-        old = self.height
-        for leg in range(LEGS):
-            if not x.shape[1]:
-                break
-            ends, heights = climber(x, course)
-            has_gained = heights > self.surface.heights(x) + DEPTH
-            rows = self._add(ends, heights, is_first=leg == 0)
-            rows = rows[np.isin(self.height[rows], heights[has_gained])]
-            x = self.position[:, rows[: climber.lanes]] if len(self.height) > 1 else x[:, :0]
-        return np.flatnonzero(~np.isin(self.height, old))
-
-    def _add(self, x: PyTree, height: PyTree, is_first: bool) -> np.ndarray:
-        """Take in more ends, and return the indices of those that stand as summits.
-
-        An end joins the nearest higher one unless a valley parts them (Maree et al. 2018).
-        """
-        is_valid = height > -np.inf
-        hits = np.concatenate([self.hits, np.full(is_valid.sum(), int(is_first))])
-        x, height = (
-            np.hstack([self.position, x[:, is_valid]]),
-            np.append(self.height, height[is_valid]),
-        )
-        # An old summit stands until an end is clearly higher.
-        is_old = np.arange(len(height)) < len(self.height)
-        order = np.argsort(-height - DEPTH / 2 * is_old, kind="stable")
-        x, height, hits, is_old = x[:, order], height[order], hits[order], is_old[order]
-        squares: PyTree = self.ruler.squares(self.surface.space, x, x)
-        higher = np.where(np.tri(len(height), k=-1, dtype=bool), squares, np.inf).argmin(axis=1)
-        rows = np.flatnonzero(~(is_old & is_old[higher]) & (np.arange(len(height)) > 0))
-        lower = np.minimum(height[rows], height[higher[rows]])
-        joins = rows[self.surface.dips(x[:, rows], x[:, higher[rows]], lower) < DEPTH / 2]
-        for row in joins[::-1]:
-            hits[higher[row]] += hits[row]
-        kept = np.setdiff1d(np.arange(len(height)), joins)
-        self.position, self.height, self.hits = x[:, kept], height[kept], hits[kept]
-        return np.flatnonzero(~is_old[kept])
-
-
-@dataclass
 class Peaks:
     """Those that are to have draws of their own. Each list has an entry for each."""
 
     surface: Surface
-    record: Record
+    run: Run  # with the best posterior so far
     rest: Density  # fitted to the record's posterior
+    latest: Factored  # that refinement drew from
     scale: PyTree  # (dim,): the width of the prior
     wants_faint: bool
     claim: Claim | None = None
@@ -102,7 +53,13 @@ class Peaks:
     _is_short: bool = False  # whether the live points are, of any peak
 
     def __post_init__(self) -> None:
-        self._posterior = self.record.take(resample(self.record.weights, _POSTERIOR_POINTS))
+        samples, (self.log_z, self._error) = self.run.posterior, self.run.estimate
+        self._posterior = samples.points.take(resample(samples.weights, _POSTERIOR_POINTS))
+        self._seen = min(samples.ess, _POSTERIOR_POINTS)
+        self._is_refined = samples.points is not self.run.record
+        if not self._is_refined:
+            # The bootstrap's error grows with the very drift of the modes that is looked for here.
+            self._error = errors.log_z_errors(self.run.record)["shrinkage"]
 
     def __len__(self) -> int:
         return len(self.efficiency)
@@ -121,7 +78,7 @@ class Peaks:
     @property
     def is_lost(self) -> np.ndarray:
         """Missed by more than chance. Of hundreds of light modes, a few get no sample anyway."""
-        expected = np.exp(self.log_shares) * min(self.record.ess, _POSTERIOR_POINTS)
+        expected = np.exp(self.log_shares) * self._seen
         return self.is_missed & ((expected > _SURELY_SEEN) | (self.log_shares > math.log(_WEIGHTY)))
 
     @property
@@ -133,42 +90,48 @@ class Peaks:
         assert self.claim
         gaps, shares = (
             self.claim.log_z - self.live_log_z,
-            np.exp(self.live_log_z - self.record.log_z),
+            np.exp(self.live_log_z - self.log_z),
         )
         if shares.sum() < 0.5:
             return False
         order = np.argsort(gaps)
         low, *_, high = gaps[order[resample(shares[order], 5)]]
-        limit = DISAGREEMENT * math.hypot(errors.log_z_error(self.record), _ROUGHNESS)
+        limit = DISAGREEMENT * math.hypot(errors.log_z_error(self.run.record), _ROUGHNESS)
         return low > limit or high < -limit - 1
 
     def _log_z(self) -> float:
         if not self.claim:
-            return self.record.log_z
-        unclaimed = max(1 - np.exp(self.live_log_z - self.record.log_z).sum(), 1e-9)
+            return self.log_z
+        unclaimed = max(1 - np.exp(self.live_log_z - self.log_z).sum(), 1e-9)
         return np.logaddexp.reduce(
-            self.claim.log_z, initial=self.record.log_z + math.log(unclaimed)
+            self.claim.log_z, initial=self.log_z + math.log(unclaimed)
         )
 
     def examine(self, summits: Summits, new: np.ndarray, key: Key) -> None:
         """Adopt those of the `new` summits that need draws of their own.
 
         Once the live points are short of one, all that suit importance sampling are adopted. To
-        leave them only the modes in which they had been lucky would bias their estimate.
+        leave them only the modes in which they had been lucky would bias their estimate, though not
+        that of refinement.
         """
         was_short = self._is_short
         self._examine_down(summits, new, fold(key, 0))
-        if self._is_short and not was_short:
+        if self._is_short and not was_short and not self._is_refined:
             self._examine_down(summits, np.arange(len(summits.height)), fold(key, 1))
 
     def _examine_down(self, summits: Summits, rows: np.ndarray, key: Key) -> None:
+        if not len(rows):
+            return
         x: PyTree = summits.position[:, rows]
         if not self.wants_faint:
             # Whatever is lower than nearly all of the posterior can hold no more than that does.
             lowest = (self._posterior.log_likelihood + self._posterior.log_prior).min()
             is_wanted = summits.height[rows] > lowest
-            if np.sum(summits.height > lowest) == 1:
-                excess = summits.height[rows] - self.record.log_z - self.rest.log_density(x)
+            if self._is_refined:
+                excess = summits.height[rows] - self.log_z - self.latest.log_density(x)
+                is_wanted &= ~(excess < math.log(_UNDRAWN))
+            elif np.sum(summits.height > lowest) == 1:
+                excess = summits.height[rows] - self.log_z - self.rest.log_density(x)
                 is_wanted &= excess > math.log(UNFITTED)
             x = x[:, is_wanted]
         if self.claim:
@@ -195,7 +158,7 @@ class Peaks:
         first = len(self)
         if self.claim:
             new, log_z = jax.tree.map(lambda *p: np.concatenate(p), self.claim[:2], (new, log_z))
-        self.claim = Claim(new, log_z, self.rest, float_type().type(self.record.log_z))
+        self.claim = Claim(new, log_z, self.rest, float_type().type(self.log_z))
         self.efficiency = np.append(self.efficiency, np.ones(len(rows)))
         self.neighbour += [self._neighbour(peak) for peak in range(first, len(self))]
         self._keep(self._is_wanted(first, is_rough=True) & ~self._is_twin(first))
@@ -214,16 +177,15 @@ class Peaks:
     def _is_wanted(self, first: int, is_rough: bool) -> np.ndarray:
         """Which of the peaks from `first` on to keep, by Laplace's estimate or a better one."""
         assert self.claim
-        record, log_z = self.record, np.asarray(self.claim.log_z)
+        log_z = np.asarray(self.claim.log_z)
         x: PyTree = self._posterior.position.T
         peak, is_claimed, _ = self.claim.owned(x)
         share = np.bincount(peak[is_claimed], minlength=len(self)) / _POSTERIOR_POINTS
-        self.live_log_z = np.log(share) + record.log_z
+        self.live_log_z = np.log(share) + self.log_z
         # On a ridge, a few huge weights can inflate the estimate of a piece that isn't missed.
         log_sure = np.log(np.minimum(self.efficiency / _TRUSTED, 1))
-        expected = np.exp(log_z + log_sure - record.log_z) * min(record.ess, _POSTERIOR_POINTS)
-        # The bootstrap's error grows with the very drift of the modes that is looked for here.
-        error = np.sqrt(1 / expected + errors.log_z_errors(record)["shrinkage"] ** 2)
+        expected = np.exp(log_z + log_sure - self.log_z) * self._seen
+        error = np.sqrt(1 / expected + self._error**2)
         gap = -np.logaddexp(self.live_log_z - log_z - log_sure, -np.log(expected))
         is_short = gap > np.maximum(_SHORTFALL, _ERRORS * error) / (1 + is_rough)
         # Of hundreds of light modes, a few are short by chance, and the others make up for it.

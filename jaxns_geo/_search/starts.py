@@ -7,7 +7,7 @@ import numpy as np
 from .._random import Key
 from .._tree import PyTree
 from . import screen
-from .peaks import Summits
+from .summits import Summits
 from .surface import Surface
 
 _MOST_KNOWN = 64  # peaks that the starts are compared with
@@ -28,8 +28,11 @@ class Starts:
         self.bins = np.full(len(self.height), screen.INVALID, np.int32)
         self._is_open = self.height > -np.inf
 
-    def compare(self, known: screen.Known, summits: Summits) -> None:
-        """Try the starts that are still unexplained against the likeliest peaks that are left."""
+    def compare(self, known: screen.Known, summits: Summits, quiet: int) -> None:
+        """Try the starts that are still unexplained against the likeliest peaks that are left.
+
+        After `quiet` rounds that found nothing, fewer are tried.
+        """
         tops, x = np.asarray(known.height), self.position
         for turn in range(min(_TRIES, len(tops))):
             counts = np.asarray(screen.crowding(self.bins))
@@ -37,7 +40,7 @@ class Starts:
             if self._tried:  # each further try goes to fewer starts
                 rows = rows[counts[self.bins[rows]] < _COMMON * len(self.bins)]
                 rows = rows[np.argsort(counts[self.bins[rows]], kind="stable")]
-                rows = rows[: len(self.bins) >> (turn + (turn == 0))]
+                rows = rows[: len(self.bins) >> (max(turn, 1) + 2 * quiet)]
             order = np.argsort(-tops)
             tried = np.array([each[rows] for each in self._tried]).reshape(
                 len(self._tried), len(rows)

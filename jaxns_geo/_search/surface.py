@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from .._arrays import matmul, namespace
-from .._compiled import staged
 from .._descend.loop import Budget, Tally
 from .._model.target import Points, Target
 from .._random import Key, split
@@ -51,7 +50,7 @@ class Surface:
 
     def points(self, x: Array) -> Points:
         xp, x = namespace(x), x.astype(self.inside.dtype)
-        log_prior = self.log_prior(x)
+        log_prior = self.target._log_prior(x)
         is_inside = xp.isfinite(log_prior)
         self.reserve(x.shape[1])
         safe = x if xp is np else jnp.where(is_inside[None], x, self.inside)
@@ -70,15 +69,6 @@ class Surface:
         rows = list(new.values())
         self._seen.update(zip(new, self._evaluate(x[:, rows], active[rows]), strict=True))
         return np.array([self._seen.get(key, np.finfo(x.dtype).min) for key in keys], x.dtype)
-
-    def log_prior(self, x: Array) -> Array:
-        if namespace(x) is jnp:
-            return self.target.prior.log_density(x)
-        lanes, width = x.shape[1], max(self.target._batching.width, 256)
-        padded = np.pad(x, ((0, 0), (0, -lanes % width)), mode="edge")
-        parts = [padded[:, start : start + width] for start in range(0, lanes, width)]
-        found = [_log_prior.jitted(self.target.prior, part) for part in parts]
-        return np.concatenate([x[0, :0], *found])[:lanes]  # type: ignore[return-value]
 
     def draw(self, key: Key, count: int) -> Points:
         self.reserve(count)
@@ -112,9 +102,6 @@ class Surface:
             self.tally.searched += int(calls)
             self.tally.gradients += int(gradients)
             self.report()
-
-
-_log_prior = staged(lambda prior, x: prior.log_density(x))
 
 
 def height_of(points: Points, power: Array | float = 1.0) -> Array:

@@ -10,7 +10,7 @@ from .._arrays import namespace
 from .._compiled import staged
 from .._measure.bridge import has_light_tail, pareto_k
 from .._measure.claim import Claim, refitted, taken
-from .._measure.found import MATTERS, Found
+from .._measure.found import MATTERS
 from .._mixture import Density
 from .._model.target import Points
 from .._random import Key, fold
@@ -120,7 +120,7 @@ def measure(
     log_terms = np.ravel(draws.log_weights - np.log(counts[peaks])[:, None])
     rows = np.flatnonzero(log_terms > -np.inf)
     return (
-        Found.rows_of(draws.points, np.repeat(peaks, LANES)).take(rows),
+        Record.of_draws(draws.points, np.repeat(peaks, LANES)).take(rows),
         log_terms[rows],
         counts,
         cut,

@@ -22,6 +22,7 @@ class Survivors(NamedTuple):
     contour: Array
     log_volume: Array  # ln X: the prior mass above the contour
     dead: Array  # (size, lanes): the points that have just died, halved in the same way
+    is_light: ArrayLike = False  # refinement will measure the evidence, so chains may be short
 
 
 class Report(NamedTuple):

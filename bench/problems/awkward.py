@@ -1,0 +1,54 @@
+"""Products of many simple factors, whose posteriors no single mixture fits well."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+import jaxns_geo as jg
+from bench.problems.integrals import log_integral, log_normal
+from bench.problems.problem import Problem, with_modes
+
+
+def edges():
+    """Ten beta densities. Those with an exponent below 1 are infinite at a bound."""
+    a = np.array([0.5, 0.5, 2.0, 0.7, 5.0, 0.4, 1.0, 3.0, 0.8, 10.0])
+    b = np.array([0.5, 3.0, 0.6, 0.7, 2.0, 1.5, 4.0, 3.0, 8.0, 0.5])
+
+    def log_likelihood(params):
+        x = params["x"]
+        return jnp.sum((a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - scipy.special.betaln(a, b))
+
+    return Problem("edges", log_likelihood, {"x": jg.Uniform(0, 1, shape=10)}, 0.0, dim=10)
+
+
+def wells(count=12):
+    """Independent double wells, each a little tilted, so 2**count modes."""
+
+    def log_factor(x):
+        return -8 * (x**2 - 1) ** 2 + 0.2 * x
+
+    log_z = count * (log_integral(log_factor, -3, 3) - math.log(6))
+    prior = {"x": jg.Uniform(-3, 3, shape=count)}
+    name = "wells" + str(count) * (count != 12)
+    return Problem(name, lambda params: jnp.sum(log_factor(params["x"])), prior, log_z, dim=count)
+
+
+def log_gamma(dim=10):
+    """The four skewed modes of Beaujean & Caldwell (2013)."""
+    skewed = (dim + 2) // 2
+
+    def log_skewed(x):
+        return x - jnp.exp(x)
+
+    def log_likelihood(params):
+        x = params["x"]
+        first = jnp.logaddexp(log_skewed(x[0] - 10), log_skewed(x[0] + 10))
+        second = jnp.logaddexp(log_normal(x[1], 10, 1.0), log_normal(x[1], -10, 1.0))
+        rest = jnp.sum(log_skewed(x[2:skewed] - 10)) + jnp.sum(log_normal(x[skewed:], 10, 1.0))
+        return first + second + rest - math.log(4)
+
+    modes = [-dim * math.log(60) - math.log(4)] * 4
+    prior = {"x": jg.Uniform(-30, 30, shape=dim)}
+    return with_modes(f"log_gamma{dim}", log_likelihood, prior, modes, dim=dim)
