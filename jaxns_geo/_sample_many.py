@@ -1,7 +1,6 @@
 """`sample_many`: one model, fitted to each of many data sets."""
 
 import contextlib
-import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
@@ -11,22 +10,20 @@ import numpy as np
 
 from ._checks import check_args, check_flag, check_positive
 from ._descend.batch import Batches, Job, Plan
-from ._descend.loop import Budget, NoEvidence
+from ._descend.loop import Budget
 from ._descend.setup import TOLERANCE, Setup, prepare
+from ._measure_many import measure_many
 from ._model.data import UnsafeData, first_reading, is_alike
 from ._model.external import refuse_external
-from ._model.identity import Problem
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
 from ._progress import Choice, Progress
-from ._random import Seed, fold
+from ._random import Seed
 from ._result.checkpoint import Checkpoint
-from ._result.many import Failure, Results, Survey
+from ._result.many import Results, Survey
 from ._result.result import Result
-from ._result.run import Run
 from ._result.storage import PathLike
-from ._search.explore import Explorer, check_search
-from ._status import SamplingWarning, Status
-from ._targets import Targets
+from ._search.explore import check_search
+from ._status import SamplingWarning
 from ._tree import is_concrete, is_traced
 from .kernels import Kernel
 
@@ -101,11 +98,15 @@ def sample_many(
         calls = sum(run.num_calls for run in survey.runs.values())
         with file.holding_signals():
             file.save(survey.write, now=True)
-            for ended, running in batches.turns([i for i in range(count) if i not in survey.runs]):
-                survey.runs |= {job.index: _finish(job, budget, refine, search) for job in ended}
+            ended: list[Job] = []
+            for new, running in batches.turns([i for i in range(count) if i not in survey.runs]):
+                ended += new
+                while len(ended) >= batches.plan.width or (ended and not running):
+                    jobs, ended = ended[: batches.plan.width], ended[batches.plan.width :]
+                    survey.runs |= measure_many(batches, jobs, refine, search)
+                    calls += sum(job.tally.calls for job in jobs)
                 file.save(survey.write, now=len(survey.runs) == count)
-                calls += sum(job.tally.calls for job in ended)
-                spent = calls + sum(job.tally.calls for job in running)
+                spent = calls + sum(job.tally.calls for job in running + ended)
                 shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
 
     results = Results([survey.runs[index] for index in range(count)], setup)
@@ -119,28 +120,6 @@ def sample_many(
             stacklevel=2,
         )
     return results
-
-
-def _finish(job: Job, budget: Budget, refine: bool, search: int) -> Run | Failure:
-    if isinstance(job.ending, NoEvidence) or not job.descent:
-        return Failure(str(job.ending), job.tally.calls)
-    setup = job.descent.setup
-    run = Run.of(job.descent, Problem.of(setup.prior, setup.model.args, job.probes), job.ending)
-    run = run.with_rounding(setup, job.tally)
-    explorer, key = Explorer(setup, search), fold(setup.key, 100)
-    try:
-        run, fitted = explorer.explore(run, job.tally, budget, lambda _: None)
-        if run.found:
-            inputs = fitted, explorer.claim, job.tally, budget, lambda _: None
-            run = Targets(refine, None, None).meet(setup, run, *inputs)
-        elif refine and run.ending == Status.CONVERGED:
-            fitted = Fit.of(setup, run.record, key, is_one_of_many=True)
-            run = dataclasses.replace(
-                run, refinement=refined(setup, fitted, key, job.tally, budget)
-            )
-    except NoEvidence as error:
-        return Failure(str(error), job.tally.calls)
-    return run.finished(setup, job.tally).uncached()
 
 
 def _split(args: tuple) -> tuple[int, list[np.ndarray], tuple]:

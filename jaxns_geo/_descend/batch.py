@@ -139,7 +139,9 @@ class Batches:
             except NoEvidence as error:
                 job.ending = error
 
-    def each(self, fn: Callable[..., PyTree], jobs: list[Job], inputs: list[PyTree]) -> list[PyTree]:
+    def each(
+        self, fn: Callable[..., PyTree], jobs: list[Job], inputs: list[PyTree]
+    ) -> list[PyTree]:
         """`fn(target, its input)` for at most one batch of jobs, in one program."""
         stacks = self._data([job.index for job in jobs]), self._stack(inputs)
         return _unstack(_each(self.plan, fn, self.setup.target, *stacks))[: len(jobs)]

@@ -85,7 +85,9 @@ class Descent:
     @classmethod
     def begin(cls, setup: Setup, tally: Tally, state: State | None = None) -> "Descent":
         """From the first draws of the prior, which `state` has if it is given."""
-        state = state or init(setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance)
+        state = state or init(
+            setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance
+        )
         state = replaced(state, _is_light=np.bool_(setup.stands_for))
         tally.add(setup, state._calls)
         if state.status == Status.INVALID_PRIOR:

@@ -94,7 +94,9 @@ class _Points:
     bounds: np.ndarray  # (2, size)
 
     def part(self, blocks: np.ndarray) -> tuple[np.ndarray, "_Points"]:
-        kinds = [dataclasses.replace(f, count=1) for f in self.space.factors for _ in range(f.count)]
+        kinds = [
+            dataclasses.replace(f, count=1) for f in self.space.factors for _ in range(f.count)
+        ]
         space, rows = Product._of(kinds[b] for b in blocks), np.isin(self.space.block_of(), blocks)
         part = _Points(space, self.x[rows], self.weights, self.ess, self.bounds[:, rows])
         return np.flatnonzero(rows), part

@@ -61,7 +61,7 @@ class Spins(NamedTuple):
         inputs, is_made = self._decisions(x)
         log_q = (is_made * np.log(self._chance(inputs[1:] * (self.coupling @ inputs)))).sum(axis=0)
         high = self.low + 1 + np.bincount(self.owner, minlength=len(self.low))
-        return np.where(((self.low <= x.T) & (x.T < high)).all(axis=1), log_q, -np.inf)
+        return np.where(((self.low <= x.T) & (high > x.T)).all(axis=1), log_q, -np.inf)
 
     def _chance(self, logit: np.ndarray) -> np.ndarray:
         return 0.5 + (1 - _DEFENSIVE / len(self.owner)) * np.tanh(logit / 2) / 2

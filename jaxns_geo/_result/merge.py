@@ -169,7 +169,9 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
         return pooled
     given = dict(zip(used, shares, strict=True))
     dead = [
-        given[own] * own.dead_weights if (own := run.refinement) in given else 0 * run.record.weights
+        given[own] * own.dead_weights
+        if (own := run.refinement) in given
+        else 0 * run.record.weights
         for run in runs
     ]
     return dataclasses.replace(

@@ -199,7 +199,9 @@ class _Draws:
         pulls = weights * (member / share - 1)
         # What the fit missed is known from the nested samples, and no better than they know it.
         missed = weights[member & self.is_nested].sum() / share
-        error = float(np.sqrt(whole.log_z_err**2 + pulls @ pulls + (missed * min(nested_error, 1)) ** 2))
+        error = float(
+            np.sqrt(whole.log_z_err**2 + pulls @ pulls + (missed * min(nested_error, 1)) ** 2)
+        )
         return (whole.log_z + float(np.log(share)) + shift, error) if error < nested_error else None
 
 

@@ -40,7 +40,10 @@ class Samples:
             return cls(record, record.log_weights, slice(len(record)), record, None)
         with np.errstate(divide="ignore"):
             if refinement and draws:
-                dead, fresh = np.log(np.asarray(refinement.dead_weights)), np.log(refinement.weights)
+                dead, fresh = (
+                    np.log(np.asarray(refinement.dead_weights)),
+                    np.log(refinement.weights),
+                )
             else:
                 kept = found.kept if found else 1.0
                 dead, fresh = record.log_weights + np.log(kept), np.zeros(0)

@@ -84,7 +84,12 @@ class Explorer:
         return bool(self._lanes)
 
     def explore(
-        self, run: Run, refiner: Refiner, tally: Tally, budget: Budget, show: Callable[[Settings], None]
+        self,
+        run: Run,
+        refiner: Refiner,
+        tally: Tally,
+        budget: Budget,
+        show: Callable[[Settings], None],
     ) -> Run:
         """The run with what was found. `refiner` is that of its record."""
         setup, record, key = self.setup, run.record, fold(self.setup.key, 98)

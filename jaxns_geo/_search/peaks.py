@@ -103,9 +103,7 @@ class Peaks:
         if not self.claim:
             return self.log_z
         unclaimed = max(1 - np.exp(self.live_log_z - self.log_z).sum(), 1e-9)
-        return np.logaddexp.reduce(
-            self.claim.log_z, initial=self.log_z + math.log(unclaimed)
-        )
+        return np.logaddexp.reduce(self.claim.log_z, initial=self.log_z + math.log(unclaimed))
 
     def examine(self, summits: Summits, new: np.ndarray, key: Key) -> None:
         """Adopt those of the `new` summits that need draws of their own.

@@ -175,7 +175,9 @@ class Auto(Fitted):
         space, (x, weights) = target.space, _fitted_points(target.space, given)
         one, log_q = _mixture.fit_one(space, x, weights)
         is_mixed = self._needs_more(space, given, log_q)
-        steps, local = self._divide(tuning, space, is_mixed & ~namespace(key).asarray(given.is_light))
+        steps, local = self._divide(
+            tuning, space, is_mixed & ~namespace(key).asarray(given.is_light)
+        )
 
         def run(densities: Density, is_chosen: Array) -> tuple[Points, Array, Calls]:
             # Under `vmap` both branches run, so the one that isn't chosen takes no steps.

@@ -1,0 +1,75 @@
+"""From a batch of finished descents to their runs. One compiled program refines them all."""
+
+from dataclasses import dataclass, replace
+
+from ._descend.batch import Batches, Job
+from ._descend.loop import Budget, NoEvidence
+from ._descend.setup import Setup
+from ._measure.first_fit import Parts
+from ._measure.one_round import Outcome, refine_once
+from ._measure.refine import Refinement
+from ._model.identity import Problem
+from ._model.target import Target
+from ._progress import Progress
+from ._random import fold
+from ._result.many import Failure
+from ._result.run import Run
+from ._search.explore import Explorer
+from ._status import Status
+from ._targets import Targets
+
+# One batch of refinement's draws joins the samples.
+_LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 9216, 2**16
+
+
+def measure_many(
+    batches: Batches, jobs: list[Job], refine: bool, search: int
+) -> dict[int, Run | Failure]:
+    """By index. With a search, each run is measured on its own, as `sample` would do it."""
+    runs: dict[int, Run | Failure] = {}
+    waiting: list[tuple[Job, Setup, Run]] = []
+
+    def finish(job: Job, setup: Setup, run: Run, outcome: Outcome | None = None) -> None:
+        try:
+            if outcome and outcome.figures["num_draws"]:
+                job.tally.add(setup, outcome.calls)
+                run = replace(run, refinement=Refinement.of_one_round(outcome, run.record))
+            elif search:
+                inputs = Explorer(setup, search), job.tally, batches.budget, Progress(False)
+                run = Targets(refine, None, None).meet(run, *inputs)
+            runs[job.index] = run.finished(setup, job.tally).uncached()
+        except NoEvidence as error:
+            runs[job.index] = Failure(str(error), job.tally.calls)
+
+    for job in jobs:
+        if isinstance(job.ending, NoEvidence) or not job.descent:
+            runs[job.index] = Failure(str(job.ending), job.tally.calls)
+            continue
+        setup = job.descent.setup
+        run = Run.of(job.descent, Problem.of(setup.prior, setup.model.args, job.probes), job.ending)
+        run = run.with_rounding(setup, job.tally)
+        if refine and not search and run.ending == Status.CONVERGED and run.record.log_height[0]:
+            waiting.append((job, setup, run))
+        else:
+            finish(job, setup, run)
+    if waiting:
+        requests = [_request(*each, batches.budget) for each in waiting]
+        refined = _Refine(batches.setup.num_live), [job for job, _, _ in waiting], requests
+        for each, outcome in zip(waiting, batches.each(*refined), strict=True):
+            finish(*each, outcome)
+    return runs
+
+
+@dataclass(frozen=True)
+class _Refine:
+    num_live: int
+
+    def __call__(self, target: Target, request: tuple) -> Outcome:
+        key, parts, limits = request
+        return refine_once(target, key, parts, self.num_live, _LANES, limits)
+
+
+def _request(job: Job, setup: Setup, run: Run, budget: Budget) -> tuple:
+    parts = Parts.of(run.record, setup.num_live, setup.target.space.dim)
+    most = min(max(job.tally.calls, _MOST_DRAWS), budget.max_calls - job.tally.calls)
+    return fold(setup.key, 100), parts, (float(_LEAST_DRAWS), float(most))
