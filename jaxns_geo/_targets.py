@@ -20,7 +20,8 @@ from ._status import Status
 _MOST_ROUNDS = 20
 _MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
 _DRAWS_A_SAMPLE = 8  # the most that are spent on each effective sample, unless it is asked for
-_LEAST_SPENDING = 0.1  # of the descent's calls go to refinement too, if they are cheap
+# For each live point of a full descent. They take a cheap likelihood less time than the descent.
+_CHEAP_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -92,11 +93,11 @@ class Targets:
         error, ess = self.target_error or DEFAULT_ERROR, setup.default_ess(run.record)
         spent, ess = tally.calls - tally.searched, max(ess, self.target_ess or 0)
         most = min(max(2 * spent, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
-        least = 0 if setup.target._batching.packs else min(_LEAST_SPENDING * spent, most)
+        least = 0 if setup.target._batching.packs else _CHEAP_DRAWS * setup.full_live
         if self.target_error or self.target_ess:
             least, most = 0, _MOST_DRAWS
         if not run.found:
-            return Goal(error, ess, least, most)
+            return Goal(error, ess, least, max(least, most))
         log_z, nested_error = run.rest(is_refined=False)
         share = math.exp(log_z - run.nested_estimate[0])
         matters = share * nested_error > error / 4 or share**2 / run.record.ess > 0.1 / ess

@@ -126,7 +126,7 @@ def estimate(rounds: Round, held: Posterior) -> Estimate:
 def verdict(
     found: Estimate, count: Array, weights: Array, nested_error: ArrayLike, disagreement: float
 ) -> tuple[Array, dict[str, Array]]:
-    """An index into `FALLBACKS` or -1, and the figures behind it. `weights` are some damped ones."""
+    """An index into `FALLBACKS` or -1, and the figures behind it. `weights` are damped."""
     figures = {
         "num_draws": count,
         "ess": found.ess,

@@ -6,6 +6,7 @@ simplest density that fits it. A wrong choice costs only efficiency, since the w
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,9 +23,10 @@ from .opened import Opening, bounds_of
 from .spins import Spins
 
 _COMPONENTS = (1, 4, 16, 48)
-_ROUNDS = 16
+_ROUNDS = 12
 _DEFENSIVE = 0.04  # of the draws have heavy tails in some group
-_CLOSE = 0.1  # a variance of ln w that is not worth a larger fit
+_POINTS_A_PARAMETER, _FEW_DIMENSIONS = 40, 4
+_CLOSE = 0.1  # for each component: a variance of ln w that is not worth a larger fit
 _GAIN = 0.02  # nats that a larger mixture must gain
 # Dependences that tie two blocks together. Chains' relatives can feign a weak one.
 _DEPENDENT = (0.25, 0.01)
@@ -114,58 +116,60 @@ def fit(
     weights: np.ndarray,
     ess: float,
     latest: Factored,
+    is_thorough: bool,
 ) -> Factored:
-    """A density for weighted points, whose ln(L π) are `heights`. It is `latest` if none is better."""
+    """A density for weighted points, whose ln(L π) are `heights`, or else the `latest`.
+
+    Unless `is_thorough`, only one component for all the blocks is tried, which takes no time.
+    """
     points = _Points(target.space, x, weights, ess, bounds_of(target, x))
     best, best_score = latest, points.score(latest.log_density(x), 0)
-    for blocks in _groupings(points):
+    for blocks in _groupings(points) if is_thorough else [[np.arange(target.space.num_blocks)]]:
         rows, parts = zip(*map(points.part, blocks), strict=True)
-        known = heights if len(parts) == 1 else None
-        fits = [
-            _fit_factor(fold(key, i), part, _DEFENSIVE / len(parts), known)
+        ladders = [
+            _ladder(fold(key, i), part, len(parts), heights if len(parts) == 1 else None)
             for i, part in enumerate(parts)
         ]
-        density = Factored(list(rows), [factor for factor, _ in fits])
-        if (score := sum(score for _, score in fits)) > best_score:
-            best, best_score = density, score
-        if _is_close(heights - density.log_density(x), weights, len(parts) ** 0.5):
-            break
+        for count, fits in zip(_COMPONENTS, zip(*ladders, strict=True), strict=False):
+            factors, log_q, scores = zip(*fits, strict=True)
+            if sum(scores) > best_score:
+                best, best_score = Factored(list(rows), list(factors)), sum(scores)
+            log_w = heights - sum(log_q)
+            if weights @ (log_w - weights @ log_w) ** 2 < _CLOSE * count or not is_thorough:
+                return best
     return best
 
 
-def _is_close(log_w: np.ndarray, weights: np.ndarray, slack: float = 1.0) -> bool:
-    return bool(weights @ (log_w - weights @ log_w) ** 2 < _CLOSE * slack)
-
-
-def _fit_factor(
-    key: Key, points: _Points, defensive: float, heights: np.ndarray | None
-) -> tuple[Factor, float]:
-    """The best density for one group, and its score."""
+def _ladder(
+    key: Key, points: _Points, groups: int, heights: np.ndarray | None
+) -> Iterator[tuple[Factor, np.ndarray, float]]:
+    """For each number of components: the best density so far, its ln q at the points, its score."""
     space, x, weights, dim = points.space, points.x, points.weights, points.space.dim
     if all(type(f) is Integers for f in space.factors) and Spins.suits(points.bounds):
         spins = Spins.fit(x, weights, points.bounds, points.ess)
-        return spins, points.score(spins.log_density(x), spins.coupling.size / 4)
-    opening = Opening.fit(space, x, weights, points.bounds)
+        log_q = spins.log_density(x)
+        yield from [(spins, log_q, points.score(log_q, spins.coupling.size / 4))] * len(_COMPONENTS)
+        return
+    opening, defensive = Opening.fit(space, x, weights, points.bounds), _DEFENSIVE / groups
     y, log_jacobian = opening.opened(x) if opening else (x, 0)
-    tried: list[tuple[Factor, float]] = []
-    for count in _COMPONENTS:
-        parameters = count * (dim + 1) * (dim + 2) / 2
-        if count == 1:
-            density, log_q = _mixture.fit_one(space, y, weights.astype(y.dtype), 0, defensive)
-        elif parameters < points.ess:
+    density, log_q = _mixture.fit_one(space, y, weights.astype(y.dtype), 0, defensive)
+    each, log_q, is_gaining = (dim + 1) * (dim + 2) / 2, log_q + log_jacobian, True
+    yield (best := (Mixture(density, opening), log_q, points.score(log_q, each)))
+    for count in _COMPONENTS[1:]:
+        if is_gaining and count * each < points.ess:
+            some = slice(
+                None, None, max(int(len(weights) / (_POINTS_A_PARAMETER * count * each)), 1)
+            )
             options: dict = {"components": count, "defensive": defensive, "rounds": _ROUNDS}
-            density = _mixture.fit(key, space, y, weights, heights=heights, **options)
-            log_q = density.log_density(y)
-        else:
-            break
-        score = points.score(log_q + log_jacobian, parameters)
-        if not tried or score > tried[-1][1] + _GAIN:
-            tried.append((Mixture(density, opening), score))
-        elif count > _COMPONENTS[1] or dim == 1:  # a few may gain nothing on many modes
-            break
-        if heights is not None and _is_close(heights - log_q - log_jacobian, weights):
-            break
-    return tried[-1]
+            options["heights"] = None if heights is None else heights[some]
+            mixture = Mixture(
+                _mixture.fit(key, space, y[:, some], weights[some], **options), opening
+            )
+            score = points.score(log_q := mixture.log_density(x), count * each)
+            best = (mixture, log_q, score) if (is_gaining := score > best[2] + _GAIN) else best
+            # A few components may gain nothing on many modes, unless those lie in a row.
+            is_gaining |= count == _COMPONENTS[1] and 1 < dim <= _FEW_DIMENSIONS
+        yield best
 
 
 def _groupings(points: _Points) -> list[list[np.ndarray]]:

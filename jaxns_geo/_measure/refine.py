@@ -26,6 +26,12 @@ from .posterior import Posterior
 _GROWTH = 3  # a round has at most this many times the draws of those before it
 _BATCH = 2**15  # draws that are held at once
 _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be able to save
+_POOR_FIT = 4.0  # a relative variance of the weights, for which even a well-founded fit is redone
+# Tails of a plain form miss the ends of a curved valley. Earlier contours had points there, so a
+# share of what is fitted is the posterior with this power of the likelihood.
+_TEMPER, _TEMPERED_SHARE = 0.5, 0.15
+_OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
+_MOST_CHASED = 2**18  # draws, for the sake of such a tail alone
 _FIT_POINTS = 4096
 _MOST_ROWS = 2**17  # that a round adds to the samples, unless they are asked for
 _LIGHT = 0.1  # of the typical weight. Lighter draws are thinned (Liu, Chen & Wong 1998).
@@ -144,6 +150,7 @@ class Refiner:
         if self.parts.log_z_err == 0 or room() < 2 * lanes:
             return None
         density, count, drawn, shift, known = self.latest, 2 * lanes, 0, 0.0, 0.0
+        is_awkward = was_open = False
         while count:
             drawn += count
             self._draw(density, count, drawn, math.exp(shift), goal, tally, budget)
@@ -151,17 +158,24 @@ class Refiner:
             found = bridge.estimate(rounds, self.parts.held)
             shift = float(found.shift) if found.error < 1 else 0.0
             wanted = max(self._wanted(found, goal), goal.least - drawn)
-            count = min(wanted + lanes - 1, _GROWTH * drawn, goal.most - drawn, room())
-            count = int(max(count, 0) // lanes * lanes)
+            # A heavy tail means that the posterior goes on where the draws give out.
+            is_open = is_awkward and _has_heavy_tail(self._rounds[-1].weights)
+            was_open, is_open = was_open or is_open, is_open and drawn < _MOST_CHASED
+            is_awkward |= found.spreads[-1] > _POOR_FIT
+            count = min(max(wanted, is_open * drawn / 2) + lanes - 1, _GROWTH * drawn)
+            count = int(max(min(count, goal.most - drawn, room()), 0) // lanes * lanes)
             knowledge = found.ess + 2 * bridge.NESTED_WORTH * self.parts.ess
             saving = min(wanted, goal.most - drawn) / (1 + 1 / found.spreads[-1])
-            if count and saving > _WORTH_A_FIT * tally.calls and knowledge > 1.5 * known:
+            is_worth = saving > _WORTH_A_FIT * tally.calls and known < _FIT_POINTS / 4
+            is_worth |= is_open or found.spreads[-1] > _POOR_FIT
+            if count and (is_worth or not known):
                 key, known = fold(self.key, 1000 + len(self._rounds)), knowledge
-                density = best_fit(target, key, *self._known(found), density)
-            elif found.from_draws < found.from_nested / 16 and found.covered < 0.9:
-                break  # only more live points can help
+                density = best_fit(target, key, *self._known(found, is_awkward), density, is_worth)
 
         self.latest = density
+        if was_open:  # so much might lie beyond the draws, and show in no held-out sample
+            unseen = 1 / (bridge.NESTED_WORTH * self.parts.ess)
+            found = found._replace(from_nested=found.from_nested + unseen**2)
         heaviest = self._rounds[found.shares.argmax()].weights
         inputs = rounds.count.sum().astype(int), np.pad(heaviest, (0, max(100 - len(heaviest), 0)))
         verdict = bridge.verdict(found, *inputs, self.parts.log_z_err, bridge.DISAGREEMENT)
@@ -223,7 +237,7 @@ class Refiner:
         weights = np.concatenate([r.weights * (share / r.round.count) for r, share in used])
         return points, weights, self._dead.weights * self._pooled(found, "missed_dead")
 
-    def _known(self, found: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    def _known(self, found: Estimate, is_awkward: bool) -> tuple[np.ndarray, ...]:
         """Points to fit, their ln(L π) and weights, and the effective number behind them."""
         (points, weights, _), (log_z, _, seen, _, ess) = self._posterior(found), self.parts
         fresh, nested = float(np.nan_to_num(found.ess)), 2 * float(ess)
@@ -232,11 +246,23 @@ class Refiner:
             trust * found.covered * weights / weights.sum(),
             seen.weights * (1 - trust + trust * self._pooled(found, "missed_seen")),
         )
+        x = np.hstack([points.position, seen.position])
+        heights = np.append(points.log_likelihood - log_z + points.log_prior, seen.log_density)
+        if is_awkward:
+            dead, record = self._dead, self.record
+            log_wider = np.log(dead.weights) - (1 - _TEMPER) * record.log_height
+            log_wider[dead.thread < self.parts.held.thread.max()] = -np.inf
+            wider = np.exp(log_wider - log_wider.max())
+            weights = np.append(weights, _TEMPERED_SHARE * wider / wider.sum())
+            x, heights = np.hstack([x, dead.position]), np.append(heights, dead.log_density)
         size = _FIT_POINTS * math.ceil(self.setup.target.space.dim / 16)
         rows, counts = np.unique(resample(weights, size), return_counts=True)
-        x = np.hstack([points.position, seen.position])[:, rows]
-        heights = np.append(points.log_likelihood - log_z + points.log_prior, seen.log_density)
-        return x, heights[rows], counts / size, min(fresh + nested / 2, effective_size(counts))
+        ess = np.minimum(fresh + nested / 2, effective_size(counts))
+        return x[:, rows], heights[rows], counts / size, ess
+
+
+def _has_heavy_tail(weights: np.ndarray) -> bool:
+    return len(weights) < 100 or bool(bridge.pareto_k(weights) > _OPEN_TAIL)
 
 
 def _missed(posterior: Posterior, density: PyTree, cap: PyTree) -> np.ndarray:

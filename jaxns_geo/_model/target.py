@@ -25,7 +25,8 @@ from .external import BoundExternal
 from .program import Program
 
 GRADIENT_COST = 2  # in likelihood calls, beside that of the value: a sweep forward and one back
-_WIDE, _PRIOR_WIDTH = 2048, 1024  # points in a call of the host that has many to make
+_BLOCK, _NARROW = 4, 256
+_PRIOR_WIDTH = 2048  # points in each of the host's calls of the prior
 
 
 class Points(NamedTuple):
@@ -138,9 +139,14 @@ class Batching:
         x = jnp.pad(x, ((0, 0), (0, padded - lanes)), mode="edge") if padded > lanes else x
         return jax.tree.map(lambda r: r[:lanes], spread(on_device, self.mesh, axis=1)(common, x))
 
+    @property
+    def block(self) -> int:
+        """The widths that go into one call where they can, so that its dispatch costs less."""
+        return _BLOCK if self.fuses and self.width <= _NARROW else 1
+
     def _spans(self, count: int) -> list[tuple[int, int]]:
         """The host's calls for so many points. A short likelihood is compiled for two widths."""
-        wide = _WIDE if self.fuses and 4 * self.width <= _WIDE else self.width
+        wide = self.block * self.width
         split = count - count % wide
         edges = [*range(0, split, wide), *range(split, count + self.width, self.width)]
         return list(itertools.pairwise(edges))

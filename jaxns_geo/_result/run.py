@@ -56,7 +56,7 @@ class Run:
 
     @property
     def position(self) -> np.ndarray:
-        """Of the record's rows, the draws of found peaks, those of refinement, and the best fits."""
+        """Of the record's rows, the draws of found peaks and of refinement, and the best fits."""
         more = [self.found.draws.position] if self.found else []
         more += [draws.position] if (draws := self.refinement and self.refinement.draws) else []
         more += [self.search.best] if self.search else []

@@ -170,7 +170,9 @@ class Peaks:
 
     def _least(self, is_rough: bool) -> float:
         """ln of the share that matters. Laplace's estimate may fall well short, on every axis."""
-        return math.log(MATTERS) - is_rough * (1 + self.surface.space.dim / 2)
+        return math.log(min(MATTERS, max(self._error / 2, MATTERS / 4))) - is_rough * (
+            1 + self.surface.space.dim / 2
+        )
 
     def _is_wanted(self, first: int, is_rough: bool) -> np.ndarray:
         """Which of the peaks from `first` on to keep, by Laplace's estimate or a better one."""
@@ -189,7 +191,7 @@ class Peaks:
         # Of hundreds of light modes, a few are short by chance, and the others make up for it.
         is_apart = np.all(self.summits() == np.array(self.neighbour), axis=1)
         is_weighty = self.log_shares + log_sure > math.log(_WEIGHTY)
-        is_short |= is_apart & (share == 0) & (is_weighty | is_rough)
+        is_short |= is_apart & (share == 0) & (is_weighty | is_rough | self._is_refined)
         matters, is_new = self.log_shares > self._least(is_rough), np.arange(len(self)) >= first
         self._is_short |= not is_rough and bool(np.any(is_new & is_short))
         is_suited = self._is_short & (self.efficiency > weigh.EFFICIENT)

@@ -22,7 +22,7 @@ from .._random import Key, fold
 from .._tree import PyTree, float_type
 from ..spaces import Product
 from ._base import Report, Survivors
-from ._chains import ChainKernel, Length, above, metropolis, position_memory
+from ._chains import ChainKernel, Length, above, position_memory
 from ._differential import Moves, walk
 from ._halves import joined, other_halves, own_halves
 
@@ -54,38 +54,61 @@ class _Chains(NamedTuple):
 
 
 class _Independent(Move):
-    """Metropolis–Hastings with proposals that don't depend on the chain."""
+    """Metropolis–Hastings with proposals that don't depend on the chain.
 
+    So one step can put a `block` of them to the likelihood, and test them in turn.
+    """
+
+    static = ("block",)
     _fuses = False  # it is slow to compile, and its steps are few and long
 
-    def __init__(self, densities: Densities, contour: Array, num_steps: Array) -> None:
-        self.densities, self.contour, self.num_steps = densities, contour, num_steps
+    def __init__(self, densities: Densities, contour: Array, num_steps: Array, block: int) -> None:
+        self.densities, self.contour, self.block = densities, contour, block
+        self.num_steps = num_steps // block
 
     def propose(self, chains: _Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
         lanes, (draws, tests) = len(chains.log_q), _random.split(key, 2)
-        x = self.densities.draw(draws, (lanes + 1) // 2)
+        x = self.densities.draw(draws, self.block * ((lanes + 1) // 2))
         # Step -1 weighs the starts, which spares the host another program.
-        x = jnp.where(step < 0, own_halves(chains.points.position), x)
-        log_q = joined(self.densities.log_density(x), lanes)
-        log_u = _random.log_uniform(tests, (lanes,)) + log_q - chains.log_q
-        return metropolis(prior, chains.points, joined(x, lanes), log_u, log_q)
+        x = jnp.where(step < 0, jnp.tile(own_halves(chains.points.position), self.block), x)
+        x, log_q = (
+            jnp.concatenate([joined(part, lanes) for part in jnp.split(each, self.block, -1)], -1)
+            for each in (x, self.densities.log_density(x))
+        )
+        log_u, log_prior = _random.log_uniform(tests, log_q.shape) + log_q, prior.log_density(x)
+        # What the prior will say to the first is known before the likelihood is called.
+        bar = chains.points.log_prior - chains.log_q if self.block == 1 else -np.inf
+        active = log_prior - log_u > bar
+        x = jnp.where(active[None], x, jnp.tile(chains.points.position, self.block))
+        return Proposal(x, log_prior, active, (log_q, log_u))
 
     def accept(self, chains: _Chains, step: Array, proposal: Proposal, heights: Array) -> _Chains:
-        points, accepted = above(self.contour, chains.points, proposal, heights)
-        log_q = jnp.where(accepted, proposal.notes, chains.log_q)
-        return _Chains(points, log_q, chains.accepted + accepted)
+        columns = proposal.position, proposal.log_prior, *proposal.notes, heights
+        for x, log_prior, log_q, log_u, height in zip(
+            *(jnp.split(column, self.block, -1) for column in columns), strict=True
+        ):
+            passes = log_prior - log_u > chains.points.log_prior - chains.log_q
+            tried = Proposal(x, log_prior, passes), jnp.where(passes, height, -np.inf)
+            points, accepted = above(self.contour, chains.points, *tried)
+            log_q = jnp.where(accepted, log_q, chains.log_q)
+            chains = _Chains(points, log_q, chains.accepted + accepted)
+        return chains
 
 
 def independent(
-    densities: Densities, key: Key, target: Target, survivors: Survivors, num_steps: Array
+    densities: Densities,
+    key: Key,
+    target: Target,
+    survivors: Survivors,
+    num_steps: Array,
+    block: int = 1,
 ) -> tuple[Points, Array, Calls]:
-    """The ends of the chains, their acceptance, and the calls."""
+    """The ends of the chains, their acceptance, and the calls. `block` divides `num_steps`."""
     xp, starts = namespace(key), survivors.starts
-    move, zero = (
-        _Independent(densities, survivors.contour, num_steps),
-        xp.zeros_like(starts.log_prior),
-    )
-    log_q = target._propose(move, _Chains(starts, zero, zero), xp.asarray(-1, np.int32), key).notes
+    move = _Independent(densities, survivors.contour, num_steps, block)
+    zero = xp.zeros_like(starts.log_prior)
+    first = target._propose(move, _Chains(starts, zero, zero), xp.asarray(-1, np.int32), key)
+    log_q = xp.asarray(first.notes[0])[: len(zero)]
     chains, calls = target.run(move, _Chains(starts, log_q, zero), key)
     return chains.points, chains.accepted.mean() / num_steps.astype(zero.dtype), calls
 
@@ -178,10 +201,12 @@ class Auto(Fitted):
         steps, local = self._divide(
             tuning, space, is_mixed & ~namespace(key).asarray(given.is_light)
         )
+        block = target._batching.block if namespace(key) is np and given.is_light else 1
+        steps = namespace(key).maximum((steps + (block - 1) // 2) // block, 1) * block
 
         def run(densities: Density, is_chosen: Array) -> tuple[Points, Array, Calls]:
             # Under `vmap` both branches run, so the one that isn't chosen takes no steps.
-            return independent(densities, fold(key, 1), target, given, steps * is_chosen)
+            return independent(densities, fold(key, 1), target, given, steps * is_chosen, block)
 
         outcome = cond(
             is_mixed,
