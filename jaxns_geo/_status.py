@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     MORE_MODES = 17
     UNMEASURED_MODE = 18
     UNSETTLED_LEVELS = 19
+    UNEVEN_WEIGHTS = 20
 
     @property
     def message(self) -> str:
@@ -83,5 +84,7 @@ _MESSAGES = {
     'for a spike use `method="diffusive"`.',
     Status.UNSETTLED_LEVELS: "The walkers never settled among the levels, so their masses can't "
     'be trusted. Raise `num_live`, or use `method="nested"`.',
+    Status.UNEVEN_WEIGHTS: "The new model's posterior lies where the run has too few samples, so "
+    "reweighting can't carry the change. Run `sample` with the new model.",
     Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
 }

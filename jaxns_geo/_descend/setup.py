@@ -110,8 +110,8 @@ class Setup(NamedTuple):
         )
         return self._replace(target=target, key=jax.device_get(self.key))
 
-    def samples_at(self, position: np.ndarray) -> tuple[Params, np.ndarray]:
-        """The named values for each row of coordinates, and ln |d values / d coordinates|."""
+    def samples_at(self, position: np.ndarray) -> tuple[Params, list[np.ndarray]]:
+        """The named values for each row of coordinates, and the prior's two terms there."""
         given = self.by_products.at(position) if self.by_products else {}
         is_small = self.samples.num_operations < _MOST_FUSED and self.model.derived is None
         most = _SAMPLE_ROWS if is_small else min(self.target._batching.batch_size or 1024, 1024)

@@ -31,7 +31,7 @@ FALLBACKS = (
     "the nested estimate is more precise",
 )
 _LEAST_COVERED = 0.5  # of the posterior, by the damped weights
-_WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
+WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
 NESTED_WORTH = 0.25
@@ -79,11 +79,12 @@ def foreseen(missed: Array, cap: Array, held: Posterior) -> Array:
     return cap * (weights * missed).sum(axis=-1) / (weights.sum(axis=-1) + 1e-30)
 
 
-def spread(count: Array, sums: Array, foretold: Array) -> Array:
-    """The relative variance of one damped weight: as drawn, or as `foreseen` if that is more."""
+def spread(count: Array, sums: Array, foretold: Array, held: Posterior) -> Array:
+    """The relative variance of one damped weight: as drawn, or as `foreseen` if clearly more."""
     xp, total = namespace(sums), sums[..., 0]
-    typical = xp.maximum(sums[..., 1] / total, foretold)
-    return xp.where(total > 0, xp.maximum(typical * count / total - 1, 1e-9), 1e30)
+    drawn = xp.maximum(sums[..., 1] / total * count / total - 1, 1e-9)
+    noise = xp.sqrt(drawn * (held.weights**2).sum() / NESTED_WORTH)
+    return xp.where(total > 0, xp.maximum(drawn, foretold * count / total - 1 - noise), 1e30)
 
 
 def weighed(
@@ -106,7 +107,7 @@ def estimate(rounds: Round, held: Posterior) -> Estimate:
     xp, (count, cap, sums, missed) = namespace(rounds.sums), rounds
     covered = xp.maximum(1 - (missed * held.weights[None]).sum(axis=1), 1e-15)
     mean, square = xp.maximum(sums[:, 0] / count, 1e-30), sums[:, 1] / count
-    spreads = spread(count, sums, foreseen(missed, cap, held))
+    spreads = spread(count, sums, foreseen(missed, cap, held), held)
     precision = 1 / (spreads / count + held.variance_of_mean(missed) / covered / covered)
     precision = xp.where(precision < _LEAST_SHARE * precision.max(), 0, precision / precision.max())
     shares = precision / covered / (precision / covered).sum()
@@ -146,7 +147,7 @@ def verdict(
 
 
 def has_light_tail(k: Array, ess: Array) -> Array:
-    return (k < _WORST_PARETO_K) | (ess > _AMPLE_ESS)
+    return (k < WORST_PARETO_K) | (ess > _AMPLE_ESS)
 
 
 def pareto_k(weights: Array) -> Array:

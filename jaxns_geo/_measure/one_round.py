@@ -59,7 +59,7 @@ def refine_once(
 
     def wanting(state: _Draws) -> Array:
         count = state.batches.astype(dtype) * lanes
-        spread = bridge.spread(count, state.sums, foreseen)
+        spread = bridge.spread(count, state.sums, foreseen, held)
         # More draws cure only their own part of the error.
         room = jnp.where(goal > from_nested, goal - from_nested, from_nested / 4)
         is_wanted = (count < least) | ~(spread <= room * count)

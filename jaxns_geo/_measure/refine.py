@@ -26,10 +26,11 @@ from .posterior import Posterior
 _GROWTH = 3  # a round has at most this many times the draws of those before it
 _BATCH = 2**15  # draws that are held at once
 _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be able to save
-_POOR_FIT = 4.0  # a relative variance of the weights, for which even a well-founded fit is redone
-# Tails of a plain form miss the ends of a curved valley. Earlier contours had points there, so a
-# share of what is fitted is the posterior with this power of the likelihood.
-_TEMPER, _TEMPERED_SHARE = 0.5, 0.15
+# A relative variance of the weights, and a share of the posterior, that mark a fit as poor.
+_POOR_FIT, _POORLY_COVERED = 4.0, 0.8
+# Tails of a plain form miss the ends of a curved valley, and the neck of a funnel. Earlier and later
+# contours had points there, so a share of what is fitted has this power of their weights.
+_FLATTENING, _WIDER_SHARE = 0.25, 0.15
 _OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
 _MOST_CHASED = 2**18  # draws, for the sake of such a tail alone
 _FIT_POINTS = 4096
@@ -161,13 +162,14 @@ class Refiner:
             # A heavy tail means that the posterior goes on where the draws give out.
             is_open = is_awkward and _has_heavy_tail(self._rounds[-1].weights)
             was_open, is_open = was_open or is_open, is_open and drawn < _MOST_CHASED
-            is_awkward |= found.spreads[-1] > _POOR_FIT
+            is_poor = found.spreads[-1] > _POOR_FIT or found.covered < _POORLY_COVERED
+            is_awkward |= is_poor
             count = min(max(wanted, is_open * drawn / 2) + lanes - 1, _GROWTH * drawn)
             count = int(max(min(count, goal.most - drawn, room()), 0) // lanes * lanes)
             knowledge = found.ess + 2 * bridge.NESTED_WORTH * self.parts.ess
             saving = min(wanted, goal.most - drawn) / (1 + 1 / found.spreads[-1])
             is_worth = saving > _WORTH_A_FIT * tally.calls and known < _FIT_POINTS / 4
-            is_worth |= is_open or found.spreads[-1] > _POOR_FIT
+            is_worth |= is_open or is_poor
             if count and (is_worth or not known):
                 key, known = fold(self.key, 1000 + len(self._rounds)), knowledge
                 density = best_fit(target, key, *self._known(found, is_awkward), density, is_worth)
@@ -249,11 +251,9 @@ class Refiner:
         x = np.hstack([points.position, seen.position])
         heights = np.append(points.log_likelihood - log_z + points.log_prior, seen.log_density)
         if is_awkward:
-            dead, record = self._dead, self.record
-            log_wider = np.log(dead.weights) - (1 - _TEMPER) * record.log_height
-            log_wider[dead.thread < self.parts.held.thread.max()] = -np.inf
-            wider = np.exp(log_wider - log_wider.max())
-            weights = np.append(weights, _TEMPERED_SHARE * wider / wider.sum())
+            dead = self._dead
+            wider = dead.weights**_FLATTENING * (dead.thread >= self.parts.held.thread.max())
+            weights = np.append(weights, _WIDER_SHARE * wider / wider.sum())
             x, heights = np.hstack([x, dead.position]), np.append(heights, dead.log_density)
         size = _FIT_POINTS * math.ceil(self.setup.target.space.dim / 16)
         rows, counts = np.unique(resample(weights, size), return_counts=True)

@@ -9,9 +9,13 @@ import numpy as np
 from jax import Array
 
 from .. import _random
-from .._priors.joint import Joint
+from .._priors.composite import Transformed
+from .._priors.joint import Joint, Layout
 from .._record import Record, widen
 from .._tree import PyTree, float_type
+from .changed import unchanged
+from .cube import UnitCube
+from .program import call
 from .target import Calls, Points, Target
 
 _PROBES = 8
@@ -56,15 +60,30 @@ def probe(target: Target, xp: ModuleType) -> tuple[PyTree, Calls]:
     return table, Calls.none(target.space.size)._replace(total=calls.total)
 
 
+def transform_probes(prior: Joint) -> dict[str, np.ndarray | None]:
+    """For each parameter whose density isn't known, its values at a few fixed points of the cube.
+
+    They are None if the host makes them.
+    """
+    if isinstance(prior := unchanged(prior), UnitCube):
+        return dict.fromkeys(prior.domains())
+    probes: dict[str, np.ndarray | None] = {}
+    for group, stack in (
+        zip(prior.groups, prior.stacks, strict=True) if type(prior) is Layout else ()
+    ):
+        if isinstance(stack, Transformed):
+            u = np.random.default_rng(0).random((4, *stack.coordinate_shape)).astype(float_type())
+            values = jax.tree.leaves(call(lambda p, u: jax.vmap(p.decode)(u), stack, u))
+            probes |= dict.fromkeys(map(str, group.names), np.hstack([x.ravel() for x in values]))
+    return probes
+
+
 def evaluate_again(target: Target, record: Record) -> tuple[Points, Calls]:
     """What the model gives now at the points of a record."""
     x = record.position.T.astype(float_type())
-    log_prior = np.asarray(_log_prior(target.prior, x))
+    log_prior = target._log_prior(x)
     log_likelihood, calls = target.evaluate(x, log_prior > -np.inf)
     return Points._make([x, widen(log_likelihood), log_prior]), calls
-
-
-_log_prior = jax.jit(lambda prior, x: prior.log_density(x))
 
 
 def same_values(a: np.ndarray | Array, b: np.ndarray, bits: int) -> bool:

@@ -75,7 +75,9 @@ def trace_likelihood(
 
 
 def trace_samples(model: Model, prior: Joint, args: tuple, has_by_products: bool) -> Program:
-    """For one point: the free, derived and by-product values, and the prior's ln Jacobian.
+    """For one point: the free, derived and by-product values, and two terms of the prior.
+
+    Those are its ln Jacobian, and what a change of model has added to ln L.
 
     Its last bound value is `args`.
     """
@@ -86,34 +88,43 @@ def trace_samples(model: Model, prior: Joint, args: tuple, has_by_products: bool
             raise TypeError("derived must return a dict from name to value.")
         return _merged(values, more, "derived")
 
-    def values(prior: Joint, args: tuple, x: Array) -> tuple[Params, Array | float]:
+    def values(prior: Joint, args: tuple, x: Array) -> tuple[Params, PyTree]:
         found, params = prior.recorded(x), prior.params(x) if is_wanted else {}
         if has_by_products:
             found = _merged(found, called(model.log_likelihood, params, args)[1], "log_likelihood")
         found = joined(found, params, args)
-        return {k: x for k, x in found.items() if k not in prior.fixed}, prior.log_jacobian(x)
+        terms = prior.log_jacobian(x), prior.log_shift(x)
+        return {k: x for k, x in found.items() if k not in prior.fixed}, terms
 
     is_wanted = has_by_products or model.derived is not None
     if isinstance(model.prior, UnitCube):  # its values come from the host
         named = model.prior.values_at(np.full((1, prior.space.size), 0.5))
         example = {name: x[0] for name, x in named.items()}
-        return Program(lambda args, params: (joined({}, params, args), 0.0), (args,), example)
+        return Program(
+            lambda args, params: (joined({}, params, args), (0.0, 0.0)), (args,), example
+        )
     return Program(values, (prior, args), point_of(prior))
 
 
 def samples_at(
     model: Model, prior: Joint, program: Program, rows: np.ndarray, given: Params, most: int
-) -> tuple[Params, np.ndarray]:
-    """The samples and ln Jacobians at rows of coordinates, with the by-products `given`."""
+) -> tuple[Params, list[np.ndarray]]:
+    """The samples and the prior's terms at rows of coordinates, with the by-products `given`."""
     inputs = (
         {name: given[name] for name in model.prior} if isinstance(model.prior, UnitCube) else rows
     )
-    samples, log_jacobian = program.map(inputs, min(most, fitting(program)))
+    samples, terms = program.map(inputs, min(most, fitting(program)))
     for name, value in prior.fixed.items():  # one value stands for all the rows
         array = np.array(value, jnp.result_type(value))
         samples[name] = np.broadcast_to(array, (len(rows), *array.shape))
     samples = _merged(samples, given, "log_likelihood")
-    return {name: samples[name] for name in {**prior.domains(), **samples}}, log_jacobian
+    return {name: samples[name] for name in {**prior.domains(), **samples}}, [
+        _compact(x) for x in terms
+    ]
+
+
+def _compact(column: np.ndarray) -> np.ndarray:
+    return column if column.any() else np.broadcast_to(column[:1].copy(), column.shape)
 
 
 def _merged(values: Params, more: Params, source: str) -> Params:

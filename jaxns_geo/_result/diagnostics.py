@@ -60,9 +60,9 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message)] * (run.ending != Status.CONVERGED)
     is_disputed = bool(run.refinement and run.refinement.is_disputed)
     faults = checks.faults(figures, is_disputed)
-    is_replaced = run.found and run.rest(False)[0] < run.estimate[0] + math.log(
-        checks.LEAST_BEARING
-    )
+    is_replaced = run.found and run.rest(False)[0] < run.estimate[
+        0
+    ] - run.posterior.log_ratio + math.log(checks.LEAST_BEARING)
     # A light descent need only show refinement where the posterior is.
     is_replaced = is_replaced or ("stands_for" in run.settings and _is_covered(figures))
     if is_replaced or "walkers" in run.settings:  # walkers have a test of their own

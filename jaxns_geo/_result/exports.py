@@ -28,6 +28,11 @@ _NOTHING = r"(?!)"
 
 def to_anesthetic(result: Figures) -> Export:
     anesthetic = require("anesthetic", "anesthetic")
+    if result._run.reweighting:
+        raise ValueError(
+            "anesthetic weighs points by their births and deaths, which a reweighted result "
+            "doesn't have. Use GetDist or ArviZ for it."
+        )
     record, found = result._run.record, columns(result)
     _warn_of_found_modes(result)
     names = safe_names((column.name for column in found), _NOTHING, _ANESTHETIC_COLUMNS)
@@ -102,6 +107,8 @@ def write_chains(result: Figures, root: PathLike) -> None:
     write(".ranges", (f"{name} {' '.join(_range(c))}\n" for name, c in named))
     write(".properties.ini", ["sampler = nested\n", "burn_removed = T\n"])
     write(".txt", map(_line, _weighted(result._run, found)))
+    if result._run.reweighting:
+        return
     _warn_of_found_modes(result)
     rows = zip(_dead_birth(result._run, found), _repeats(record), strict=True)
     write("_dead-birth.txt", (_line(row) * int(count) for row, count in rows))

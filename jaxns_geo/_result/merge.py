@@ -32,7 +32,10 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         for name in first.samples
         if all(name in run.samples for run in runs)
     }
-    jacobians = [run.log_jacobian for run in runs if run.log_jacobian is not None]
+    terms: dict = {}
+    for name in ("log_jacobian", "log_shift"):
+        columns = [getattr(run, name) for run in runs]
+        terms[name] = None if any(x is None for x in columns) else np.concatenate(columns)[rows]
     doubts = _scatter(runs)
     return dataclasses.replace(
         first,
@@ -42,7 +45,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         ending=max([run.ending for run in runs] + [Status.MORE_MODES] * bool(found and doubts)),
         nan_point=max(run.nan_point for run in runs),
         samples=samples,
-        log_jacobian=np.concatenate(jacobians)[rows] if len(jacobians) == len(runs) else None,
+        **terms,
         rounding=max(run.rounding for run in runs),
         refinement=refinement,
         search=_pool_searches([run.search for run in runs if run.search]),
@@ -59,6 +62,8 @@ def _check(runs: Sequence[Run]) -> None:
     if not runs:
         raise ValueError("results is empty: there is nothing to merge.")
     for index, run in enumerate(runs):
+        if run.reweighting:
+            raise ValueError(f"Result {index} is reweighted. Merge the runs first, then reweight.")
         is_alike = (run.space, list(run.domains)) == (runs[0].space, list(runs[0].domains))
         if difference := runs[0].problem.difference(run.problem) if is_alike else "another prior":
             raise ValueError(

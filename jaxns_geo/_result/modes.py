@@ -96,13 +96,20 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
         if ceded[rows[-1]] and rows[-1] != len(points) - 1:
             continue  # a branch has measured this mode better
         rows = rows[~ceded[rows] | (rows == rows[-1])]
-        dead, draws, _ = posterior.apart(np.isin(np.arange(len(points)), rows))
-        log_z, error = _nested(run, dead, cells is None)
-        estimate = log_z + log_mass, float(np.hypot(error, log_mass_err))
-        if drawn and posterior.weights[rows].any():
-            kept = posterior.weights[rows].sum() / posterior.weights[labels == label].sum()
-            estimate = drawn.estimate(label, error or np.inf, float(np.log(kept))) or estimate
-        estimate = _with_draws(run, draws, *estimate)
+        member = np.isin(np.arange(len(points)), rows)
+        if run.reweighting:
+            if not (share := posterior.weights @ member) > 0:
+                continue
+            (log_z, error), spread = run.estimate, posterior.mean_error(member / share)
+            estimate = log_z + float(np.log(share)), float(np.hypot(error, spread))
+        else:
+            dead, draws, _ = posterior.apart(member)
+            log_z, error = _nested(run, dead, cells is None)
+            estimate = log_z + log_mass, float(np.hypot(error, log_mass_err))
+            if drawn and posterior.weights[rows].any():
+                kept = posterior.weights[rows].sum() / posterior.weights[labels == label].sum()
+                estimate = drawn.estimate(label, error or np.inf, float(np.log(kept))) or estimate
+            estimate = _with_draws(run, draws, *estimate)
 
         log_weights = posterior.log_weights[rows] - np.logaddexp.reduce(posterior.log_weights[rows])
         log_weights = np.where(np.exp(log_weights) > 0, log_weights, -np.inf)

@@ -1,20 +1,24 @@
 """What a run gives back."""
 
+import warnings
 from collections.abc import Iterable
 
 import jax
 import numpy as np
 
 from .._checks import is_count
+from .._model.model import LogLikelihood, PriorDict
 from .._priors.base import Domain
 from .._random import Seed, raw_key
 from .._record import resample
+from .._status import SamplingWarning
 from .._tree import Params
 from . import exports, html, moments, storage, tables
 from .exports import Export
 from .figures import Figures
 from .merge import merge_runs
 from .modes import Statistic, best_fit, each_parameter
+from .reweight import reweighted
 
 
 class Result(Figures):
@@ -26,7 +30,7 @@ class Result(Figures):
         samples: a dict of arrays with one leading axis, by rising likelihood.
         log_weights: the samples' normalised log posterior weights.
         log_likelihood, log_likelihood_birth: each sample's contour of death and of birth. They
-            are equal for a draw from a mode that the search found.
+            are equal for a draw of refinement or of the search, which was never a live point.
         information: H, in nats.
         ess: the effective sample size.
         num_calls: every likelihood evaluation made, wasted lanes included.
@@ -69,6 +73,35 @@ class Result(Figures):
         weights = self._run.posterior.weights
         rows = generator.permutation(resample(weights, n, 1 - generator.random()))
         return {k: jax.tree.map(lambda x: x[rows], value) for k, value in self.samples.items()}
+
+    def reweight(
+        self,
+        *,
+        prior: PriorDict | None = None,
+        log_likelihood: LogLikelihood | None = None,
+        args: tuple = (),
+    ) -> "Result":
+        """The result under another prior or likelihood, from the same samples.
+
+        It is not converged if their weights can't carry the change. Derived values stay as they
+        were, and nothing is known of modes where the run never went.
+
+        Args:
+            prior: all of the new prior, for the same parameters. It costs no likelihood call.
+            log_likelihood: the new one, which is called once for each sample.
+            args: its data.
+
+        Example:
+            >>> import jaxns_geo as jg
+            >>> wide = jg.sample(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
+            >>> round(wide.reweight(prior={"x": jg.Uniform(-5, 5)}).log_z - wide.log_z, 2)
+            0.69
+        """
+        with np.errstate(all="ignore"):
+            result = Result(reweighted(self._run, prior, log_likelihood, args))
+        for message in result.warnings:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+        return result
 
     def summary(self) -> str:
         """The table that `print` shows."""

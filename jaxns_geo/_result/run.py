@@ -14,7 +14,7 @@ from .._measure import errors, rounding
 from .._measure.claim import Claim
 from .._measure.found import Found, Search
 from .._measure.refine import Refinement
-from .._model.identity import Problem
+from .._model.identity import Problem, transform_probes
 from .._modes.neighbours import Cells, embed
 from .._priors.base import Domain
 from .._record import Record, resample
@@ -23,7 +23,7 @@ from .._tree import Params, PyTree, Settings
 from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
-from .samples import Samples
+from .samples import Reweighting, Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +41,14 @@ class Run:
     samples: Params = field(default_factory=dict)  # row for row with `position`
     domains: dict[str, Domain] = field(default_factory=dict)  # derived parameters have none
     log_jacobian: np.ndarray | None = None  # of the values, row for row; None in format 1
+    log_shift: np.ndarray | None = None  # what a change of model added to ln L; the same
+    transforms: dict[str, np.ndarray | None] = field(default_factory=dict)  # `transform_probes`
     rounding: tuple[float, float] = (0.0, 0.0)  # float32's likely shift of ln Z, and spread of ln L
     refinement: Refinement | None = None
     notes: tuple[str, ...] = ()  # warnings that the record can't show
     search: Search | None = None
     found: Found | None = None  # the refinement is then of what it leaves
+    reweighting: Reweighting | None = None
     branches: tuple["Branch", ...] = ()  # only format 1 has any
 
     @classmethod
@@ -83,7 +86,7 @@ class Run:
 
     def finished(self, setup: Setup, tally: Tally) -> "Run":
         """With its counts and its samples, and with nothing that needs the model."""
-        samples, log_jacobian = setup.samples_at(self.position)
+        samples, (log_jacobian, log_shift) = setup.samples_at(self.position)
         return dataclasses.replace(
             self,
             num_calls=tally.calls,
@@ -93,6 +96,8 @@ class Run:
             notes=tuple(dict.fromkeys((*self.notes, *tally.notes))),
             samples=samples,
             log_jacobian=log_jacobian,
+            log_shift=log_shift,
+            transforms=transform_probes(setup.prior),
             domains=setup.prior.domains(),
         )._without_own_spaces()
 
@@ -138,11 +143,14 @@ class Run:
         return log_z, math.hypot(error, unseen)
 
     def _whole(self, log_z_rest: float, error: float) -> tuple[float, float]:
-        if not self.found:
-            return log_z_rest, error
-        log_z = float(np.logaddexp(log_z_rest, self.found.log_z))
-        variance = self.found.variance(np.exp(self.found.log_terms - log_z))
-        return log_z, math.hypot(math.exp(log_z_rest - log_z) * error, math.sqrt(variance))
+        log_z = log_z_rest
+        if self.found:
+            log_z = float(np.logaddexp(log_z_rest, self.found.log_z))
+            variance = self.found.variance(np.exp(self.found.log_terms - log_z))
+            error = math.hypot(math.exp(log_z_rest - log_z) * error, math.sqrt(variance))
+        if self.reweighting:
+            return log_z + self.posterior.log_ratio, math.hypot(error, self.posterior.ratio_error)
+        return log_z, error
 
     @property
     def estimate(self) -> tuple[float, float]:
@@ -158,7 +166,8 @@ class Run:
     @cached_property
     def posterior(self) -> Samples:
         log_z_rest = self.rest()[0] if self.found else 0.0
-        return Samples.of(self.record, self.found, self.refinement, log_z_rest)
+        samples = Samples.of(self.record, self.found, self.refinement, log_z_rest)
+        return samples.reweighted(self.reweighting) if self.reweighting else samples
 
     def values_at(self, rows: np.ndarray | slice | int) -> Params:
         """A fixed parameter stays one value that stands for all."""

@@ -29,6 +29,7 @@ class Samples:
     _record: Record
     _found: Found | None
     log_ratio: float = 0.0  # of the evidence after reweighting to that before
+    ratio_error: float = 0.0
 
     @classmethod
     def of(
@@ -57,11 +58,16 @@ class Samples:
         old, heights = self.points, new.log_likelihood[self.rows]
         with np.errstate(all="ignore"):
             gains = heights - old.log_likelihood + new.log_prior[self.rows] - old.log_prior
-            log_terms = np.where(self.weights > 0, self.log_weights + gains, -np.inf)
+            log_terms = np.where(
+                (self.weights > 0) & (gains < np.inf), self.log_weights + gains, -np.inf
+            )
         points = replace(
             old, log_likelihood=heights, log_birth=heights, log_prior=new.log_prior[self.rows]
         )
-        changed = replace(self, log_weights=log_terms, log_ratio=_log_sum(log_terms))
+        log_ratio = _log_sum(log_terms)
+        ratios = np.exp(log_terms - log_ratio) / self.weights.clip(1e-300)
+        figures = {"log_ratio": log_ratio, "ratio_error": self.mean_error(ratios)}
+        changed = replace(self, log_weights=log_terms, **figures)  # type: ignore[arg-type]
         changed = changed._sorted(points)
         return replace(changed, rows=np.arange(len(old))[self.rows][changed.rows])
 

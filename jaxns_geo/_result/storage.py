@@ -24,6 +24,7 @@ from ..spaces import Product
 from ..spaces._product import BUILT_IN
 from . import migration
 from .run import Branch, Run
+from .samples import Reweighting
 
 FORMAT, VERSION = "jaxns-geo", 2
 FILE_NAME = "run.npz"  # within a folder
@@ -142,6 +143,7 @@ def run_to_tree(run: Run) -> Settings:
         "refinement": run.refinement and _fields(run.refinement),
         "search": run.search and _fields(run.search),
         "found": run.found and _fields(run.found) | {"draws": run.found.draws.columns()},
+        "reweighting": run.reweighting and run.reweighting._asdict(),
         "branches": [_branch_to_tree(branch) for branch in run.branches],
     }
 
@@ -168,6 +170,7 @@ def run_from_tree(tree: Settings) -> Run:
         "refinement": tree["refinement"] and Refinement(**tree["refinement"]),
         "search": search and Search(**search),
         "found": found and Found(**found | {"draws": Record(**found["draws"])}),
+        "reweighting": (new := tree.get("reweighting")) and Reweighting(**new),
         "branches": tuple(map(_branch_from_tree, tree.get("branches", ()))),
     }
     return Run(**(tree | rebuilt))

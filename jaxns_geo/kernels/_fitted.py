@@ -198,9 +198,7 @@ class Auto(Fitted):
         space, (x, weights) = target.space, _fitted_points(target.space, given)
         one, log_q = _mixture.fit_one(space, x, weights)
         is_mixed = self._needs_more(space, given, log_q)
-        steps, local = self._divide(
-            tuning, space, is_mixed & ~namespace(key).asarray(given.is_light)
-        )
+        steps, local = self._divide(tuning, space, is_mixed)
         block = target._batching.block if namespace(key) is np and given.is_light else 1
         steps = namespace(key).maximum((steps + (block - 1) // 2) // block, 1) * block
 
