@@ -113,7 +113,7 @@ def sample(
         check_search(search, setup.target.space.size)
         is_plain = method == "nested" and isinstance(setup.kernel, Auto) and not faint_modes
         if not num_live:
-            may_be_light = is_plain and refine and search != 0 and not setup.kernel.num_steps
+            may_be_light = is_plain and refine and not setup.kernel.num_steps
             setup = file.sized(setup, setup.lightened() if may_be_light else setup)
         if warm_start:
             setup = warm_start_if_safe(setup, warm_start._run, tally, budget)

@@ -21,7 +21,7 @@ _MOST_ROUNDS = 20
 _MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
 _DRAWS_A_SAMPLE = 8  # the most that are spent on each effective sample, unless it is asked for
 # For each live point of a full descent. They take a cheap likelihood less time than the descent.
-_CHEAP_DRAWS = 32
+_CHEAP_DRAWS = 8
 
 
 @dataclass(frozen=True)

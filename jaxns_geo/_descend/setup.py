@@ -28,7 +28,9 @@ from ..kernels import Kernel
 
 TOLERANCE = 0.01
 # The live points of a light descent. The kernel's fit needs a few for each dimension.
-_LIGHT, _LIGHT_IF_COSTLY, _LIGHT_A_DIM = 256, 128, 8
+_LIGHT, _LIGHT_IF_COSTLY, _LIGHT_A_DIM = 256, 128, 10
+# Its chains are cut to these sweeps, and these further steps if calls are cheap.
+_LIGHT_SWEEPS, _LIGHT_STEPS = 2, 16
 _COSTLY = 2**15  # operations. From here on, an idle lane costs more than leaving it out does.
 _PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
 _SAMPLE_ROWS = 8192  # a fixed number, so that runs of any length share one program
@@ -62,11 +64,21 @@ class Setup(NamedTuple):
 
     def lightened(self) -> "Setup":
         """With few live points and short chains, for a run that searches and refines."""
-        fewest = _LIGHT_IF_COSTLY if self.target._batching.packs else _LIGHT
-        num_live = max(fewest, 64 * (1 + math.ceil(_LIGHT_A_DIM * self.target.space.dim / 64)))
+        dim = self.target.space.dim
+        if self.target._batching.packs:
+            num_live = max(_LIGHT_IF_COSTLY, 32 * math.ceil(_LIGHT_A_DIM * dim / 32))
+        else:
+            num_live = max(_LIGHT, 64 * math.ceil(_LIGHT_A_DIM * dim / 64))
         if num_live >= self.num_live or is_accelerated(self.target._batching.mesh):
             return self
         return self.with_num_live(num_live)._replace(stands_for=self.num_live)
+
+    @property
+    def most_steps(self) -> float:
+        if not self.stands_for:
+            return math.inf
+        more = 0 if self.target._batching.packs else _LIGHT_STEPS
+        return max(_LIGHT_SWEEPS * self.target.space.dim + more, _LIGHT_STEPS // 2)
 
     def in_full(self) -> "Setup":
         return self.with_num_live(self.full_live)._replace(stands_for=0)

@@ -32,7 +32,7 @@ _POOR_FIT, _POORLY_COVERED = 4.0, 0.8
 # contours had points there, so a share of what is fitted has this power of their weights.
 _FLATTENING, _WIDER_SHARE = 0.25, 0.15
 _OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
-_MOST_CHASED = 2**18  # draws, for the sake of such a tail alone
+_MOST_CHASED = 2**16  # draws, for the sake of such a tail alone
 _FIT_POINTS = 4096
 _MOST_ROWS = 2**17  # that a round adds to the samples, unless they are asked for
 _LIGHT = 0.1  # of the typical weight. Lighter draws are thinned (Liu, Chen & Wong 1998).
@@ -175,8 +175,9 @@ class Refiner:
                 density = best_fit(target, key, *self._known(found, is_awkward), density, is_worth)
 
         self.latest = density
-        if was_open:  # so much might lie beyond the draws, and show in no held-out sample
-            unseen = 1 / (bridge.NESTED_WORTH * self.parts.ess)
+        if was_open:
+            # So much might show in no held-out sample, and chains lag in just such places.
+            unseen = math.hypot(1 / (bridge.NESTED_WORTH * self.parts.ess), (1 - found.covered) / 2)
             found = found._replace(from_nested=found.from_nested + unseen**2)
         heaviest = self._rounds[found.shares.argmax()].weights
         inputs = rounds.count.sum().astype(int), np.pad(heaviest, (0, max(100 - len(heaviest), 0)))

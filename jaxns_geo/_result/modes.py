@@ -200,7 +200,7 @@ class _Draws:
         if self.labels is None and label >= 0:
             return whole.log_z + shift, whole.log_z_err
         member = np.asarray(self.labels == label)
-        if not member.any() or effective_size(weights[member]) < _FEWEST_DRAWS:
+        if not weights[member].sum() > 1e-100 or effective_size(weights[member]) < _FEWEST_DRAWS:
             return None
         share = weights[member].sum() / weights.sum()
         pulls = weights * (member / share - 1)

@@ -37,6 +37,7 @@ _CALLS_A_START, _FREE_OPERATIONS = 16, 2**28
 _FULL_LIVE = 2048  # fewer live points than this ask for a quick run, and get a shallower search
 _MOST_NUMBERS = 2**24  # coordinates of the default starts
 _STARTS_A_CLIMB = 1024
+_MOST_DUE = 128  # climbs from the prior that a crowd of modes can call for
 _QUIET_ROUNDS, _MOST_ROUNDS = 3, 12  # with no peak to measure, and in all
 _SENSITIVE = 0.5  # a screen that would pass this share of an unknown basin needs no further round
 _GRAVE = 0.01  # a lighter peak that can't be measured just adds its whole share to the error
@@ -164,7 +165,11 @@ class Explorer:
             quiet = 0 if has_grown else quiet + 1
             is_crowded = chance < _SENSITIVE and hits.max(initial=0) >= _CROWD
             is_crowded |= self.wants_faint and len(more) > 0
-            if quiet >= _QUIET_ROUNDS or not (has_grown or is_crowded) or len(peaks) >= MOST_PEAKS:
+            # Among many modes some die by chance, and the screen can't tell their basins apart.
+            due = min(2 * np.sum(summits.height > peaks.lowest) ** 2, _MOST_DUE, count) - climbed
+            climbs = max(climbs, min(due, 2 * climbs))
+            is_done = quiet >= _QUIET_ROUNDS or not (has_grown or is_crowded)
+            if (is_done and (due <= 0 or not len(suspects))) or len(peaks) >= MOST_PEAKS:
                 break
 
         # Good & Turing: modes that a single start found stand for others that none did.
@@ -213,6 +218,8 @@ def highest_likelihood(setup: Setup, record: Record, tally: Tally, budget: Budge
 
 
 def _lanes(setup: Setup) -> int:
+    if setup.stands_for and setup.target.is_external:
+        return 4  # each step of a climb takes a call for every axis
     return 16 if setup.target._batching.packs or setup.num_live < _FULL_LIVE / 2 else 64
 
 
@@ -236,7 +243,7 @@ def _unclaimed(peaks: Peaks, count: int, round_: int) -> np.ndarray:
         is_open = peaks.claim.kept(x, heights) > 0.5
         rows, x, heights = rows[is_open], x[:, is_open], heights[is_open]
     worst = rows[np.argsort(peaks.rest.log_density(x) - heights)[: count // 4]]
-    best = np.arange(len(record))[-(count // 8) :] if round_ == 0 else rows[:0]
+    best = np.arange(len(record))[-max(count // 8, 1) :] if round_ == 0 else rows[:0]
     fair = spaced(rows, count - len(worst) - len(best))
     return record.position[np.concatenate([best, worst, fair])].T
 

@@ -55,6 +55,8 @@ class Peaks:
     def __post_init__(self) -> None:
         samples, (self.log_z, self._error) = self.run.posterior, self.run.estimate
         self._posterior = samples.points.take(resample(samples.weights, _POSTERIOR_POINTS))
+        # Whatever is lower than nearly all of the posterior can hold no more than that does.
+        self.lowest = (self._posterior.log_likelihood + self._posterior.log_prior).min()
         self._seen = min(samples.ess, _POSTERIOR_POINTS)
         self._is_refined = samples.points is not self.run.record
         if not self._is_refined:
@@ -122,13 +124,11 @@ class Peaks:
             return
         x: PyTree = summits.position[:, rows]
         if not self.wants_faint:
-            # Whatever is lower than nearly all of the posterior can hold no more than that does.
-            lowest = (self._posterior.log_likelihood + self._posterior.log_prior).min()
-            is_wanted = summits.height[rows] > lowest
+            is_wanted = summits.height[rows] > self.lowest
             if self._is_refined:
                 excess = summits.height[rows] - self.log_z - self.latest.log_density(x)
                 is_wanted &= ~(excess < math.log(_UNDRAWN))
-            elif np.sum(summits.height > lowest) == 1:
+            elif np.sum(summits.height > self.lowest) == 1:
                 excess = summits.height[rows] - self.log_z - self.rest.log_density(x)
                 is_wanted &= excess > math.log(UNFITTED)
             x = x[:, is_wanted]

@@ -1,6 +1,7 @@
 """What a kernel is: given the survivors and a contour, it returns new points above the contour."""
 
 import abc
+import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -22,7 +23,7 @@ class Survivors(NamedTuple):
     contour: Array
     log_volume: Array  # ln X: the prior mass above the contour
     dead: Array  # (size, lanes): the points that have just died, halved in the same way
-    is_light: ArrayLike = False  # refinement will measure the evidence, so chains may be short
+    most_steps: ArrayLike = math.inf  # of a chain whose length adapts. It is finite in a light run.
 
 
 class Report(NamedTuple):

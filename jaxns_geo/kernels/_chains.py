@@ -27,8 +27,6 @@ UNMOVED = 0.04
 # The memory of ranks counts for that much less, too.
 _NEARLY_FLAT = 0.5
 _FEWEST_STEPS = 3
-# What an iteration of a light descent may take. A lattice would ask for ten times as much.
-_LIGHT_CALLS, _LIGHT_SWEEPS = 2**15, 2
 _SMOOTHING = 0.4  # the weight of the latest iteration: one measurement is noisy
 
 
@@ -128,8 +126,7 @@ class ChainKernel(Kernel):
         bearing = xp.minimum((end.log_likelihood.max() - survivors.contour) / _NEARLY_FLAT, 1)
         wanted = xp.minimum(xp.ceil(xp.exp(log_needed.max())), xp.where(bearing < 1, 1, 2) * steps)
         wanted = xp.fmin(xp.fmax(wanted, _FEWEST_STEPS), 200 + 40 * space.dim)
-        most = max(_LIGHT_CALLS // len(a), _LIGHT_SWEEPS * space.dim)
-        wanted = xp.where(survivors.is_light, xp.minimum(wanted, most), wanted)
+        wanted = xp.minimum(wanted, survivors.most_steps)
         adapted = Length._make([self.num_steps or wanted, log_needed, _SMOOTHING])
         return adapted, Report(
             calls, length.num_steps, acceptance, slowest, bearing * rank, unmoved
