@@ -7,7 +7,7 @@ from ._descend.loop import Budget, NoEvidence
 from ._descend.setup import Setup
 from ._measure.first_fit import Parts
 from ._measure.one_round import Outcome, refine_once
-from ._measure.refine import Refinement
+from ._measure.refinement import Refinement
 from ._model.identity import Problem
 from ._model.target import Target
 from ._progress import Progress

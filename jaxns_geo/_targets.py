@@ -8,7 +8,7 @@ from ._descend.loop import Budget, Tally
 from ._descend.setup import Setup
 from ._diffuse.diffusion import Diffusion
 from ._limits import MAX_LIVE
-from ._measure.bridge import DEFAULT_ERROR
+from ._measure.bridge import DEFAULT_ERROR, DISAGREEMENT
 from ._measure.refine import Goal, Refiner
 from ._progress import Progress
 from ._random import fold
@@ -16,6 +16,7 @@ from ._record import Record
 from ._result.run import Run
 from ._search.explore import Explorer
 from ._status import Status
+from .kernels._chains import POSITION_MEMORY
 
 _MOST_ROUNDS = 20
 _MOST_DRAWS, _MOST_DEFAULT_DRAWS = 2**25, 2**20
@@ -46,11 +47,12 @@ class Targets:
         setup, show = explorer.setup, progress.of_descent
         if run.ending != Status.CONVERGED:
             return run
-        refiner = None
+        refiner, before = None, (-math.inf, 0.0)
         if explorer.is_on:
             refiner = Refiner(setup, run.record, fold(fold(setup.key, 100), 0))
             if self.refine and (goal := self._goal_for_rest(setup, run, tally)):
                 run = replace(run, refinement=refiner.refine(goal, tally, budget))
+                before = run.estimate
             run = explorer.explore(run, refiner, tally, budget, progress.of_later_stage)
         claim = explorer.claim
         for round_ in range(_MOST_ROUNDS):
@@ -61,6 +63,10 @@ class Targets:
             if is_due and (goal := self._goal_for_rest(setup, run, tally)):
                 refiner = Refiner(setup, record, fold(key, 2 if claim else 0), claim)
                 run = replace(run, refinement=refiner.refine(goal, tally, budget))
+            # Found peaks can only add to what refinement had measured without them.
+            gap = before[0] - run.estimate[0] if claim else 0.0
+            if gap > DISAGREEMENT * math.hypot(before[1], run.estimate[1]):
+                return replace(run, ending=Status.DISAGREEMENT)
             if self.target_ess and run.posterior.ess < self.target_ess:
                 factor = 1.05 * self.target_ess / run.posterior.ess
                 plan = dynamic.plan_for_ess(record, factor)
@@ -96,9 +102,11 @@ class Targets:
         least = 0 if setup.target._batching.packs else _CHEAP_DRAWS * setup.full_live
         if self.target_error or self.target_ess:
             least, most = 0, _MOST_DRAWS
+        memory = run.history["position_memory"].mean() if len(run.history["contour"]) else 0.0
+        lag = max((1 - POSITION_MEMORY) / (1 - min(memory, 0.99)), 1.0)
         if not run.found:
-            return Goal(error, ess, least, max(least, most))
+            return Goal(error, ess, least, max(least, most), lag)
         log_z, nested_error = run.rest(is_refined=False)
         share = math.exp(log_z - run.nested_estimate[0])
         matters = share * nested_error > error / 4 or share**2 / run.record.ess > 0.1 / ess
-        return Goal(0.8 * error / share, share * ess, 0, most) if matters else None
+        return Goal(0.8 * error / share, share * ess, 0, most, lag) if matters else None

@@ -88,7 +88,7 @@ class Descent:
         state = state or init(
             setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance
         )
-        state = replaced(state, _most_steps=state.log_z.dtype.type(setup.most_steps))
+        state = replaced(state, _light_steps=state.log_z.dtype.type(setup.light_steps))
         tally.add(setup, state._calls)
         if state.status == Status.INVALID_PRIOR:
             raise NoEvidence(Status.INVALID_PRIOR.message)

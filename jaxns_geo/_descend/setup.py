@@ -74,7 +74,7 @@ class Setup(NamedTuple):
         return self.with_num_live(num_live)._replace(stands_for=self.num_live)
 
     @property
-    def most_steps(self) -> float:
+    def light_steps(self) -> float:
         if not self.stands_for:
             return math.inf
         more = 0 if self.target._batching.packs else _LIGHT_STEPS

@@ -49,7 +49,7 @@ class State(Tree):
     _log_z_dead: Array
     _tolerance: Array
     _ceiling: Array  # the run also ends once the contour passes this
-    _most_steps: Array
+    _light_steps: Array
     log_z: Array
     status: Array
     iteration: Array
@@ -102,7 +102,7 @@ def start(
         _log_z_dead=zero - np.inf,
         _tolerance=zero + xp.asarray(tolerance, zero.dtype),
         _ceiling=zero + np.inf,
-        _most_steps=zero + np.inf,
+        _light_steps=zero + np.inf,
         iteration=xp.zeros((), np.int32),
         num_calls=zero + calls.total.astype(zero.dtype),
     )
@@ -125,7 +125,7 @@ def step(state: State) -> tuple[State, Live, Array]:
     parents, pool, dead_halves = _starts(live, num_alive, key, state._target.space.dim)
     levels = live.log_likelihood[-lanes:]
     given = parents.points, pool, levels, contour, log_volume, dead_halves
-    survivors = Survivors(*given, state._most_steps)
+    survivors = Survivors(*given, state._light_steps)
     points, tuning, report = state._kernel.advance(
         state._tuning, fold(key, 0), state._target, survivors
     )

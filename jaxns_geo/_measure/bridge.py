@@ -61,7 +61,7 @@ class Estimate(NamedTuple):
         return (self.from_draws + self.from_nested) ** 0.5
 
 
-def cap_for(count: Array, ess: Array) -> Array:
+def cap_for(count: Array | int, ess: Array) -> Array:
     """The best cap for `count` draws, beside held-out samples of this effective size."""
     return count / (NESTED_WORTH * ess)
 
@@ -125,7 +125,11 @@ def estimate(rounds: Round, held: Posterior) -> Estimate:
 
 
 def verdict(
-    found: Estimate, count: Array, weights: Array, nested_error: ArrayLike, disagreement: float
+    found: Estimate,
+    count: Array | int,
+    weights: Array,
+    nested_error: ArrayLike,
+    disagreement: float,
 ) -> tuple[Array, dict[str, Array]]:
     """An index into `FALLBACKS` or -1, and the figures behind it. `weights` are damped."""
     figures = {

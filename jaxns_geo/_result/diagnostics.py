@@ -15,7 +15,7 @@ from .run import Run
 # A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
 # wastes most of its draws. Its neck then needs this many steps, or live points, for each dimension.
 _FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS, _FUNNEL_LIVE = 4, 1 / 3, 8, 100
-_FAIR_ERROR = 0.04  # a full descent gives about twice this without refinement
+_FAIR_ERROR = 0.05  # beyond this, a light run is made again in full
 _COVERED = 0.95  # with this share of the posterior, refinement stands without the chains' mixing
 
 

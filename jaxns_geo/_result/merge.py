@@ -8,7 +8,7 @@ import numpy as np
 
 from .._measure.bridge import DISAGREEMENT
 from .._measure.found import Found, Search
-from .._measure.refine import Refinement
+from .._measure.refinement import Refinement
 from .._record import Record
 from .._status import Status
 from .run import Run
@@ -162,6 +162,7 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
     figures |= {
         name: max((e.figures[name] for e in used), key=abs) for name in ("pareto_k", "tension")
     }
+    figures["unseen"] = max(each.figures.get("unseen", 0.0) for each in used)
     figures |= {"fallback": None, "covered": min(each.figures["covered"] for each in used)}
     pooled = Refinement(
         float(mean),

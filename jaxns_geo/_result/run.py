@@ -13,7 +13,7 @@ from .._descend.setup import Setup
 from .._measure import errors, rounding
 from .._measure.claim import Claim
 from .._measure.found import Found, Search
-from .._measure.refine import Refinement
+from .._measure.refinement import Refinement
 from .._model.identity import Problem, transform_probes
 from .._modes.neighbours import Cells, embed
 from .._priors.base import Domain

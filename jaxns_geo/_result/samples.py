@@ -8,7 +8,7 @@ import numpy as np
 
 from .._measure import errors
 from .._measure.found import Found
-from .._measure.refine import Refinement
+from .._measure.refinement import Refinement
 from .._record import Record, effective_size
 
 

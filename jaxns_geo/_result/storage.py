@@ -12,7 +12,7 @@ import numpy as np
 
 from .._limits import MAX_FILE_BYTES
 from .._measure.found import Found, Search
-from .._measure.refine import Refinement
+from .._measure.refinement import Refinement
 from .._model.identity import Problem
 from .._modes.neighbours import Cells, Metric
 from .._priors.base import Domain

@@ -37,7 +37,7 @@ _CALLS_A_START, _FREE_OPERATIONS = 16, 2**28
 _FULL_LIVE = 2048  # fewer live points than this ask for a quick run, and get a shallower search
 _MOST_NUMBERS = 2**24  # coordinates of the default starts
 _STARTS_A_CLIMB = 1024
-_MOST_DUE = 128  # climbs from the prior that a crowd of modes can call for
+_MOST_DUE, _DUE_CALLS = 128, 2**15  # climbs that a crowd of modes can call for, and their calls
 _QUIET_ROUNDS, _MOST_ROUNDS = 3, 12  # with no peak to measure, and in all
 _SENSITIVE = 0.5  # a screen that would pass this share of an unknown basin needs no further round
 _GRAVE = 0.01  # a lighter peak that can't be measured just adds its whole share to the error
@@ -141,6 +141,7 @@ class Explorer:
         rows = spaced(np.arange(len(record)), len(record) if self.wants_faint else count // 4 + 256)
         dead = Starts(surface, record.position[rows].T.copy(), _heights(record)[rows])
         level = (-record.log_volume[rows]).astype(int)
+        usual, tally = climbs, surface.tally or Tally()
         climbed, chance, quiet, has_grown = 0, 0.0, 0, True
 
         def climb_from(x: PyTree, course: PyTree, key: Key) -> np.ndarray:
@@ -159,7 +160,7 @@ class Explorer:
             dead.compare(known, summits, quiet)
             suspects, chance = starts.suspects(keys[1], climbs)
             hits = climb_from(starts.position[:, suspects], courses.far, keys[2])
-            stranded = dead.stranded(keys[3], climbs, level)
+            stranded = dead.stranded(keys[3], usual, level)
             more = climb_from(dead.position[:, stranded], courses.between, keys[4])
             climbed, has_grown = climbed + len(suspects), len(peaks) > before
             quiet = 0 if has_grown else quiet + 1
@@ -167,7 +168,8 @@ class Explorer:
             is_crowded |= self.wants_faint and len(more) > 0
             # Among many modes some die by chance, and the screen can't tell their basins apart.
             due = min(2 * np.sum(summits.height > peaks.lowest) ** 2, _MOST_DUE, count) - climbed
-            climbs = max(climbs, min(due, 2 * climbs))
+            due *= tally.searched - 3 * count < max(_DUE_CALLS, tally.calls / 8)
+            climbs = max(usual, min(due, 2 * climbs))
             is_done = quiet >= _QUIET_ROUNDS or not (has_grown or is_crowded)
             if (is_done and (due <= 0 or not len(suspects))) or len(peaks) >= MOST_PEAKS:
                 break

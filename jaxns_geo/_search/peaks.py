@@ -1,7 +1,7 @@
 """From the summits to the peaks that matter."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -53,15 +53,21 @@ class Peaks:
     _is_short: bool = False  # whether the live points are, of any peak
 
     def __post_init__(self) -> None:
-        samples, (self.log_z, self._error) = self.run.posterior, self.run.estimate
+        self._compare_with(self.run)
+        self._matters = min(MATTERS, max(self._error / 2, MATTERS / 4))
+
+    def _compare_with(self, run: Run) -> None:
+        samples, (self.log_z, self._error) = run.posterior, run.estimate
         self._posterior = samples.points.take(resample(samples.weights, _POSTERIOR_POINTS))
         # Whatever is lower than nearly all of the posterior can hold no more than that does.
         self.lowest = (self._posterior.log_likelihood + self._posterior.log_prior).min()
-        self._seen = min(samples.ess, _POSTERIOR_POINTS)
-        self._is_refined = samples.points is not self.run.record
+        self._seen, self._is_refined = (
+            min(samples.ess, _POSTERIOR_POINTS),
+            run.record is not samples.points,
+        )
         if not self._is_refined:
             # The bootstrap's error grows with the very drift of the modes that is looked for here.
-            self._error = errors.log_z_errors(self.run.record)["shrinkage"]
+            self._error = errors.log_z_errors(run.record)["shrinkage"]
 
     def __len__(self) -> int:
         return len(self.efficiency)
@@ -111,12 +117,16 @@ class Peaks:
         """Adopt those of the `new` summits that need draws of their own.
 
         Once the live points are short of one, all that suit importance sampling are adopted. To
-        leave them only the modes in which they had been lucky would bias their estimate, though not
-        that of refinement.
+        leave them only the modes in which they had been lucky would bias their estimate.
         """
         was_short = self._is_short
         self._examine_down(summits, new, fold(key, 0))
-        if self._is_short and not was_short and not self._is_refined:
+        if self.claim and self._is_refined:
+            # Refinement starts again beside found peaks, and may not find by luck what it had.
+            self._compare_with(replace(self.run, refinement=None))
+            self.claim = self.claim._replace(log_z_rest=float_type().type(self.log_z))
+            self._is_wanted(len(self), is_rough=False)
+        if self._is_short and not was_short:
             self._examine_down(summits, np.arange(len(summits.height)), fold(key, 1))
 
     def _examine_down(self, summits: Summits, rows: np.ndarray, key: Key) -> None:
@@ -170,9 +180,7 @@ class Peaks:
 
     def _least(self, is_rough: bool) -> float:
         """ln of the share that matters. Laplace's estimate may fall well short, on every axis."""
-        return math.log(min(MATTERS, max(self._error / 2, MATTERS / 4))) - is_rough * (
-            1 + self.surface.space.dim / 2
-        )
+        return math.log(self._matters) - is_rough * (1 + self.surface.space.dim / 2)
 
     def _is_wanted(self, first: int, is_rough: bool) -> np.ndarray:
         """Which of the peaks from `first` on to keep, by Laplace's estimate or a better one."""

@@ -23,7 +23,7 @@ class Survivors(NamedTuple):
     contour: Array
     log_volume: Array  # ln X: the prior mass above the contour
     dead: Array  # (size, lanes): the points that have just died, halved in the same way
-    most_steps: ArrayLike = math.inf  # of a chain whose length adapts. It is finite in a light run.
+    light_steps: ArrayLike = math.inf  # in a light descent, the chain length that usually does
 
 
 class Report(NamedTuple):

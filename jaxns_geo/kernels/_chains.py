@@ -27,6 +27,7 @@ UNMOVED = 0.04
 # The memory of ranks counts for that much less, too.
 _NEARLY_FLAT = 0.5
 _FEWEST_STEPS = 3
+_LIGHT_CALLS = 2**15  # the most that an iteration of a light descent takes beyond its usual steps
 _SMOOTHING = 0.4  # the weight of the latest iteration: one measurement is noisy
 
 
@@ -126,7 +127,12 @@ class ChainKernel(Kernel):
         bearing = xp.minimum((end.log_likelihood.max() - survivors.contour) / _NEARLY_FLAT, 1)
         wanted = xp.minimum(xp.ceil(xp.exp(log_needed.max())), xp.where(bearing < 1, 1, 2) * steps)
         wanted = xp.fmin(xp.fmax(wanted, _FEWEST_STEPS), 200 + 40 * space.dim)
-        wanted = xp.minimum(wanted, survivors.most_steps)
+        # A little too few steps cost a light descent nothing. Far too few lose a valley's ends.
+        needed = xp.minimum(
+            xp.exp(log_needed.max()), _LIGHT_CALLS // len(a) + 3 * survivors.light_steps
+        )
+        cut = xp.fmax(survivors.light_steps, xp.floor(needed - 3 * survivors.light_steps))
+        wanted = xp.minimum(wanted, cut)
         adapted = Length._make([self.num_steps or wanted, log_needed, _SMOOTHING])
         return adapted, Report(
             calls, length.num_steps, acceptance, slowest, bearing * rank, unmoved

@@ -1,0 +1,142 @@
+"""Refinement's rounds of draws, as the host keeps them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .. import _random
+from .._descend.loop import Budget, Tally
+from .._descend.setup import Setup
+from .._model.target import Points
+from .._random import Key, fold
+from .._record import effective_size, resample
+from .._tree import PyTree
+from . import bridge
+from .bridge import Estimate, Round
+from .claim import Claim
+from .densities import Factored
+from .first_fit import Parts
+from .posterior import Posterior
+
+FIT_POINTS = 4096  # for each 16 dimensions
+_BATCH = 2**15  # draws that are held at once
+_MOST_ROWS = 2**17  # that a round adds to the samples, unless they are asked for
+_LIGHT = 0.1  # of the typical weight. Lighter draws are thinned (Liu, Chen & Wong 1998).
+_NEGLIGIBLE = 1e-10  # the weight of a dead point that the fits are not asked about
+# Tails of a plain form miss the ends of a curved valley, and the neck of a funnel. Earlier and
+# later contours had points there, so a share of what is fitted has this power of their weights.
+_FLATTENING, _WIDER_SHARE = 0.25, 0.15
+
+
+class _Drawn(NamedTuple):
+    round: Round
+    points: Points
+    weights: np.ndarray  # damped, and raised where their like were dropped
+    missed_seen: np.ndarray
+    missed_dead: np.ndarray
+
+
+@dataclass
+class Rounds:
+    """After the first `draw`, `estimate` is that of all the rounds so far."""
+
+    setup: Setup
+    parts: Parts
+    dead: Posterior  # every row of the record
+    claim: Claim | None
+    count: int = 0
+    estimate: Estimate = field(init=False)
+    _each: list[_Drawn] = field(default_factory=list)
+
+    def draw(
+        self, key: Key, density: Factored, count: int, rows: float, tally: Tally, budget: Budget
+    ) -> None:
+        """One more round, of which at least so many `rows` may be kept."""
+        setup, (log_z, _, seen, held, ess) = self.setup, self.parts
+        is_known = self._each and self.estimate.error < 1
+        scale = math.exp(self.estimate.shift) if is_known else 1.0  # the mean weight
+        cap = scale * bridge.cap_for(self.count + count, ess)
+        missed = missed_at(held, density, cap)
+        light = min(_LIGHT * float(bridge.foreseen(missed, cap, held)), scale)  # type: ignore[arg-type]
+        light = max(light, scale * count / max(_MOST_ROWS, rows))
+        sums, kept, done = np.zeros(2), [], 0
+        while done < count and not (done and budget.is_out_of_time()):
+            size = min(count - done, _BATCH)
+            x, log_q = density.draw(fold(key, done), size, lanes_of(setup))
+            points, log_w, calls = bridge.weighed(setup.target, x, log_q, held, log_z, self.claim)
+            tally.add(setup, calls)
+            weights = bridge.damped(log_w.astype(float), cap)
+            sums, done = sums + [weights.sum(), weights @ weights], done + size
+            some = np.flatnonzero(light * _random.uniform(fold(key, done - 1), (size,)) < weights)
+            kept.append((*(each[..., some] for each in points), np.maximum(weights[some], light)))
+            if setup.by_products:
+                setup.by_products.keep(kept[-1][0].T)
+        *columns, raised = (np.concatenate(each, axis=-1) for each in zip(*kept, strict=True))
+        elsewhere = (missed_at(each, density, cap) for each in (seen, self.dead))
+        round_ = Round._make([float(done), cap, sums, missed])
+        self._each.append(_Drawn(round_, Points._make(columns), raised, *elsewhere))
+        stacked = jax.tree.map(lambda *x: np.stack(x), *(each.round for each in self._each))
+        self.count, self.estimate = self.count + done, bridge.estimate(stacked, held)
+
+    def weights_of(self, index: PyTree) -> PyTree:
+        """Of one round, padded so that they have a tail."""
+        weights = self._each[index].weights
+        return np.pad(weights, (0, max(100 - len(weights), 0)))
+
+    @property
+    def ess(self) -> float:
+        """Of the `posterior`."""
+        covered, (draws, dead) = float(self.estimate.covered), map(effective_size, self._weights())
+        return float(np.nan_to_num(1 / (covered**2 / draws + (1 - covered) ** 2 / dead)))
+
+    def posterior(self) -> tuple[Points, np.ndarray, np.ndarray]:
+        """The draws with their weights, and the weights of the dead points."""
+        used = (each.points for each, _ in self._used())
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *used), *self._weights()
+
+    def points_to_fit(self, is_widened: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """All that is known: points, their ln(L π) and weights, and their effective number."""
+        (points, weights, _), (log_z, _, seen, _, ess) = self.posterior(), self.parts
+        fresh, nested = float(np.nan_to_num(self.estimate.ess)), 2 * float(ess)
+        trust = fresh / (fresh + nested)
+        weights = np.append(
+            trust * self.estimate.covered * weights / weights.sum(),
+            seen.weights * (1 - trust + trust * self._pooled("missed_seen")),
+        )
+        x = np.hstack([points.position, seen.position])
+        heights = np.append(points.log_likelihood - log_z + points.log_prior, seen.log_density)
+        if is_widened:
+            dead = self.dead
+            wider = dead.weights**_FLATTENING * (dead.thread >= self.parts.held.thread.max())
+            weights = np.append(weights, _WIDER_SHARE * wider / wider.sum())
+            x, heights = np.hstack([x, dead.position]), np.append(heights, dead.log_density)
+        size = FIT_POINTS * math.ceil(self.setup.target.space.dim / 16)
+        rows, counts = np.unique(resample(weights, size), return_counts=True)
+        effective = min(fresh + nested / 2, effective_size(counts))
+        return x[:, rows].astype(seen.position.dtype), heights[rows], counts / size, effective
+
+    def _used(self) -> list[tuple[_Drawn, PyTree]]:
+        return [pair for pair in zip(self._each, self.estimate.shares, strict=True) if pair[1] > 0]
+
+    def _weights(self) -> tuple[np.ndarray, np.ndarray]:
+        draws = [each.weights * (share / each.round.count) for each, share in self._used()]
+        return np.concatenate(draws), np.asarray(self.dead.weights) * self._pooled("missed_dead")
+
+    def _pooled(self, name: str) -> np.ndarray:
+        return sum(getattr(each, name) * share for each, share in self._used()) + 1e-30
+
+
+def missed_at(posterior: Posterior, density: PyTree, cap: PyTree) -> np.ndarray:
+    """1 - f at each of the samples."""
+    missed, rows = np.ones(len(posterior.weights)), np.flatnonzero(posterior.weights > _NEGLIGIBLE)
+    log_w = posterior.log_density[rows] - density.log_density(posterior.position[:, rows])
+    missed[rows] = bridge.damped(np.nan_to_num(log_w, nan=np.inf).astype(float), cap) / cap
+    return missed
+
+
+def lanes_of(setup: Setup) -> int:
+    """The draws that one program makes."""
+    return 512 if setup.target._batching.packs else 2048
