@@ -104,7 +104,7 @@ def _run(
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, error, figures = reservoir.descend(first, fold(key, 3))
     log_z, status, dim = state.log_z, state.status, target.space.dim
-    size, lanes = fitted_size(num_live, dim), min(8 * num_live, 8192)
+    size, lanes = fitted_size(num_live, dim), min(8 << num_live.bit_length() - 1, 8192)
     found = None
     if starts:
         even = posterior.thinned(size)

@@ -53,16 +53,22 @@ class Density(Tree):
         top, shares = _relative(_arrays.barrier(terms))
         return top[..., 0, :] + rough_log(total(shares, axis=-2)).astype(top.dtype)
 
-    def draw(self, key: Key, lanes: int) -> Array:
-        """(..., size, lanes)."""
-        parts, (normals, uniforms) = self.components, _random.split(key, 2)
+    def draw(self, key: Key, lanes: int, sets: int = 0) -> Array:
+        """(..., size, lanes). One mixture can draw them in `sets` that are each evenly spread."""
+        parts, dim, extra = self.components, self.space.dim, 1 + max(self.dof // 2, 1)
         *leading, count = parts.log_share.shape
-        shape = (2 + max(self.dof // 2, 1), *leading, 1, lanes)
-        choice, tail, *radii = jnp.unstack(_random.uniform(uniforms, shape, np.float32))
+        if sets:
+            u = _random.lattices(key, 1 + dim + extra, sets, lanes // sets)
+            noise, u = u[1 : 1 + dim], jnp.concatenate([u[:1], u[1 + dim :]])[:, None]
+        else:
+            normals, uniforms = _random.split(key, 2)
+            noise = _random.uniform(normals, (*leading, dim, lanes), np.float32)
+            u = _random.uniform(uniforms, (1 + extra, *leading, 1, lanes), np.float32)
+        choice, tail, *radii = jnp.unstack(u)
         halves = [-jnp.log(u) for u in radii]
         usual = sum(halves) / len(halves) if self.dof else 1
         precision = jnp.where(tail < self.defensive, halves[0], usual)
-        noise = _random.normal(normals, (*leading, self.space.dim, lanes)) * lax.rsqrt(precision)
+        noise = _random.normal_quantile(noise) * lax.rsqrt(precision)
         flat = parts.offset + matmul(parts.root, noise[..., None, :, :])
         if count == 1:
             return self.space.unchart(parts.centre[..., 0, :, :], flat[..., 0, :, :])

@@ -6,6 +6,7 @@ code can give it to `jax.random`. `fold` derives independent keys, and a draw ha
 under the key, as SplitMix does (Steele, Lea & Flood 2014). A NumPy key gives NumPy results.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -83,10 +84,37 @@ _traced_bits = jax.jit(_bits, static_argnums=1, inline=True)  # traced once for 
 
 def uniform(key: Key, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
     """Uniform on the open interval (0, 1), symmetric about one half."""
-    dtype = np.dtype(dtype or float_type())
+    return _unit(bits(key, shape), np.dtype(dtype or float_type()))
+
+
+def _unit(words: Array, dtype: np.dtype) -> Array:
     digits = 31 if dtype == np.float64 else 23
-    whole = (bits(key, shape) >> (32 - digits)).astype(np.int32)
-    return (whole.astype(dtype) + 0.5) * 2.0**-digits
+    return ((words >> (32 - digits)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-digits
+
+
+def lattices(key: Key, dim: int, count: int, size: int) -> Array:
+    """(dim, count × size) uniforms in single precision, in `count` independent, evenly spread sets.
+
+    Each is a rank-1 lattice with a random shift (Cranley & Patterson 1976), in a random order.
+    `size` is a power of two.
+    """
+    words = bits(key, (1 + dim, count, 1))
+    place = (words[:1] | 1) * np.arange(size, dtype=np.uint32)[None, None]
+    strides = (_generator(dim, size) * (2**32 // size)).astype(np.uint32)
+    return _unit(words[1:] + strides[:, None, None] * place, np.dtype(np.float32)).reshape(dim, -1)
+
+
+@functools.cache
+def _generator(dim: int, size: int) -> np.ndarray:
+    """Built one component at a time, by the worst-case error (Sloan & Reztsov 2002)."""
+    candidates, chosen, product = np.arange(1, size // 2, 2), [], np.ones(size)
+    x = np.outer(candidates, np.arange(size)) % size / size
+    bernoulli = 2 * math.pi**2 * (x**2 - x + 1 / 6)
+    for axis in range(dim):
+        chosen.append(best := (bernoulli @ product).argmin())
+        product *= 1 + bernoulli[best] / (4 + axis)
+        product /= product.max()
+    return candidates[chosen].astype(np.int64)
 
 
 def log_uniform(key: Key, shape: Shape = ()) -> Array:
@@ -101,8 +129,11 @@ def integers(key: Key, shape: Shape, high: int) -> Array:
 
 def normal(key: Key, shape: Shape = ()) -> Array:
     """Standard normal to single precision, which is three times cheaper than double."""
-    centred = 2 * uniform(key, shape, np.float32) - 1
-    return (math.sqrt(2) * lax.erf_inv(centred)).astype(float_type())
+    return normal_quantile(uniform(key, shape, np.float32))
+
+
+def normal_quantile(u: Array) -> Array:
+    return (math.sqrt(2) * lax.erf_inv(2 * u - 1)).astype(float_type())
 
 
 def categorical(key: Key, shape: Shape, weights: Array) -> Array:

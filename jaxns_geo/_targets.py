@@ -7,7 +7,7 @@ from ._descend import dynamic
 from ._descend.loop import Budget, Tally
 from ._descend.setup import Setup
 from ._diffuse.diffusion import Diffusion
-from ._limits import MAX_LIVE
+from ._limits import MAX_LIVE, MAX_RECORD_BYTES
 from ._measure.bridge import DEFAULT_ERROR, DISAGREEMENT
 from ._measure.refine import Goal, Refiner
 from ._progress import Progress
@@ -97,7 +97,12 @@ class Targets:
     def _goal_for_rest(self, setup: Setup, run: Run, tally: Tally) -> Goal | None:
         """What is wanted of the part that found peaks leave, or None if that hardly matters."""
         error, ess = self.target_error or DEFAULT_ERROR, setup.default_ess(run.record)
-        spent, ess = tally.calls - tally.searched, max(ess, self.target_ess or 0)
+        if (
+            self.target_ess
+            and self.target_ess * run.record.position[0].nbytes < MAX_RECORD_BYTES / 8
+        ):
+            ess = max(ess, self.target_ess)
+        spent = tally.calls - tally.searched
         most = min(max(2 * spent, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
         least = 0 if setup.target._batching.packs else _CHEAP_DRAWS * setup.full_live
         if self.target_error or self.target_ess:

@@ -35,6 +35,8 @@ WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
 NESTED_WORTH = 0.25
+SETS = 8  # in each batch of draws
+MOST_GAIN = 50  # of even sets over independent draws. A few sets may agree by chance.
 _LEAST_SHARE = 0.01  # a round that would count for less is left out
 
 
@@ -43,7 +45,7 @@ class Round(NamedTuple):
 
     count: Array
     cap: Array
-    sums: Array  # (2,): of the damped weights, and of their squares
+    sums: Array  # from `sums_of`
     missed: Array  # 1 - f, at each of the held-out samples
 
 
@@ -62,8 +64,11 @@ class Estimate(NamedTuple):
 
 
 def cap_for(count: Array | int, ess: Array) -> Array:
-    """The best cap for `count` draws, beside held-out samples of this effective size."""
-    return count / (NESTED_WORTH * ess)
+    """The cap for `count` draws, beside held-out samples of this effective size.
+
+    It is three times Meng and Wong's best, since a few threads can misjudge many modes' shares.
+    """
+    return 3 * count / (NESTED_WORTH * ess)
 
 
 def damped(log_w: Array, cap: Array) -> Array:
@@ -79,12 +84,26 @@ def foreseen(missed: Array, cap: Array, held: Posterior) -> Array:
     return cap * (weights * missed).sum(axis=-1) / (weights.sum(axis=-1) + 1e-30)
 
 
-def spread(count: Array, sums: Array, foretold: Array, held: Posterior) -> Array:
-    """The relative variance of one damped weight: as drawn, or as `foreseen` if clearly more."""
-    xp, total = namespace(sums), sums[..., 0]
-    drawn = xp.maximum(sums[..., 1] / total * count / total - 1, 1e-9)
+def sums_of(weights: Array, lanes: int) -> Array:
+    """Of damped weights, of their squares, and of the squares of their sets' totals, and the sets."""
+    sets = weights.reshape(-1, lanes // SETS).sum(axis=1)
+    return namespace(weights).stack([sets.sum(), weights @ weights, sets @ sets, (sets**0).sum()])
+
+
+def spreads(count: Array, sums: Array, foretold: Array, held: Posterior) -> tuple[Array, Array]:
+    """The relative variance of one damped weight, and that of their mean.
+
+    The draws of a set are spread evenly, so the latter is judged from the scatter of the sets.
+    Whatever `foreseen` clearly shows beyond the draws is added to both.
+    """
+    xp = namespace(sums)
+    total, squares, set_squares, sets = (sums[..., i] for i in range(4))
+    drawn = xp.maximum(squares / total * count / total - 1, 1e-9)
     noise = xp.sqrt(drawn * (held.weights**2).sum() / NESTED_WORTH)
-    return xp.where(total > 0, xp.maximum(drawn, foretold * count / total - 1 - noise), 1e30)
+    unseen = xp.maximum(foretold * count / total - 1 - noise - drawn, 0)
+    scatter = (set_squares / total * sets / total - 1) / (sets - 1)
+    of_mean = xp.maximum(scatter, drawn / count / MOST_GAIN) + unseen / count
+    return xp.where(total > 0, drawn + unseen, 1e30), xp.where(total > 0, of_mean, 1e20)
 
 
 def weighed(
@@ -107,19 +126,19 @@ def estimate(rounds: Round, held: Posterior) -> Estimate:
     xp, (count, cap, sums, missed) = namespace(rounds.sums), rounds
     covered = xp.maximum(1 - (missed * held.weights[None]).sum(axis=1), 1e-15)
     mean, square = xp.maximum(sums[:, 0] / count, 1e-30), sums[:, 1] / count
-    spreads = spread(count, sums, foreseen(missed, cap, held), held)
-    precision = 1 / (spreads / count + held.variance_of_mean(missed) / covered / covered)
+    spread, variance = spreads(count, sums, foreseen(missed, cap, held), held)
+    precision = 1 / (spread / count + held.variance_of_mean(missed) / covered / covered)
     precision = xp.where(precision < _LEAST_SHARE * precision.max(), 0, precision / precision.max())
     shares = precision / covered / (precision / covered).sum()
     whole, pooled = (shares * covered).sum(), (shares[:, None] * missed).sum(axis=0, keepdims=True)
     total = (shares * mean).sum()
     return Estimate(
         xp.log(total / whole),
-        ((shares * covered / whole) ** 2 * spreads / count).sum(),
+        ((shares * covered / whole) ** 2 * variance).sum(),
         held.variance_of_mean(pooled)[0] / whole / whole,
         whole,
         shares,
-        spreads,
+        spread,
         total**2 / (shares**2 * square / count).sum(),
     )
 

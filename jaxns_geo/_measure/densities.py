@@ -19,6 +19,7 @@ from .._model.target import Target
 from .._random import Key, fold
 from .._tree import PyTree, float_type
 from ..spaces import Integers, Product
+from .bridge import SETS
 from .opened import Opening, bounds_of
 from .spins import Spins
 
@@ -26,7 +27,8 @@ _COMPONENTS = (1, 4, 16, 48)
 _ROUNDS = 12
 _DEFENSIVE = 0.04  # of the draws have heavy tails in some group
 _POINTS_A_PARAMETER, _FEW_DIMENSIONS = 40, 4
-_CLOSE = 0.1  # for each component: a variance of ln w that is not worth a larger fit
+# Variances of ln w that are not worth a larger fit: for each component, and at most.
+_CLOSE, _FAIR = 0.1, 0.6
 _GAIN = 0.02  # nats that a larger mixture must gain
 # Dependences that tie two blocks together. Chains' relatives can feign a weak one.
 _DEPENDENT = (0.25, 0.01)
@@ -61,7 +63,7 @@ class Mixture(NamedTuple):
 
 
 def _draw_batch(density: Density, lanes: int, key: Key) -> tuple[Array, Array]:
-    x = density.draw(key, lanes)
+    x = density.draw(key, lanes, SETS)
     return x, density.log_density(x)
 
 
@@ -135,7 +137,10 @@ def fit(
             if sum(scores) > best_score:
                 best, best_score = Factored(list(rows), list(factors)), sum(scores)
             log_w = heights - sum(log_q)
-            if weights @ (log_w - weights @ log_w) ** 2 < _CLOSE * count or not is_thorough:
+            if (
+                weights @ (log_w - weights @ log_w) ** 2 < min(_CLOSE * count, _FAIR)
+                or not is_thorough
+            ):
                 return best
     return best
 

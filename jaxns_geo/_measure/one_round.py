@@ -59,22 +59,22 @@ def refine_once(
 
     def wanting(state: _Draws) -> Array:
         count = state.batches.astype(dtype) * lanes
-        spread = bridge.spread(count, state.sums, foreseen, held)
+        variance = bridge.spreads(count, state.sums, foreseen, held)[1]
         # More draws cure only their own part of the error.
         room = jnp.where(goal > from_nested, goal - from_nested, from_nested / 4)
-        is_wanted = (count < least) | ~(spread <= room * count)
+        is_wanted = (count < least) | ~(variance <= room)
         return is_wanted & (count + lanes <= most) & ~state.calls.infinite
 
     def draw(state: _Draws) -> _Draws:
-        x = density.draw(fold(key, 1 + state.batches), lanes)
+        x = density.draw(fold(key, 1 + state.batches), lanes, bridge.SETS)
         points, log_w, calls = bridge.weighed(target, x, density.log_density(x), held, log_z, claim)
         weights = bridge.damped(log_w, cap).astype(dtype)
-        sums = state.sums + jnp.stack([weights.sum(), (weights**2).sum()])
+        sums = state.sums + bridge.sums_of(weights, lanes)
         return _Draws(state.batches + 1, sums, state.calls + calls, points, weights)
 
     zero = jnp.zeros(lanes, dtype)
     blank = Points(jnp.zeros((target.space.size, lanes), dtype), zero, zero)
-    start = _Draws(jnp.int32(0), zero[:2], Calls.none(target.space.size), blank, zero)
+    start = _Draws(jnp.int32(0), zero[:4], Calls.none(target.space.size), blank, zero)
     batches, sums, calls, points, weights = while_loop(jnp, wanting, draw, start)
 
     count = batches.astype(dtype) * lanes

@@ -20,6 +20,7 @@ _GROWTH = 3  # a round has at most this many times the draws of those before it
 _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be able to save
 # A relative variance of the weights, and a share of the posterior, that mark a fit as poor.
 _POOR_FIT, _POORLY_COVERED = 4.0, 0.8
+_WELL_COVERED = 0.9
 _OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
 _MOST_CHASED = 2**16  # draws, for the sake of such a tail alone
 
@@ -94,12 +95,13 @@ class Refiner:
 
     def _wanted(self, goal: Goal) -> float:
         """Further draws, were they like the latest."""
-        found, ess = self._rounds.estimate, self._rounds.ess
-        spread, wanted = found.spreads[-1], [goal.least - self._rounds.count]
+        found, ess, count = self._rounds.estimate, self._rounds.ess, self._rounds.count
+        spread, wanted = found.spreads[-1], [goal.least - count]
         if not found.error <= goal.error:
-            room = max(goal.error**2 - found.from_nested, goal.error**2 / 4)
-            # A better fit or a higher cap lowers the nested samples' part too.
-            wanted += [spread * (1.1 / room - 1 / found.from_draws), self._rounds.count / 4]
+            # More draws cure only their own part of the error, unless they lead to a better fit.
+            room = max(goal.error**2 - found.from_nested, found.from_nested / 8)
+            wanted += [count * (1.1 * found.from_draws / room - 1)]
+            wanted += [count * (found.covered < _WELL_COVERED)]
         if ess < goal.ess:
             wanted += [(1 + spread) * (1.02 * goal.ess - ess)]
         return float(max(0, *wanted))

@@ -7,7 +7,7 @@ import numpy as np
 from .._model.target import Points
 from .._record import Record
 from .._tree import PyTree, Settings
-from .bridge import FALLBACKS
+from .bridge import FALLBACKS, MOST_GAIN, SETS
 from .one_round import Outcome
 from .posterior import Posterior
 from .rounds import missed_at
@@ -27,6 +27,7 @@ class Refinement:
     weights: np.ndarray
     log_likelihood: np.ndarray | None = None
     log_prior: np.ndarray | None = None
+    sets: np.ndarray | None = None  # of each draw. Only different sets are independent.
     dead_weights: np.ndarray | None = None  # for each row of the record: what the draws missed
 
     @property
@@ -43,7 +44,13 @@ class Refinement:
         if self.log_likelihood is None or not self.is_used:
             return None
         points = Points._make([self.position.T, self.log_likelihood, self.log_prior])
-        return Record.of_draws(points, np.zeros(len(self.weights)))
+        return Record.of_draws(points, np.asarray(self.sets))
+
+    def variance(self, terms: np.ndarray) -> float:
+        """Of the sum of `terms`, one for each draw, whose expectation is near zero."""
+        sets = np.arange(len(terms)) if self.sets is None else self.sets
+        totals = np.bincount(sets, terms)
+        return float(max(totals @ totals, terms @ terms / MOST_GAIN))
 
     @classmethod
     def of(
@@ -51,6 +58,7 @@ class Refinement:
         estimate: tuple[PyTree, PyTree],
         verdict: tuple[PyTree, dict],
         points: Points,
+        sets: np.ndarray,
         weights: PyTree,
         dead_weights: np.ndarray,
     ) -> "Refinement":
@@ -65,6 +73,7 @@ class Refinement:
             np.asarray(points.position).T[rows],
             weights * covered / weights.sum(),
             *(np.asarray(each, float)[rows] for each in points[1:]),
+            sets[rows].astype(np.int32),
             dead_weights * (1 - covered) / dead_weights.sum(),
         )
 
@@ -74,4 +83,5 @@ class Refinement:
         missed = missed_at(dead, outcome.density, outcome.cap)
         weights = np.nan_to_num(outcome.weights[: len(outcome.points.log_prior)])
         estimate, verdict = (record.log_z + outcome.shift, outcome.error), outcome[2:4]
-        return cls.of(estimate, verdict, outcome.points, weights, dead.weights * missed)
+        sets = np.arange(len(weights)) * SETS // len(weights)
+        return cls.of(estimate, verdict, outcome.points, sets, weights, dead.weights * missed)

@@ -34,6 +34,7 @@ _FLATTENING, _WIDER_SHARE = 0.25, 0.15
 class _Drawn(NamedTuple):
     round: Round
     points: Points
+    sets: np.ndarray
     weights: np.ndarray  # damped, and raised where their like were dropped
     missed_seen: np.ndarray
     missed_dead: np.ndarray
@@ -56,28 +57,31 @@ class Rounds:
     ) -> None:
         """One more round, of which at least so many `rows` may be kept."""
         setup, (log_z, _, seen, held, ess) = self.setup, self.parts
+        lanes = lanes_of(setup)
         is_known = self._each and self.estimate.error < 1
         scale = math.exp(self.estimate.shift) if is_known else 1.0  # the mean weight
         cap = scale * bridge.cap_for(self.count + count, ess)
         missed = missed_at(held, density, cap)
         light = min(_LIGHT * float(bridge.foreseen(missed, cap, held)), scale)  # type: ignore[arg-type]
         light = max(light, scale * count / max(_MOST_ROWS, rows))
-        sums, kept, done = np.zeros(2), [], 0
+        sums, kept, done = np.zeros(4), [], 0
         while done < count and not (done and budget.is_out_of_time()):
             size = min(count - done, _BATCH)
-            x, log_q = density.draw(fold(key, done), size, lanes_of(setup))
+            x, log_q = density.draw(fold(key, done), size, lanes)
             points, log_w, calls = bridge.weighed(setup.target, x, log_q, held, log_z, self.claim)
             tally.add(setup, calls)
             weights = bridge.damped(log_w.astype(float), cap)
-            sums, done = sums + [weights.sum(), weights @ weights], done + size
+            sums, done = sums + bridge.sums_of(weights, lanes), done + size
             some = np.flatnonzero(light * _random.uniform(fold(key, done - 1), (size,)) < weights)
-            kept.append((*(each[..., some] for each in points), np.maximum(weights[some], light)))
+            sets = (self.count + done - size + some) // (lanes // bridge.SETS)
+            raised = np.maximum(weights[some], light)
+            kept.append((*(each[..., some] for each in points), sets, raised))
             if setup.by_products:
                 setup.by_products.keep(kept[-1][0].T)
-        *columns, raised = (np.concatenate(each, axis=-1) for each in zip(*kept, strict=True))
+        *columns, sets, raised = (np.concatenate(each, axis=-1) for each in zip(*kept, strict=True))
         elsewhere = (missed_at(each, density, cap) for each in (seen, self.dead))
         round_ = Round._make([float(done), cap, sums, missed])
-        self._each.append(_Drawn(round_, Points._make(columns), raised, *elsewhere))
+        self._each.append(_Drawn(round_, Points._make(columns), sets, raised, *elsewhere))
         stacked = jax.tree.map(lambda *x: np.stack(x), *(each.round for each in self._each))
         self.count, self.estimate = self.count + done, bridge.estimate(stacked, held)
 
@@ -92,14 +96,15 @@ class Rounds:
         covered, (draws, dead) = float(self.estimate.covered), map(effective_size, self._weights())
         return float(np.nan_to_num(1 / (covered**2 / draws + (1 - covered) ** 2 / dead)))
 
-    def posterior(self) -> tuple[Points, np.ndarray, np.ndarray]:
-        """The draws with their weights, and the weights of the dead points."""
-        used = (each.points for each, _ in self._used())
-        return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *used), *self._weights()
+    def posterior(self) -> tuple[Points, np.ndarray, np.ndarray, np.ndarray]:
+        """The draws with their sets and weights, and the weights of the dead points."""
+        used = ((each.points, each.sets) for each, _ in self._used())
+        points, sets = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *used)
+        return points, sets, *self._weights()
 
     def points_to_fit(self, is_widened: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """All that is known: points, their ln(L π) and weights, and their effective number."""
-        (points, weights, _), (log_z, _, seen, _, ess) = self.posterior(), self.parts
+        (points, _, weights, _), (log_z, _, seen, _, ess) = self.posterior(), self.parts
         fresh, nested = float(np.nan_to_num(self.estimate.ess)), 2 * float(ess)
         trust = fresh / (fresh + nested)
         weights = np.append(

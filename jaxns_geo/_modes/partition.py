@@ -27,7 +27,7 @@ def partition(
     cells = Cells(peaks.metric, peaks.points[chosen], peaks.labels[chosen])
     while len(np.unique(cells.labels)) > 1:
         labels = cells.label(space, record.position)
-        first, second = (np.bincount(labels, weights**p, len(peaks.passes)) for p in (1, 2))
+        first, second = (np.bincount(labels, weights**p, peaks.labels.max() + 1) for p in (1, 2))
         kept = (first**2 > _FEWEST_SAMPLES * second)[cells.labels]
         if kept.all():
             return cells, labels

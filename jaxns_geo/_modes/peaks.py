@@ -24,11 +24,10 @@ _OWN_SHORE, _CLUMP_DEPTH = 18, 2.0
 _MOST_COMPARED = 512
 
 
-class Peaks(NamedTuple):
+class Basins(NamedTuple):
     metric: Metric
     points: np.ndarray  # after the metric
     labels: np.ndarray  # of each point, from 0
-    passes: np.ndarray  # for each label, the height below which it joins another; may be -inf
 
 
 def distinct(position: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -38,22 +37,17 @@ def distinct(position: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return rows[np.sort(np.unique(whole, return_index=True)[1])]
 
 
-def find_peaks(
-    space: Product, position: np.ndarray, height: np.ndarray, eager: bool = False
-) -> Peaks | None:
-    """The peaks among distinct points, or None if there is only one.
-
-    `eager` is for peaks that will be checked later. It accepts a small one beside another.
-    """
+def find_peaks(space: Product, position: np.ndarray, height: np.ndarray) -> Basins | None:
+    """The peaks among distinct points, or None if there is only one."""
     if len(position) < _SHORE:
         return None
     order = np.argsort(-height, kind="stable")
     # The higher points have the shape of the peaks, and the lower ones that of the prior.
     metric = Metric.learn(space, position[order[len(order) // 2 :: -1]])
     y = metric(space, position)
-    labels, passes = _merge(y[order], height[order], *_edges(y[order]), eager)
+    labels = _merge(y[order], height[order], *_edges(y[order]))
     peaks, labels = np.unique(labels, return_inverse=True)
-    return Peaks(metric, y, labels[np.argsort(order)], passes[peaks]) if len(peaks) > 1 else None
+    return Basins(metric, y, labels[np.argsort(order)]) if len(peaks) > 1 else None
 
 
 def _edges(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,10 +59,8 @@ def _edges(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum(a, b), np.maximum(a, b)
 
 
-def _merge(
-    y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarray, eager: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The peak of each point, named by one of its points, and the pass of each name."""
+def _merge(y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """The peak of each point, named by one of its points."""
     labels = np.arange(len(y))
     np.minimum.at(labels, lower, upper)
     while np.any(labels[labels] != labels):
@@ -77,7 +69,7 @@ def _merge(
     crossing = crossing[np.argsort(lower[crossing], kind="stable")]
     pairs = labels[upper[crossing]] * len(y) + labels[lower[crossing]]
     crossing = crossing[np.sort(np.unique(pairs, return_index=True)[1])]
-    passes, is_peak = np.full(len(y), -np.inf), np.zeros(len(y), bool)
+    is_peak = np.zeros(len(y), bool)
 
     def summit(label: int) -> float:
         members = np.flatnonzero(labels == label)
@@ -87,7 +79,7 @@ def _merge(
         if not is_peak[label] and (top := summit(label)) > level + DEPTH:
             depth = max(top - max(level, height[labels == label][-1]), _CLUMP_DEPTH)
             fewest = max(_OWN_SHORE * _CLUMP_DEPTH / depth, _SUMMIT)
-            is_peak[label] = _is_island(y, height, labels == label, level, fewest, eager)
+            is_peak[label] = _is_island(y, height, labels == label, level, fewest)
         return bool(is_peak[label])
 
     def host(label: int, level: float, beyond: int) -> int:
@@ -106,7 +98,6 @@ def _merge(
             lesser, greater = sorted((a, b), key=lambda label: (is_peak[label], summit(label)))
             if stands(lesser, level):
                 is_peak[greater] = True
-                passes[[a, b]] = np.maximum(passes[[a, b]], level)
                 break
             labels[labels == lesser] = host(lesser, level, greater)
 
@@ -116,11 +107,11 @@ def _merge(
         if not inside.all() and not stands(label, -np.inf):
             near, squares = nearest(y[inside], y[~inside])
             labels[inside] = labels[~inside][near[squares.argmin(), 0]]
-    return labels, passes
+    return labels
 
 
 def _is_island(
-    y: np.ndarray, height: np.ndarray, inside: np.ndarray, level: float, fewest: float, eager: bool
+    y: np.ndarray, height: np.ndarray, inside: np.ndarray, level: float, fewest: float
 ) -> bool:
     """Whether a gap surrounds the points `inside` at `level`, or as the level rises from there."""
     above = height > level
@@ -135,9 +126,9 @@ def _is_island(
         is_wide = own_shore + np.sum(squared_distances(far, y[others]) < gap) >= _SHORE
         if is_wide and own_shore >= _OWN_SHORE:
             return True
-        if compact >= fewest and (is_wide or (eager and compact == len(members))):
+        if compact >= fewest and is_wide:
             valley = height[nearest((near + far) / 2, y, 2)[0]].max()
-            if eager or valley < height[members[0]] - _CLUMP_DEPTH:
+            if valley < height[members[0]] - _CLUMP_DEPTH:
                 return True
         # The level rises at the pace of the smaller side, or it could pass all of that at once.
         smaller = min(members, others, key=len)

@@ -173,6 +173,8 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
     )
     if not all(each.draws for each in used):  # some are of format 1
         return pooled
+    sets = [vars(each)["sets"] for each in used]
+    firsts = np.cumsum([0, *(x.max() + 1 for x in sets)], dtype=np.int32)
     given = dict(zip(used, shares, strict=True))
     dead = [
         given[own] * own.dead_weights
@@ -184,5 +186,6 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
         pooled,
         log_likelihood=np.concatenate([vars(each)["log_likelihood"] for each in used]),
         log_prior=np.concatenate([vars(each)["log_prior"] for each in used]),
+        sets=np.concatenate([x + first for x, first in zip(sets, firsts, strict=False)]),
         dead_weights=np.concatenate(dead)[order],
     )

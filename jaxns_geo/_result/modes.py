@@ -205,10 +205,9 @@ class _Draws:
         share = weights[member].sum() / weights.sum()
         pulls = weights * (member / share - 1)
         # What the fit missed is known from the nested samples, and no better than they know it.
-        missed = weights[member & self.is_nested].sum() / share
-        error = float(
-            np.sqrt(whole.log_z_err**2 + pulls @ pulls + (missed * min(nested_error, 1)) ** 2)
-        )
+        missed = weights[member & self.is_nested].sum() / share * min(nested_error, 1)
+        dead, fresh = np.split(pulls, [len(pulls) - len(whole.weights)])
+        error = float(np.sqrt(whole.log_z_err**2 + dead @ dead + whole.variance(fresh) + missed**2))
         return (whole.log_z + float(np.log(share)) + shift, error) if error < nested_error else None
 
 

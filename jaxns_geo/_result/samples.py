@@ -28,6 +28,7 @@ class Samples:
     rows: np.ndarray | slice  # where each is in the run's `position`
     _record: Record
     _found: Found | None
+    _refinement: Refinement | None = None
     log_ratio: float = 0.0  # of the evidence after reweighting to that before
     ratio_error: float = 0.0
 
@@ -51,7 +52,8 @@ class Samples:
                 dead -= np.log(record.weights @ (kept + 1e-12))
         log_terms = np.concatenate([dead, found.log_terms - log_z_rest if found else [], fresh])
         parts = [part for part in (record, found and found.draws, draws) if part]
-        return cls(record, log_terms, slice(0), record, found)._sorted(Record.end_to_end(parts))
+        unsorted = cls(record, log_terms, slice(0), record, found, refinement if draws else None)
+        return unsorted._sorted(Record.end_to_end(parts))
 
     def reweighted(self, new: Reweighting) -> "Samples":
         """No point was ever alive under the new model."""
@@ -110,7 +112,8 @@ class Samples:
         dead, found, fresh = self.apart(self.weights * centred)
         from_dead = errors.sum_error(record, dead / record.weights.clip(1e-300))
         from_found = self._found.variance(found) if self._found else 0.0
-        return float(np.sqrt(from_dead**2 + from_found + fresh @ fresh))
+        from_fresh = self._refinement.variance(fresh) if self._refinement else 0.0
+        return float(np.sqrt(from_dead**2 + from_found + from_fresh))
 
 
 def _log_sum(log_terms: np.ndarray) -> float:

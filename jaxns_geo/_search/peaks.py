@@ -58,13 +58,13 @@ class Peaks:
 
     def _compare_with(self, run: Run) -> None:
         samples, (self.log_z, self._error) = run.posterior, run.estimate
-        self._posterior = samples.points.take(resample(samples.weights, _POSTERIOR_POINTS))
+        self._is_refined = run.record is not samples.points
+        # A mode that refinement knows only from dead points is measured no better than they can.
+        weights = samples.weights * (~samples.is_dead if self._is_refined else 1)
+        self._posterior = samples.points.take(resample(weights, _POSTERIOR_POINTS))
+        self._seen = min(samples.ess, _POSTERIOR_POINTS)
         # Whatever is lower than nearly all of the posterior can hold no more than that does.
         self.lowest = (self._posterior.log_likelihood + self._posterior.log_prior).min()
-        self._seen, self._is_refined = (
-            min(samples.ess, _POSTERIOR_POINTS),
-            run.record is not samples.points,
-        )
         if not self._is_refined:
             # The bootstrap's error grows with the very drift of the modes that is looked for here.
             self._error = errors.log_z_errors(run.record)["shrinkage"]

@@ -131,20 +131,6 @@ def test_tails_that_bend_round_stay_with_their_peaks(curved):
         assert min(np.mean(labels == truth), np.mean(labels != truth)) < 0.5 / np.sqrt(N)
 
 
-def test_a_peak_with_most_of_the_points_stays_apart_from_faint_ones():
-    """As a run leaves them: the faint peaks part from each other above their pass to the best."""
-    centres, tops = np.array([[0.2, 0.5], [0.75, 0.1], [0.8, 0.55]]), np.array([0, -100, -400])
-    for seed in range(4):
-        rng = np.random.default_rng(seed)
-        wide = rng.random((500, 2))
-        deep = centres[0] + unit(rng.normal(size=(N, 2))) * 0.1 * np.exp(-5 * rng.random((N, 1)))
-        x = np.vstack([wide, deep])
-        height = np.max(tops - np.sum((x[:, None] - centres) ** 2, 2) / 2 / 0.003**2, axis=1)
-        labels = find_peaks(Product((Line(2),)), x, height, eager=True).labels
-        summits = np.argmin(np.sum((x[:, None] - centres) ** 2, 2), axis=0)
-        assert len(set(labels[summits])) == 3
-
-
 def test_embedding_is_the_spaces_own():
     space = Product((Line(2), Integers(1), Circle(2), Sphere(2, 2), Rotation(2)))
     x = np.random.default_rng(0).random((5, space.size))
