@@ -85,7 +85,7 @@ def measure(name, seeds, options, first_seed=0, modes=False, time_limit=math.inf
         for estimate in ("log_z", "log_z_nested"):
             row[estimate] = getattr(result, estimate) - problem.log_z
             row[f"{estimate}_err"] = getattr(result, f"{estimate}_err")
-        row |= {"truth_err": problem.log_z_err, "converged": result.converged}
+        row |= {"ess": result.ess, "truth_err": problem.log_z_err, "converged": result.converged}
         if modes and problem.mode_log_z:
             row |= {"modes": len(problem.mode_log_z), "mode_pulls": mode_pulls(problem, result)}
         rows.append(row | {"diagnostics": result.diagnostics})
@@ -162,6 +162,19 @@ def mode_verdicts(rows):
         )
 
 
+def print_savings(by_problem, file):
+    """Beside the runs of another release, on the problems where that took over 500,000 calls."""
+    theirs, ratios = [json.loads(line) for line in file], []
+    print("\n| Problem | Calls, over theirs | ESS, over theirs | Stated error |\n|---|---|---|---|")
+    for rows in by_problem:
+        other = [row for row in theirs if row["problem"] == rows[0]["problem"]]
+        if other and column(other, "calls").mean() > 500_000:
+            pair = [column(rows, k).mean() / column(other, k).mean() for k in ("calls", "ess")]
+            ratios.append([*pair, column(rows, "log_z_err").mean()])
+            print("| {} | {:.2f} | {:.2f} | {:.3f} |".format(rows[0]["problem"], *ratios[-1]))
+    print("| geometric mean | {:.2f} | {:.2f} | {:.3f} |".format(*stats.gmean(ratios)))
+
+
 def setting(text):
     name, _, value = text.partition("=")
     try:
@@ -184,6 +197,7 @@ def main():
     parser.add_argument("--threefry", action="store_true", help="use JAX's random bits")
     parser.add_argument("--jobs", type=int, default=2, help="processes")
     parser.add_argument("--out", type=argparse.FileType("w"), help="every run, as JSON lines")
+    parser.add_argument("--against", type=argparse.FileType(), help="another release's --out")
     flags = parser.parse_args()
     names = [n for x in flags.names for n in (getattr(problems, x) if x.isupper() else [x])]
     options = dict(flags.set)
@@ -208,6 +222,8 @@ def main():
             by_problem.append(rows)
             if flags.out:
                 print(*map(json.dumps, rows), sep="\n", file=flags.out, flush=True)
+    if flags.against:
+        print_savings(by_problem, flags.against)
     checks = {estimate: verdicts(by_problem, estimate) for estimate in ("log_z", "log_z_nested")}
     if flags.modes:
         checks["modes"] = mode_verdicts([row for rows in by_problem for row in rows])

@@ -85,7 +85,7 @@ def foreseen(missed: Array, cap: Array, held: Posterior) -> Array:
 
 
 def sums_of(weights: Array, lanes: int) -> Array:
-    """Of damped weights, of their squares, and of the squares of their sets' totals, and the sets."""
+    """Of damped weights, their squares and the squares of their sets' totals; and the sets."""
     sets = weights.reshape(-1, lanes // SETS).sum(axis=1)
     return namespace(weights).stack([sets.sum(), weights @ weights, sets @ sets, (sets**0).sum()])
 
