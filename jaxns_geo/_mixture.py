@@ -8,9 +8,8 @@ between lines, angles, directions and rotations. Leading axes hold independent m
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from . import _arrays, _random
 from ._arrays import matmul, namespace, rough_log, rough_logaddexp, sums, total
@@ -56,27 +55,28 @@ class Density(Tree):
     def draw(self, key: Key, lanes: int, sets: int = 0) -> Array:
         """(..., size, lanes). One mixture can draw them in `sets` that are each evenly spread."""
         parts, dim, extra = self.components, self.space.dim, 1 + max(self.dof // 2, 1)
-        *leading, count = parts.log_share.shape
+        xp, (*leading, count) = namespace(key), parts.log_share.shape
         if sets:
             u = _random.lattices(key, 1 + dim + extra, sets, lanes // sets)
-            noise, u = u[1 : 1 + dim], jnp.concatenate([u[:1], u[1 + dim :]])[:, None]
+            noise, u = u[1 : 1 + dim], xp.concatenate([u[:1], u[1 + dim :]])[:, None]
         else:
             normals, uniforms = _random.split(key, 2)
             noise = _random.uniform(normals, (*leading, dim, lanes), np.float32)
             u = _random.uniform(uniforms, (1 + extra, *leading, 1, lanes), np.float32)
-        choice, tail, *radii = jnp.unstack(u)
-        halves = [-jnp.log(u) for u in radii]
+        choice, tail, *radii = u
+        halves = [-xp.log(u) for u in radii]
         usual = sum(halves) / len(halves) if self.dof else 1
-        precision = jnp.where(tail < self.defensive, halves[0], usual)
-        noise = _random.normal_quantile(noise) * lax.rsqrt(precision)
+        precision = xp.where(tail < self.defensive, halves[0], usual)
+        noise = _random.normal_quantile(noise) / xp.sqrt(precision)
         flat = parts.offset + matmul(parts.root, noise[..., None, :, :])
         if count == 1:
             return self.space.unchart(parts.centre[..., 0, :, :], flat[..., 0, :, :])
         upper = np.triu(np.ones((count, count), flat.dtype), 1)
-        edges = matmul(jnp.exp(parts.log_share), upper)[..., 1:, None]
+        edges = matmul(xp.exp(parts.log_share), upper)[..., 1:, None]
         index = total((choice > edges).astype(np.int32), axis=-2)[..., None, None, :]
+        clip = {} if xp is np else {"mode": "clip"}
         centre, flat = (
-            jnp.take_along_axis(x, index, axis=-3, mode="clip")[..., 0, :, :]
+            xp.take_along_axis(x, index, axis=-3, **clip)[..., 0, :, :]
             for x in (parts.centre, flat)
         )
         return self.space.unchart(centre, flat)

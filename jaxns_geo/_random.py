@@ -13,6 +13,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads its subpackages on first use
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -133,6 +134,8 @@ def normal(key: Key, shape: Shape = ()) -> Array:
 
 
 def normal_quantile(u: Array) -> Array:
+    if namespace(u) is np:
+        return scipy.special.ndtri(u).astype(float_type())
     return (math.sqrt(2) * lax.erf_inv(2 * u - 1)).astype(float_type())
 
 

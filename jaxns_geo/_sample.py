@@ -12,7 +12,6 @@ from ._checks import check_flag, check_positive
 from ._descend.loop import Budget, Tally
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._diffusive import METHODS, diffuse, laying_levels
-from ._measure.refine import prepare_to_refine
 from ._model.cube import UnitCube
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
 from ._model.repartition import suggest_repartition
@@ -142,8 +141,6 @@ def _attempt(
     kept = Resumable(laying_levels(setup) if is_diffusive else setup, tally, file, asked, resumes)
     if kept.finished:
         return kept.finished
-    if targets.refine:
-        prepare_to_refine(setup)
     wishes = asked["search"], asked["faint_modes"], targets.target_error, targets.target_ess
     explorer = Explorer(setup, *wishes)
     run = kept.descend(budget, shown.of_descent)

@@ -43,6 +43,7 @@ _LEAST_SHARE = 0.01  # a round that would count for less is left out
 class Round(NamedTuple):
     """The draws from one density. Several are stacked along a leading axis."""
 
+    density: Array  # a number that rounds from one density share
     count: Array
     cap: Array
     sums: Array  # from `sums_of`
@@ -123,10 +124,13 @@ def weighed(
 
 def estimate(rounds: Round, held: Posterior) -> Estimate:
     """From all the rounds, each weighed by its precision."""
-    xp, (count, cap, sums, missed) = namespace(rounds.sums), rounds
+    xp, (density, count, cap, sums, missed) = namespace(rounds.sums), rounds
     covered = xp.maximum(1 - (missed * held.weights[None]).sum(axis=1), 1e-15)
     mean, square = xp.maximum(sums[:, 0] / count, 1e-30), sums[:, 1] / count
     spread, variance = spreads(count, sums, foreseen(missed, cap, held), held)
+    # A round must not lose its say just for having drawn a rare, large weight.
+    kin = (density[:, None] == density[None]) * count[None]
+    spread = (kin * spread[None]).sum(axis=1) / kin.sum(axis=1)
     precision = 1 / (spread / count + held.variance_of_mean(missed) / covered / covered)
     precision = xp.where(precision < _LEAST_SHARE * precision.max(), 0, precision / precision.max())
     shares = precision / covered / (precision / covered).sum()

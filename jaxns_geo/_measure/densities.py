@@ -2,6 +2,7 @@
 
 The blocks of coordinates are sorted into groups that look independent, and each group gets the
 simplest density that fits it. A wrong choice costs only efficiency, since the weights are exact.
+All this is done in NumPy, so that new data compile nothing, whatever form they call for.
 """
 
 import dataclasses
@@ -10,10 +11,8 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jax import Array
 
 from .. import _mixture
-from .._compiled import staged
 from .._mixture import Density
 from .._model.target import Target
 from .._random import Key, fold
@@ -25,10 +24,12 @@ from .spins import Spins
 
 _COMPONENTS = (1, 4, 16, 48)
 _ROUNDS = 12
+_LOG_HUGE = 4.0  # a ln weight that few draws would have
+_IN_CACHE = 2**16  # numbers that NumPy works on at once
 _DEFENSIVE = 0.04  # of the draws have heavy tails in some group
 _POINTS_A_PARAMETER, _FEW_DIMENSIONS = 40, 4
 # Variances of ln w that are not worth a larger fit: for each component, and at most.
-_CLOSE, _FAIR = 0.1, 0.6
+_CLOSE, _FAIR = 0.08, 0.6
 _GAIN = 0.02  # nats that a larger mixture must gain
 # Dependences that tie two blocks together. Chains' relatives can feign a weak one.
 _DEPENDENT = (0.25, 0.01)
@@ -38,7 +39,7 @@ class Factor(Protocol):
     """A density of some of the coordinates."""
 
     def draw(self, key: Key, count: int, lanes: int) -> tuple[PyTree, PyTree]:
-        """(size, count) and their ln density. Programs are compiled for `lanes` at a time."""
+        """(size, count) and their ln density. Every `lanes` of them make `SETS` sets."""
 
     def log_density(self, x: PyTree) -> PyTree: ...
 
@@ -48,8 +49,8 @@ class Mixture(NamedTuple):
     opening: Opening | None = None
 
     def draw(self, key: Key, count: int, lanes: int) -> tuple[PyTree, PyTree]:
-        batches = [draw_batch(self.density, lanes, fold(key, i)) for i in range(count // lanes)]
-        x, log_q = (np.concatenate(part, axis=-1) for part in zip(*batches, strict=True))
+        x = self.density.draw(key, count, count // lanes * SETS)
+        log_q = self._opened_log_density(x)
         if not self.opening:
             return x, log_q
         x, log_jacobian = self.opening.closed(x)
@@ -57,17 +58,12 @@ class Mixture(NamedTuple):
 
     def log_density(self, x: PyTree) -> PyTree:
         x, log_jacobian = self.opening.opened(x) if self.opening else (x, 0)
-        step = 2**20 // self.density.components.centre.size + 1
-        parts = (self.density.log_density(x[:, i : i + step]) for i in range(0, x.shape[1], step))
-        return np.concatenate(list(parts)) + log_jacobian
+        return self._opened_log_density(x) + log_jacobian
 
-
-def _draw_batch(density: Density, lanes: int, key: Key) -> tuple[Array, Array]:
-    x = density.draw(key, lanes, SETS)
-    return x, density.log_density(x)
-
-
-draw_batch = staged(_draw_batch, "lanes")
+    def _opened_log_density(self, x: PyTree) -> PyTree:
+        step = max(_IN_CACHE // self.density.components.centre.size, 256)
+        parts = [self.density.log_density(x[:, i : i + step]) for i in range(0, x.shape[1], step)]
+        return np.concatenate(parts)
 
 
 class Factored(NamedTuple):
@@ -109,6 +105,12 @@ class _Points:
         """The mean ln density that fresh points would have (Akaike 1974)."""
         return float(np.nan_to_num(self.weights @ log_q, nan=-np.inf)) - parameters / self.ess
 
+    def loss(self, log_w: np.ndarray, parameters: float) -> float:
+        """ln of the draws that an effective sample would take. Huge weights count by their ln."""
+        log_w = np.nan_to_num(log_w, nan=1e3, posinf=1e3) - _LOG_HUGE
+        tamed = np.exp(np.minimum(log_w, 0)) + np.maximum(log_w, 0)
+        return float(np.log(self.weights @ tamed)) + 2 * parameters / self.ess
+
 
 def fit(
     target: Target,
@@ -118,29 +120,23 @@ def fit(
     weights: np.ndarray,
     ess: float,
     latest: Factored,
-    is_thorough: bool,
 ) -> Factored:
-    """A density for weighted points, whose ln(L π) are `heights`, or else the `latest`.
-
-    Unless `is_thorough`, only one component for all the blocks is tried, which takes no time.
-    """
+    """A density for weighted points, whose ln(L π / Z) are `heights`, or else the `latest`."""
     points = _Points(target.space, x, weights, ess, bounds_of(target, x))
-    best, best_score = latest, points.score(latest.log_density(x), 0)
-    for blocks in _groupings(points) if is_thorough else [[np.arange(target.space.num_blocks)]]:
+    best, least = latest, points.loss(heights - latest.log_density(x), 0)
+    for blocks in _groupings(points):
         rows, parts = zip(*map(points.part, blocks), strict=True)
         ladders = [
             _ladder(fold(key, i), part, len(parts), heights if len(parts) == 1 else None)
             for i, part in enumerate(parts)
         ]
         for count, fits in zip(_COMPONENTS, zip(*ladders, strict=True), strict=False):
-            factors, log_q, scores = zip(*fits, strict=True)
-            if sum(scores) > best_score:
-                best, best_score = Factored(list(rows), list(factors)), sum(scores)
+            factors, log_q, parameters = zip(*fits, strict=True)
             log_w = heights - sum(log_q)
-            if (
-                weights @ (log_w - weights @ log_w) ** 2 < min(_CLOSE * count, _FAIR)
-                or not is_thorough
-            ):
+            if (loss := points.loss(log_w, sum(parameters))) < least:
+                best, least = Factored(list(rows), list(factors)), loss
+            variance = weights @ (log_w - weights @ log_w) ** 2
+            if variance < min(_CLOSE * count, _FAIR):
                 return best
     return best
 
@@ -148,18 +144,18 @@ def fit(
 def _ladder(
     key: Key, points: _Points, groups: int, heights: np.ndarray | None
 ) -> Iterator[tuple[Factor, np.ndarray, float]]:
-    """For each number of components: the best density so far, its ln q at the points, its score."""
+    """For each number of components: the best density so far, its ln q, and its parameters."""
     space, x, weights, dim = points.space, points.x, points.weights, points.space.dim
     if all(type(f) is Integers for f in space.factors) and Spins.suits(points.bounds):
         spins = Spins.fit(x, weights, points.bounds, points.ess)
         log_q = spins.log_density(x)
-        yield from [(spins, log_q, points.score(log_q, spins.coupling.size / 4))] * len(_COMPONENTS)
+        yield from [(spins, log_q, spins.coupling.size / 4)] * len(_COMPONENTS)
         return
     opening, defensive = Opening.fit(space, x, weights, points.bounds), _DEFENSIVE / groups
     y, log_jacobian = opening.opened(x) if opening else (x, 0)
     density, log_q = _mixture.fit_one(space, y, weights.astype(y.dtype), 0, defensive)
     each, log_q, is_gaining = (dim + 1) * (dim + 2) / 2, log_q + log_jacobian, True
-    yield (best := (Mixture(density, opening), log_q, points.score(log_q, each)))
+    yield (best := (Mixture(density, opening), log_q, each))
     for count in _COMPONENTS[1:]:
         if is_gaining and count * each < points.ess:
             some = slice(
@@ -170,8 +166,9 @@ def _ladder(
             mixture = Mixture(
                 _mixture.fit(key, space, y[:, some], weights[some], **options), opening
             )
-            score = points.score(log_q := mixture.log_density(x), count * each)
-            best = (mixture, log_q, score) if (is_gaining := score > best[2] + _GAIN) else best
+            new = mixture, mixture.log_density(x), count * each
+            if is_gaining := points.score(*new[1:]) > points.score(*best[1:]) + _GAIN:
+                best = new
             # A few components may gain nothing on many modes, unless those lie in a row.
             is_gaining |= count == _COMPONENTS[1] and 1 < dim <= _FEW_DIMENSIONS
         yield best

@@ -42,12 +42,8 @@ def fitted_size(num_live: int, dim: int) -> int:
 
 def first_fit(space: Product, num_live: int, key: Key, seen: Posterior) -> Density:
     """Its tails are heavy, since nested samples are few."""
-    components, dof = first_shape(space.dim, num_live)
+    dim = space.dim
+    components, dof = min(max(num_live // (dim * (dim + 4)), 2), 32), 2 * (dim + 3)
     return _mixture.fit(
         fold(key, 0), space, seen.position, seen.weights, components=components, dof=dof
     )
-
-
-def first_shape(dim: int, num_live: int) -> tuple[int, int]:
-    """Its components and their degrees of freedom."""
-    return min(max(num_live // (dim * (dim + 4)), 2), 32), 2 * (dim + 3)

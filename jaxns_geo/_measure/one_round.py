@@ -78,7 +78,7 @@ def refine_once(
     batches, sums, calls, points, weights = while_loop(jnp, wanting, draw, start)
 
     count = batches.astype(dtype) * lanes
-    rounds = jax.tree.map(lambda x: x[None], bridge.Round(count, cap, sums, missed))
+    rounds = jax.tree.map(lambda x: x[None], bridge.Round(count, count, cap, sums, missed))
     found = bridge.estimate(rounds, held)
     judged = bridge.verdict(found, batches * lanes, weights, nested_error, disagreement)
     weights = jnp.concatenate([found.covered * weights / weights.sum(), held.weights * missed])

@@ -3,15 +3,14 @@
 import math
 from typing import NamedTuple
 
-from .. import _mixture
 from .._descend.loop import Budget, Tally
 from .._descend.setup import Setup
 from .._random import Key, fold
 from .._record import Record
 from . import bridge, densities
 from .claim import Claim
-from .densities import Factored, draw_batch
-from .first_fit import Parts, first_fit, first_shape
+from .densities import Factored
+from .first_fit import Parts, first_fit
 from .posterior import Posterior
 from .refinement import Refinement
 from .rounds import FIT_POINTS, Rounds, lanes_of
@@ -75,9 +74,9 @@ class Refiner:
             count = allowed(min(max(wanted, is_chased * rounds.count / 2), _GROWTH * rounds.count))
             saving = min(wanted, goal.most - rounds.count) / (1 + 1 / found.spreads[-1])
             is_worth = known < FIT_POINTS / 4 and saving > _WORTH_A_FIT * tally.calls
-            if count and ((is_thorough := bool(is_poor or is_chased or is_worth)) or not known):
+            if count and (is_poor or is_chased or is_worth or not known):
                 *points, known = rounds.points_to_fit(is_awkward)
-                inputs = *points, known, self.latest, is_thorough
+                inputs = *points, known, self.latest
                 self.latest = densities.fit(target, fold(key, 1), *inputs)  # type: ignore[arg-type]
 
         unseen = 0.0
@@ -105,11 +104,3 @@ class Refiner:
         if ess < goal.ess:
             wanted += [(1 + spread) * (1.02 * goal.ess - ess)]
         return float(max(0, *wanted))
-
-
-def prepare_to_refine(setup: Setup) -> None:
-    """Compile while the descent runs."""
-    if setup.prior.has_free_parameters:
-        components, dof = first_shape(setup.target.space.dim, setup.num_live)
-        density = _mixture.blank(setup.target.space, (components,), dof)
-        draw_batch.compile_ahead(density, lanes_of(setup), setup.key)

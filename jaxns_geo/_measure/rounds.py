@@ -22,7 +22,7 @@ from .first_fit import Parts
 from .posterior import Posterior
 
 FIT_POINTS = 4096  # for each 16 dimensions
-_BATCH = 2**15  # draws that are held at once
+_BATCH = 2**13  # draws that are held at once
 _MOST_ROWS = 2**17  # that a round adds to the samples, unless they are asked for
 _LIGHT = 0.1  # of the typical weight. Lighter draws are thinned (Liu, Chen & Wong 1998).
 _NEGLIGIBLE = 1e-10  # the weight of a dead point that the fits are not asked about
@@ -50,6 +50,7 @@ class Rounds:
     claim: Claim | None
     count: int = 0
     estimate: Estimate = field(init=False)
+    _densities: list[Factored] = field(default_factory=list)
     _each: list[_Drawn] = field(default_factory=list)
 
     def draw(
@@ -58,8 +59,7 @@ class Rounds:
         """One more round, of which at least so many `rows` may be kept."""
         setup, (log_z, _, seen, held, ess) = self.setup, self.parts
         lanes = lanes_of(setup)
-        is_known = self._each and self.estimate.error < 1
-        scale = math.exp(self.estimate.shift) if is_known else 1.0  # the mean weight
+        scale = math.exp(self._shift)  # the mean weight
         cap = scale * bridge.cap_for(self.count + count, ess)
         missed = missed_at(held, density, cap)
         light = min(_LIGHT * float(bridge.foreseen(missed, cap, held)), scale)  # type: ignore[arg-type]
@@ -80,7 +80,8 @@ class Rounds:
                 setup.by_products.keep(kept[-1][0].T)
         *columns, sets, raised = (np.concatenate(each, axis=-1) for each in zip(*kept, strict=True))
         elsewhere = (missed_at(each, density, cap) for each in (seen, self.dead))
-        round_ = Round._make([float(done), cap, sums, missed])
+        self._densities += [density] * (not self._densities or density is not self._densities[-1])
+        round_ = Round._make([len(self._densities), float(done), cap, sums, missed])
         self._each.append(_Drawn(round_, Points._make(columns), sets, raised, *elsewhere))
         stacked = jax.tree.map(lambda *x: np.stack(x), *(each.round for each in self._each))
         self.count, self.estimate = self.count + done, bridge.estimate(stacked, held)
@@ -103,7 +104,7 @@ class Rounds:
         return points, sets, *self._weights()
 
     def points_to_fit(self, is_widened: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """All that is known: points, their ln(L π) and weights, and their effective number."""
+        """All that is known: points, their ln(L π / Z) and weights, and their effective number."""
         (points, _, weights, _), (log_z, _, seen, _, ess) = self.posterior(), self.parts
         fresh, nested = float(np.nan_to_num(self.estimate.ess)), 2 * float(ess)
         trust = fresh / (fresh + nested)
@@ -121,7 +122,16 @@ class Rounds:
         size = FIT_POINTS * math.ceil(self.setup.target.space.dim / 16)
         rows, counts = np.unique(resample(weights, size), return_counts=True)
         effective = min(fresh + nested / 2, effective_size(counts))
-        return x[:, rows].astype(seen.position.dtype), heights[rows], counts / size, effective
+        return (
+            x[:, rows].astype(seen.position.dtype),
+            heights[rows] - self._shift,
+            counts / size,
+            effective,
+        )
+
+    @property
+    def _shift(self) -> float:
+        return float(self.estimate.shift) if self._each and self.estimate.error < 1 else 0.0
 
     def _used(self) -> list[tuple[_Drawn, PyTree]]:
         return [pair for pair in zip(self._each, self.estimate.shares, strict=True) if pair[1] > 0]
@@ -143,5 +153,5 @@ def missed_at(posterior: Posterior, density: PyTree, cap: PyTree) -> np.ndarray:
 
 
 def lanes_of(setup: Setup) -> int:
-    """The draws that one program makes."""
+    """The fewest draws that a round may have."""
     return 512 if setup.target._batching.packs else 2048

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from .._arrays import namespace
-from .._compiled import staged
 from .._measure.bridge import has_light_tail, pareto_k
 from .._measure.claim import Claim, refitted, taken
 from .._measure.found import MATTERS
@@ -19,7 +18,7 @@ from .._tree import PyTree
 from .surface import Surface, height_of
 
 LANES = 256  # draws in a batch, all from one peak
-_BATCHES = 8  # that one program draws
+_BATCHES = 32  # that are drawn at once
 _FITTING_ROUNDS, EFFICIENT = 5, 0.3
 _EACH_ERROR = 0.03  # the most for any one peak, however light
 _MOST_DRAWS, _ATTEMPTS = 2**19, 3
@@ -37,17 +36,12 @@ class Draws(NamedTuple):
 def draw(surface: Surface, claim: Claim, key: Key, peaks: PyTree) -> Draws:
     """One batch for each entry of `peaks`."""
     xp, count = namespace(key), len(peaks)
-    groups = np.resize(peaks, count + -count % _BATCHES).reshape(-1, _BATCHES)
-    parts = (_draw(taken(claim.peaks, rows), fold(key, i)) for i, rows in enumerate(groups))
-    x = xp.concatenate(list(parts))[:count]
+    groups = (peaks[start : start + _BATCHES] for start in range(0, count, _BATCHES))
+    parts = [taken(claim.peaks, rows).draw(fold(key, i), LANES) for i, rows in enumerate(groups)]
+    x = xp.concatenate(parts)
     points = surface.points(xp.concatenate(list(x), axis=1))
     weights = claim.log_weights(points.position, height_of(points), np.repeat(peaks, LANES))
     return Draws(points, x, *(each.reshape(count, LANES) for each in weights))
-
-
-@staged
-def _draw(peaks: Density, key: Key) -> Array:
-    return peaks.draw(key, LANES)
 
 
 def mean_and_efficiency(log_weights: PyTree) -> tuple[Array, Array]:

@@ -21,9 +21,7 @@ def fitted(prior, x):
     first = densities._mixture.fit_one(target.space, x, weights)[0]
     with np.errstate(all="ignore"):
         inputs = x, np.zeros(len(weights)), weights, len(weights)
-        return target, densities.fit(
-            target, raw_key(0), *inputs, densities.Factored.whole(first), True
-        )
+        return target, densities.fit(target, raw_key(0), *inputs, densities.Factored.whole(first))
 
 
 def assert_exact(target, density):
