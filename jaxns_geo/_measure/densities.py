@@ -167,7 +167,7 @@ def _ladder(
                 _mixture.fit(key, space, y[:, some], weights[some], **options), opening
             )
             new = mixture, mixture.log_density(x), count * each
-            if is_gaining := points.score(*new[1:]) > points.score(*best[1:]) + _GAIN:
+            if is_gaining := points.score(*new[1:]) > points.score(*best[1:]) + _GAIN / groups:
                 best = new
             # A few components may gain nothing on many modes, unless those lie in a row.
             is_gaining |= count == _COMPONENTS[1] and 1 < dim <= _FEW_DIMENSIONS

@@ -26,9 +26,9 @@ from . import weigh
 from .climb import Climber, prepare_to_climb
 from .courses import Courses
 from .peaks import MOST_PEAKS, Peaks
-from .starts import Starts, known_peaks
+from .starts import Starts, known_peaks, with_lowlands
 from .summits import Summits
-from .surface import OutOfBudget, Ruler, Surface, height_of
+from .surface import OutOfBudget, Ruler, Surface
 
 _STARTS_A_LIVE = 16  # of a full descent: by default enough for a basin of 1e-4 of the prior
 # A costly likelihood gets one start for this many calls of the descent. A cheap one may spend this
@@ -38,6 +38,7 @@ _FULL_LIVE = 2048  # fewer live points than this ask for a quick run, and get a 
 _MOST_NUMBERS = 2**24  # coordinates of the default starts
 _STARTS_A_CLIMB = 1024
 _MOST_DUE, _DUE_CALLS = 128, 2**15  # climbs that a crowd of modes can call for, and their calls
+_SAFE_LIVE = 40  # live points that keep a mode alive
 _QUIET_ROUNDS, _MOST_ROUNDS = 3, 12  # with no peak to measure, and in all
 _SENSITIVE = 0.5  # a screen that would pass this share of an unknown basin needs no further round
 _GRAVE = 0.01  # a lighter peak that can't be measured just adds its whole share to the error
@@ -98,7 +99,7 @@ class Explorer:
         best: PyTree = record.position[record.weights.argmax(), :, None]
         surface = Surface(self._own.target, best, tally, budget)
         if self._own is setup:
-            surface.remember(record.position, record.log_likelihood)
+            surface.remember(run.posterior.points.position, run.posterior.points.log_likelihood)
         peaks: Peaks | None = None
         surface.report = lambda: show({"num_calls": tally.calls, "peaks": len(peaks or ())})
         try:
@@ -106,8 +107,9 @@ class Explorer:
             draws = surface.draw(fold(key, 0), max(count, 64))
             courses = Courses.of(surface.space, draws.position, record.position, rest)
             peaks = Peaks(surface, run, rest, refiner.latest, courses.scale, self.wants_faint)
-            starts = Starts(surface, draws.position[:, :count], height_of(draws)[:count])
-            search, ending = self._search(peaks, starts, courses, draws.position[:, :1024], key)
+            starts = with_lowlands(surface, fold(key, 2), draws, count)
+            inputs = peaks, starts, count, courses, draws.position[:, :1024], key
+            search, ending = self._search(*inputs)
             run = dataclasses.replace(run, search=search)
             if self.wants_faint and len(peaks) >= MOST_PEAKS:
                 tally.notes += (_TOO_MANY,)
@@ -132,9 +134,9 @@ class Explorer:
         return 256 * max(int(most) // 256, 1)
 
     def _search(
-        self, peaks: Peaks, starts: Starts, courses: Courses, draws: PyTree, key: Key
+        self, peaks: Peaks, starts: Starts, count: int, courses: Courses, draws: PyTree, key: Key
     ) -> tuple[Search, Status]:
-        surface, record, count = peaks.surface, peaks.run.record, len(starts.height)
+        surface, record = peaks.surface, peaks.run.record
         climber = Climber(surface, self._lanes, self._has_gradient)
         ruler, climbs = Ruler.of(surface.space, draws), max(self._lanes, count // _STARTS_A_CLIMB)
         summits = Summits(surface, ruler, draws[:, :0], starts.height[:0], np.zeros(0, int))
@@ -167,7 +169,9 @@ class Explorer:
             is_crowded = chance < _SENSITIVE and hits.max(initial=0) >= _CROWD
             is_crowded |= self.wants_faint and len(more) > 0
             # Among many modes some die by chance, and the screen can't tell their basins apart.
-            due = min(2 * np.sum(summits.height > peaks.lowest) ** 2, _MOST_DUE, count) - climbed
+            modes = np.sum(summits.height > peaks.lowest)
+            due = min(2 * modes**2, _MOST_DUE, count) - climbed
+            due *= modes * _SAFE_LIVE > self.setup.num_live
             due *= tally.searched - 3 * count < max(_DUE_CALLS, tally.calls / 8)
             climbs = max(usual, min(due, 2 * climbs))
             is_done = quiet >= _QUIET_ROUNDS or not (has_grown or is_crowded)

@@ -4,13 +4,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._mixture import fit_one
+from .._model.target import Points
 from .._random import Key
 from .._tree import PyTree
 from . import screen
 from .summits import Summits
-from .surface import Surface
+from .surface import Surface, height_of
 
 _MOST_KNOWN = 64  # peaks that the starts are compared with
+_LOWEST, _LOWLAND = 100, 16  # one in so many starts is among the lowest, and is drawn near them
 _TRIES = 3  # known peaks that may explain a start, in each round
 _COMMON = 1 / 16  # a ratio that this share of the starts has is that of a known peak
 
@@ -79,6 +82,21 @@ class Starts:
         rows = np.asarray(rows)[is_open[rows]]
         self._is_open[rows] = False
         return rows, float(allowance)
+
+
+def with_lowlands(surface: Surface, key: Key, draws: Points, count: int) -> Starts:
+    """`count` of the draws of the prior, and a few more from around the lowest of them.
+
+    A narrow mode has its largest basin where the others have fallen furthest.
+    """
+    x, heights = np.asarray(draws.position)[:, :count], np.asarray(height_of(draws))[:count]
+    valid = np.flatnonzero(heights > -np.inf)
+    lowest = valid[np.argsort(np.asarray(draws.log_likelihood)[valid])[: len(valid) // _LOWEST]]
+    if len(lowest) < 2 * surface.space.dim:
+        return Starts(surface, x, heights)
+    low: PyTree = x[:, lowest]
+    more = fit_one(surface.space, low, np.ones_like(low[0]))[0].draw(key, count // _LOWLAND)
+    return Starts(surface, np.hstack([x, more]), np.append(heights, surface.heights(more)))
 
 
 def known_peaks(summits: Summits, draws: np.ndarray) -> screen.Known:

@@ -18,7 +18,7 @@ def test_target_ess_adds_points_to_the_posterior_without_bias():
     assert abs(np.mean(radius2) / (2 * PEAK[1] ** 2) - 1) < SIGMAS / math.sqrt(12 * 8000)
 
 
-@pytest.mark.parametrize(("refine", "target"), [(True, 0.001), (False, 0.04)])
+@pytest.mark.parametrize(("refine", "target"), [(True, 0.0002), (False, 0.04)])
 def test_target_error(refine, target):
     result = run_peak(target_error=target, refine=refine)
     assert_right(result, BOX_LOG_Z)

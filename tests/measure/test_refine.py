@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
+from jaxns_geo._measure import densities
 from jaxns_geo._measure.posterior import Posterior
 from tests.support import BOX_LOG_Z, PEAK, SIGMAS, assert_right, peak, run_peak, warned
 
@@ -18,10 +19,11 @@ def spoil_the_fit(monkeypatch, keep):
         return fitted._replace(weights=fitted.weights * keep(fitted.position)), *rest
 
     monkeypatch.setattr(Posterior, "divided", spoilt)
+    monkeypatch.setattr(densities, "fit", lambda *inputs: inputs[-1])  # and never fit again
 
 
 def test_it_is_ten_times_sharper_and_leaves_the_nested_estimate_alone():
-    refined, plain = run_peak(), run_peak(refine=False)
+    refined, plain = run_peak(num_live=2048), run_peak(refine=False)
     assert_right(refined, BOX_LOG_Z)
     assert refined.log_z_err < refined.log_z_nested_err / 10
     assert refined.log_z_nested == plain.log_z == plain.log_z_nested

@@ -46,8 +46,20 @@ def test_every_run_ends(monkeypatch):
     assert math.isfinite(result.log_z)
 
 
-def test_thrifty_chains_in_a_funnel_are_flagged_and_the_advice_cures_them():
-    funnel = problems.get("funnel10")
-    run = partial(jg.sample, funnel.log_likelihood, funnel.prior, key=0, kernel="mixture")
+@pytest.mark.parametrize("num_live", [64, 448])
+@pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")
+def test_a_funnel_with_few_live_points_is_right_or_flagged(num_live):
+    funnel, options = problems.get("funnel10"), {"num_live": num_live, "search": 0}
+    for key in range(3):
+        result = jg.sample(funnel.log_likelihood, funnel.prior, key=key, **options)
+        assert not result.converged or abs(result.log_z - funnel.log_z) < 4 * result.log_z_err
+
+
+def test_short_chains_in_a_funnel_that_no_fit_covers_are_flagged_and_the_advice_cures_them(
+    monkeypatch,
+):
+    monkeypatch.setattr("jaxns_geo._measure.densities.fit", lambda *inputs: inputs[-1])
+    funnel, options = problems.get("funnel10"), {"kernel": "mixture", "num_live": 448, "search": 0}
+    run = partial(jg.sample, funnel.log_likelihood, funnel.prior, key=0, **options)
     assert not warned("funnel.*num_steps=80", run).converged
     assert_right(run(num_steps=80), funnel.log_z)

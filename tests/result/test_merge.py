@@ -12,7 +12,8 @@ def test_runs_of_different_sizes_pool():
     merged = jg.merge(results)
     assert_right(merged, BOX_LOG_Z)
     assert merged.log_z_err == pytest.approx(results[0].log_z_err / math.sqrt(8), rel=0.3)
-    shrunk = results[0].diagnostics["log_z_err_shrinkage"] * math.sqrt(1024 / (8 * 1024 + 301))
+    live = results[0].diagnostics["num_live"]
+    shrunk = results[0].diagnostics["log_z_err_shrinkage"] * math.sqrt(live / (8 * live + 301))
     assert merged.diagnostics["log_z_err_shrinkage"] == pytest.approx(shrunk, rel=0.05)
     assert merged.num_calls == sum(result.num_calls for result in results)
     rows = slice(None, None, 5000)

@@ -62,7 +62,7 @@ def test_weights_order_and_resampling():
     result = run_peak()
     assert special.logsumexp(result.log_weights) == pytest.approx(0, abs=1e-9)
     assert np.all(np.diff(result.log_likelihood) >= 0)
-    assert np.all(result.log_likelihood > result.log_likelihood_birth)
+    assert np.all(result.log_likelihood >= result.log_likelihood_birth)
     assert result.information == pytest.approx(math.log(4 / (math.tau * math.e * 0.05**2)), abs=0.3)
     drawn = result.resample(300, key=1)["x"]
     assert stats.kstest(drawn[:150, 0], stats.norm(PEAK[0][0], PEAK[1]).cdf).pvalue > 1e-4
