@@ -19,7 +19,7 @@ from ._status import Status
 from ._targets import Targets
 
 # One batch of refinement's draws joins the samples.
-_LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 9216, 2**16
+_LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 4096, 2**16
 
 
 def measure_many(

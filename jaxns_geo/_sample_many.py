@@ -101,7 +101,7 @@ def sample_many(
             ended: list[Job] = []
             for new, running in batches.turns([i for i in range(count) if i not in survey.runs]):
                 ended += new
-                while len(ended) >= batches.plan.width or (ended and not running):
+                while ended and len(ended) >= min(batches.plan.width, len(running)):
                     jobs, ended = ended[: batches.plan.width], ended[batches.plan.width :]
                     survey.runs |= measure_many(batches, jobs, refine, search)
                     calls += sum(job.tally.calls for job in jobs)

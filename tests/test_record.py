@@ -48,7 +48,9 @@ def test_the_evidence_and_both_errors_are_calibrated():
     information = [record.information for record in records]
     assert abs(np.mean(information) - math.log(RATE) + 1) < SIGMAS * stats.sem(information)
     means = [record.weights @ record.position[:, 0] for record in records]
-    stated = [Samples.of(record, None, 0).mean_error(record.position[:, 0]) for record in records]
+    stated = [
+        Samples.of(record, None, None, 0).mean_error(record.position[:, 0]) for record in records
+    ]
     assert_calibrated(means, stated, 1 / RATE)
 
 

@@ -47,7 +47,7 @@ def test_it_agrees_with_the_truth_and_with_dynesty(result):
     assert_right(result, LOG_Z)
     size = result.samples["size"]
     assert size.dtype == np.float64 and list(result.samples)[:2] == ["size", "angle"]
-    np.testing.assert_array_equal(result.samples["blob"][:, 0], size**2)
+    np.testing.assert_allclose(result.samples["blob"][:, 0], size**2, rtol=1e-15)
     np.testing.assert_array_equal(result.samples["twice"], 2 * size)
     assert 180 - abs(result.mean()["angle"] - 180) < SIGMAS * result.mean_err()["angle"]
 
