@@ -28,7 +28,7 @@ from ._search.pilot import warm_start_if_safe
 from ._status import SamplingWarning, Status
 from ._targets import Targets
 from ._tree import Settings
-from .kernels import Auto, Kernel
+from .kernels import Kernel
 
 
 def sample(
@@ -110,10 +110,9 @@ def sample(
 
     with _running(model, key, options) as setup, contextlib.closing(Progress(progress)) as shown:
         check_search(search, setup.target.space.size)
-        is_plain = method == "nested" and isinstance(setup.kernel, Auto) and not faint_modes
         if not num_live:
-            may_be_light = is_plain and refine and not setup.kernel.num_steps
-            setup = file.sized(setup, setup.lightened() if may_be_light else setup)
+            is_plain = refine and method == "nested" and not faint_modes
+            setup = file.sized(setup, setup.lightened() if is_plain else setup)
         if warm_start:
             setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
         asked = vars(targets) | {"faint_modes": faint_modes, "search": search}

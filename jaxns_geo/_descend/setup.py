@@ -63,7 +63,9 @@ class Setup(NamedTuple):
         return self.stands_for or self.num_live
 
     def lightened(self) -> "Setup":
-        """With few live points and short chains, for a run that searches and refines."""
+        """With few live points and short chains, where that suits, for a run that refines."""
+        if not isinstance(self.kernel, kernels.Auto) or self.kernel.num_steps:
+            return self
         dim = self.target.space.dim
         if self.target._batching.packs:
             num_live = max(_LIGHT_IF_COSTLY, 32 * math.ceil(_LIGHT_A_DIM * dim / 32))

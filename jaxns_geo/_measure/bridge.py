@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from .._arrays import namespace
 from .._model.target import Calls, Points, Target
+from .._tree import Settings
 from .claim import Claim
 from .posterior import Posterior
 
@@ -44,7 +45,7 @@ class Round(NamedTuple):
     """The draws from one density. Several are stacked along a leading axis."""
 
     density: Array  # a number that rounds from one density share
-    count: Array
+    draws: Array
     cap: Array
     sums: Array  # from `sums_of`
     missed: Array  # 1 - f, at each of the held-out samples
@@ -153,9 +154,9 @@ def verdict(
     weights: Array,
     nested_error: ArrayLike,
     disagreement: float,
-) -> tuple[Array, dict[str, Array]]:
+) -> tuple[Array, Settings]:
     """An index into `FALLBACKS` or -1, and the figures behind it. `weights` are damped."""
-    figures = {
+    figures: Settings = {
         "num_draws": count,
         "ess": found.ess,
         "pareto_k": pareto_k(weights),

@@ -88,8 +88,8 @@ class Factored(NamedTuple):
 @dataclasses.dataclass
 class _Points:
     space: Product
-    x: np.ndarray
-    weights: np.ndarray
+    x: PyTree
+    weights: PyTree
     ess: float
     bounds: np.ndarray  # (2, size)
 
@@ -101,7 +101,7 @@ class _Points:
         part = _Points(space, self.x[rows], self.weights, self.ess, self.bounds[:, rows])
         return np.flatnonzero(rows), part
 
-    def score(self, log_q: np.ndarray, parameters: float) -> float:
+    def score(self, log_q: PyTree, parameters: float) -> float:
         """The mean ln density that fresh points would have (Akaike 1974)."""
         return float(np.nan_to_num(self.weights @ log_q, nan=-np.inf)) - parameters / self.ess
 
@@ -143,7 +143,7 @@ def fit(
 
 def _ladder(
     key: Key, points: _Points, groups: int, heights: np.ndarray | None
-) -> Iterator[tuple[Factor, np.ndarray, float]]:
+) -> Iterator[tuple[Factor, PyTree, float]]:
     """For each number of components: the best density so far, its ln q, and its parameters."""
     space, x, weights, dim = points.space, points.x, points.weights, points.space.dim
     if all(type(f) is Integers for f in space.factors) and Spins.suits(points.bounds):

@@ -66,7 +66,7 @@ class Opening(NamedTuple):
         is_near = (abs(bounds[:, :lines] - ends) < abs(ends - flanks) / 2).any(axis=0)
         if not len(rows := np.flatnonzero(is_near & (np.diff(quantiles) > 0).all(axis=1))):
             return None
-        opening = cls(rows, *bounds[:, rows, None], np.zeros(0))
+        opening = cls._make([rows, *bounds[:, rows, None], None])
         return opening._replace(knots=opening._logits(quantiles[rows])[0])
 
     def opened(self, x: PyTree) -> tuple[PyTree, PyTree]:

@@ -85,8 +85,10 @@ class Refiner:
             rarest = goal.lag / (bridge.NESTED_WORTH * parts.ess)
             unseen = math.hypot(rarest, (1 - found.covered) / 2)
         found = found._replace(from_nested=found.from_nested + unseen**2)
-        inputs = found, rounds.count, rounds.weights_of(found.shares.argmax()), parts.log_z_err
-        fallback, figures = bridge.verdict(*inputs, bridge.DISAGREEMENT)
+        heaviest = rounds.weights_of(found.shares.argmax())
+        fallback, figures = bridge.verdict(
+            found, rounds.count, heaviest, parts.log_z_err, bridge.DISAGREEMENT
+        )
         estimate = parts.log_z + float(found.shift), found.error
         return Refinement.of(
             estimate, (fallback, figures | {"unseen": unseen}), *rounds.posterior()
@@ -95,12 +97,12 @@ class Refiner:
     def _wanted(self, goal: Goal) -> float:
         """Further draws, were they like the latest."""
         found, ess, count = self._rounds.estimate, self._rounds.ess, self._rounds.count
-        spread, wanted = found.spreads[-1], [goal.least - count]
+        wanted: list = [goal.least - count]
         if not found.error <= goal.error:
             # More draws cure only their own part of the error, unless they lead to a better fit.
             room = max(goal.error**2 - found.from_nested, found.from_nested / 8)
             wanted += [count * (1.1 * found.from_draws / room - 1)]
             wanted += [count * (found.covered < _WELL_COVERED)]
         if ess < goal.ess:
-            wanted += [(1 + spread) * (1.02 * goal.ess - ess)]
+            wanted += [(1 + found.spreads[-1]) * (1.02 * goal.ess - ess)]
         return float(max(0, *wanted))

@@ -60,19 +60,23 @@ class Refinement:
         points: Points,
         sets: np.ndarray,
         weights: PyTree,
-        dead_weights: np.ndarray,
+        dead_weights: PyTree,
     ) -> "Refinement":
         """The two sets of weights are scaled to the shares that the bridge gives them."""
         fallback = None if verdict[0] < 0 else FALLBACKS[int(verdict[0])]
-        figures = {"fallback": fallback} | {k: np.asarray(x).item() for k, x in verdict[1].items()}
+        figures: Settings = {"fallback": fallback} | {
+            k: np.asarray(x).item() for k, x in verdict[1].items()
+        }
         rows = np.flatnonzero((weights > 0) & (fallback is None))
         weights, covered = weights[rows].astype(float), min(figures["covered"], 1 - 1e-12)
         return cls(
-            *map(float, estimate),  # type: ignore[arg-type]
+            float(estimate[0]),
+            float(estimate[1]),
             figures,
             np.asarray(points.position).T[rows],
             weights * covered / weights.sum(),
-            *(np.asarray(each, float)[rows] for each in points[1:]),
+            np.asarray(points.log_likelihood, float)[rows],
+            np.asarray(points.log_prior, float)[rows],
             sets[rows].astype(np.int32),
             dead_weights * (1 - covered) / dead_weights.sum(),
         )

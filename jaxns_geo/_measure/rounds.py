@@ -137,10 +137,10 @@ class Rounds:
         return [pair for pair in zip(self._each, self.estimate.shares, strict=True) if pair[1] > 0]
 
     def _weights(self) -> tuple[np.ndarray, np.ndarray]:
-        draws = [each.weights * (share / each.round.count) for each, share in self._used()]
+        draws = [each.weights * (share / each.round.draws) for each, share in self._used()]
         return np.concatenate(draws), np.asarray(self.dead.weights) * self._pooled("missed_dead")
 
-    def _pooled(self, name: str) -> np.ndarray:
+    def _pooled(self, name: str) -> PyTree:
         return sum(getattr(each, name) * share for each, share in self._used()) + 1e-30
 
 

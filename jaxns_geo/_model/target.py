@@ -246,7 +246,7 @@ class Target(Tree):
         values[rows] = np.concatenate([values[:0], *to_host(batches)])[: len(rows)]
         return values, to_host(calls)
 
-    def _log_prior(self, x: Array) -> Array:
+    def _log_prior(self, x: PyTree) -> Array:
         if namespace(x) is jnp:
             return self.prior.log_density(x)
         padded = np.pad(x, ((0, 0), (0, -x.shape[1] % _PRIOR_WIDTH)), mode="edge")

@@ -17,7 +17,7 @@ from .._model.program import call
 from .._priors.base import Domain
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
-from .._random import Key, split
+from .._random import Key, raw_key, split
 from .._record import INVALID, effective_size, widen
 from .._status import Status
 from .._tree import Params, PyTree, float_type
@@ -62,7 +62,8 @@ def reweighted(
         log_prior = np.nan_to_num(density + trimmed["log_jacobian"], nan=-np.inf, neginf=-np.inf)
     tally = Tally(run.num_calls, nans=run.num_nans, nan_point=run.nan_point)
     if log_likelihood is not None:
-        setup = prepare(Model(log_likelihood, table, args), 0).on_host("reweight")
+        rows_as_prior: PyTree = table
+        setup = prepare(Model(log_likelihood, rows_as_prior, args), 0).on_host("reweight")
         indices = np.arange(len(heights), dtype=float_type())[None]
         is_wanted = (log_prior > -np.inf) & (heights > INVALID)
         heights, calls = setup.target.evaluate(indices, is_wanted)  # type: ignore[assignment]
@@ -177,7 +178,7 @@ def _refusal(reason: str) -> ValueError:
 
 def _beyond_bounds(run: Run, new: Joint) -> Iterator[bool]:
     """For each old bound that the new prior crosses, whether the posterior presses against it."""
-    keys = split(np.zeros(2, np.uint32), _PRIOR_DRAWS)
+    keys = split(raw_key(0), _PRIOR_DRAWS)
     draws = call(lambda p, keys: jax.vmap(lambda key: p.recorded(p.draw(key)))(keys), new, keys)
     for name, domain in run.domains.items():
         if domain.kind not in ("line", "integer") or name not in draws:

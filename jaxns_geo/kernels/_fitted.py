@@ -199,7 +199,9 @@ class Auto(Fitted):
         one, log_q = _mixture.fit_one(space, x, weights)
         is_mixed = self._needs_more(space, given, log_q)
         steps, local = self._divide(tuning, space, is_mixed)
-        block = target._batching.block if namespace(key) is np and given.light_steps < np.inf else 1
+        block = (
+            target._batching.block if namespace(key) is np and np.isfinite(given.light_steps) else 1
+        )
         steps = namespace(key).maximum((steps + (block - 1) // 2) // block, 1) * block
 
         def run(densities: Density, is_chosen: Array) -> tuple[Points, Array, Calls]:

@@ -2,6 +2,7 @@ import math
 from functools import partial
 
 import jax
+import pytest
 
 import jaxns_geo as jg
 from bench import problems
