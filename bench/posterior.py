@@ -60,7 +60,7 @@ def p_values(fits, **options):
     ranks, ties = {}, np.random.default_rng(0)
     for seed in range(fits):
         data, truths = jax.device_get(simulate(jax.random.key(seed)))
-        settings = {"args": (data,), "derived": quantities, "refine": False, **options}
+        settings = {"args": (data,), "derived": quantities, **options}
         result = jg.sample(log_likelihood, PRIOR, key=fits + seed, **settings)
         weights = np.exp(result.log_weights)
         for name, truth in truths.items():

@@ -118,7 +118,7 @@ def _run(
 
     if refine:
         most = jnp.where(status == Status.CONVERGED, jnp.maximum(state.num_calls, 8 * lanes), 0)
-        parts = Parts(log_z, error, *posterior.divided(size))
+        parts = Parts(log_z, error, *posterior.divided(size), state._live.log_likelihood[-1])
         inputs = target, fold(key, 100), parts, num_live, lanes, (lanes, most)
         refined = refine_once(*inputs, DISAGREEMENT + _MARGIN, found.claim if found else None)
         drawn = jnp.concatenate([refined.points.position, parts.held.position], axis=1)

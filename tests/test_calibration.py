@@ -26,4 +26,4 @@ def test_defaults_are_right_and_precise(name):
 
 
 def test_the_posterior_is_calibrated():
-    assert min(posterior.p_values(40, num_live=512).values()) > 1e-4
+    assert min(posterior.p_values(40, search=0).values()) > 1e-4

@@ -20,6 +20,7 @@ from .._arrays import namespace
 from .._model.target import Calls, Points, Target
 from .._tree import Settings
 from .claim import Claim
+from .first_fit import Parts
 from .posterior import Posterior
 
 DEFAULT_ERROR = 0.01
@@ -38,6 +39,7 @@ _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been
 NESTED_WORTH = 0.25
 SETS = 8  # in each batch of draws
 MOST_GAIN = 50  # of even sets over independent draws. A few sets may agree by chance.
+_LOG_HOPELESS = -20.0  # ln w, were the likelihood as high as any that is known
 _LEAST_SHARE = 0.01  # a round that would count for less is left out
 
 
@@ -109,13 +111,15 @@ def spreads(count: Array, sums: Array, foretold: Array, held: Posterior) -> tupl
 
 
 def weighed(
-    target: Target, x: Array, log_q: Array, held: Posterior, log_z: ArrayLike, claim: Claim | None
+    target: Target, x: Array, log_q: Array, parts: Parts, claim: Claim | None
 ) -> tuple[Points, Array, Calls]:
     """Draws with their likelihoods, and ln w. `claim` is the mass to leave out."""
-    xp, log_prior = namespace(x), target._log_prior(x)
+    xp, log_prior, log_z = namespace(x), target._log_prior(x), parts.log_z
+    # Far out in a prior's tail no likelihood could matter, and models are apt to fail there.
     is_inside = xp.isfinite(log_prior - log_q)
+    is_inside &= log_prior - log_q + (parts.highest - log_z) > _LOG_HOPELESS
     if xp is jnp:
-        x = jnp.where(is_inside[None], x, held.position[:, :1])
+        x = jnp.where(is_inside[None], x, parts.held.position[:, :1])
     log_likelihood, calls = target.evaluate(x, is_inside)
     log_w = xp.where(is_inside, log_likelihood - log_z + log_prior - log_q, -np.inf)
     if claim:

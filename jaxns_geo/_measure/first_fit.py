@@ -23,6 +23,7 @@ class Parts(NamedTuple):
     seen: Posterior  # by the fits
     held: Posterior  # out of them
     ess: Array  # of the latter
+    highest: Array | float  # ln L
 
     @classmethod
     def of(cls, record: Record, num_live: int, dim: int, claim: Claim | None = None) -> "Parts":
@@ -31,7 +32,8 @@ class Parts(NamedTuple):
             kept = claim.kept_of(record)
             posterior, log_share = posterior.unclaimed(kept)
             log_z, error = log_z + float(log_share), errors.part_error(record, kept + 1e-12)
-        return cls(log_z, error, *posterior.divided(fitted_size(num_live, dim)))
+        divided = posterior.divided(fitted_size(num_live, dim))
+        return cls(log_z, error, *divided, float(record.log_likelihood[-1]))
 
 
 def fitted_size(num_live: int, dim: int) -> int:

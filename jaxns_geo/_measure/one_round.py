@@ -49,7 +49,7 @@ def refine_once(
     claim: Claim | None = None,
 ) -> Outcome:
     """Draw batches of `lanes` until the default error is reached, within `limits` on the draws."""
-    log_z, nested_error, seen, held, ess = parts
+    _, nested_error, seen, held, ess, _ = parts
     density, dtype = first_fit(target.space, num_live, key, seen), held.weights.dtype
     least, most = (jnp.asarray(each, dtype) for each in limits)
     cap = bridge.cap_for(jnp.clip(most, lanes, _USUAL_DRAWS), ess)
@@ -67,7 +67,7 @@ def refine_once(
 
     def draw(state: _Draws) -> _Draws:
         x = density.draw(fold(key, 1 + state.batches), lanes, bridge.SETS)
-        points, log_w, calls = bridge.weighed(target, x, density.log_density(x), held, log_z, claim)
+        points, log_w, calls = bridge.weighed(target, x, density.log_density(x), parts, claim)
         weights = bridge.damped(log_w, cap).astype(dtype)
         sums = state.sums + bridge.sums_of(weights, lanes)
         return _Draws(state.batches + 1, sums, state.calls + calls, points, weights)

@@ -57,7 +57,7 @@ class Rounds:
         self, key: Key, density: Factored, count: int, rows: float, tally: Tally, budget: Budget
     ) -> None:
         """One more round, of which at least so many `rows` may be kept."""
-        setup, (log_z, _, seen, held, ess) = self.setup, self.parts
+        setup, (_, _, seen, held, ess, _) = self.setup, self.parts
         lanes = lanes_of(setup)
         scale = math.exp(self._shift)  # the mean weight
         cap = scale * bridge.cap_for(self.count + count, ess)
@@ -68,7 +68,7 @@ class Rounds:
         while done < count and not (done and budget.is_out_of_time()):
             size = min(count - done, _BATCH)
             x, log_q = density.draw(fold(key, done), size, lanes)
-            points, log_w, calls = bridge.weighed(setup.target, x, log_q, held, log_z, self.claim)
+            points, log_w, calls = bridge.weighed(setup.target, x, log_q, self.parts, self.claim)
             tally.add(setup, calls)
             weights = bridge.damped(log_w.astype(float), cap)
             sums, done = sums + bridge.sums_of(weights, lanes), done + size
@@ -105,7 +105,7 @@ class Rounds:
 
     def points_to_fit(self, is_widened: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """All that is known: points, their ln(L π / Z) and weights, and their effective number."""
-        (points, _, weights, _), (log_z, _, seen, _, ess) = self.posterior(), self.parts
+        (points, _, weights, _), (log_z, _, seen, _, ess, _) = self.posterior(), self.parts
         fresh, nested = float(np.nan_to_num(self.estimate.ess)), 2 * float(ess)
         trust = fresh / (fresh + nested)
         weights = np.append(

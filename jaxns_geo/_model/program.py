@@ -60,8 +60,9 @@ def refresh_copies() -> None:
     It does so even after the array is filled in place, or float64 is turned on. The arrays that it
     has copied are those to which it holds weak references.
     """
-    _tracer().has_rounded |= float_type() == np.float32
-    objects = gc.get_objects() if _tracer().has_rounded else ()
+    is_single = float_type() == np.float32
+    objects = gc.get_objects() if is_single or _tracer().has_rounded else ()
+    _tracer().has_rounded = is_single  # one pass in float64 clears all such copies
     referents = (each() for each in objects if type(each) is weakref.ref)
     has_other_precision = False
     for array in [x for x in referents if type(x) is np.ndarray and x.ndim and is_traced(x)]:

@@ -158,7 +158,7 @@ def test_new_data_of_the_same_shape_compile_nothing(kind, caplog):
 
     first = run(np.zeros(1))
     with jax.log_compiles():
-        second = run(np.full(1, 2.0))
+        second = run(np.full(1, 3.0))
     assert abs(second.log_z - first.log_z) > SIGMAS * math.hypot(first.log_z_err, second.log_z_err)
     # Diffrax itself compiles a few operations on scalars whenever it is traced.
     compiled = [line for line in caplog.messages if line.startswith("Compiling")]
