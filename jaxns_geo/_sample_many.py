@@ -101,7 +101,7 @@ def sample_many(
             ended: list[Job] = []
             for new, running in batches.turns([i for i in range(count) if i not in survey.runs]):
                 ended += new
-                while ended and len(ended) >= min(batches.plan.width, len(running)):
+                while ended and len(ended) >= min(batches.plan.width, len(running) if new else 0):
                     jobs, ended = ended[: batches.plan.width], ended[batches.plan.width :]
                     survey.runs |= measure_many(batches, jobs, refine, search)
                     calls += sum(job.tally.calls for job in jobs)

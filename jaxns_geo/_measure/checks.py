@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 from jax.typing import ArrayLike
 
+from .._record import Record
 from .._status import Status
 from .._tree import PyTree
 
@@ -19,10 +21,18 @@ _ROUNDING_SHIFT, _ROUNDING_SPREAD = 0.01, 0.1
 RELEVANT_MASS = 0.05
 # Where found peaks leave the live points less of the evidence than this, their faults don't matter.
 LEAST_BEARING = 0.01
+_FUNNEL_VARIANCE = 4
 
 
 def is_rounded(shift: PyTree, spread: PyTree) -> PyTree:
     return (shift > _ROUNDING_SHIFT) | (spread > _ROUNDING_SPREAD)
+
+
+def has_many_scales(record: Record, dim: int) -> bool:
+    """Whether ln L varies far more than over a Gaussian posterior, as it does in a funnel."""
+    rows = record.weights > 0
+    variance = np.cov(record.log_likelihood[rows], aweights=record.weights[rows], ddof=0)
+    return bool(variance > _FUNNEL_VARIANCE * dim / 2)
 
 
 def faults(

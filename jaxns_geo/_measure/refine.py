@@ -7,7 +7,7 @@ from .._descend.loop import Budget, Tally
 from .._descend.setup import Setup
 from .._random import Key, fold
 from .._record import Record
-from . import bridge, densities
+from . import bridge, checks, densities
 from .claim import Claim
 from .densities import Factored
 from .first_fit import Parts, first_fit
@@ -21,6 +21,7 @@ _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be a
 _POOR_FIT, _POORLY_COVERED = 4.0, 0.8
 _WELL_COVERED = 0.9
 _OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
+_NECK_LAG = 3.0  # chains lag in a funnel's neck though they mix well on average
 _MOST_CHASED = 2**16  # draws, for the sake of such a tail alone
 
 
@@ -47,6 +48,7 @@ class Refiner:
         self._key, self._rounds = key, Rounds(setup, parts, dead, claim)
         self.first = first_fit(space, setup.num_live, key, parts.seen)
         self.latest = Factored.whole(self.first)
+        self._has_neck = not claim and checks.has_many_scales(record, space.dim)
 
     def refine(self, goal: Goal, tally: Tally, budget: Budget) -> Refinement | None:
         """None if nothing can help, or the budget has no room."""
@@ -61,7 +63,7 @@ class Refiner:
 
         if parts.log_z_err == 0 or not (count := allowed(2 * lanes)):
             return None
-        known, is_awkward, was_open = 0.0, False, False
+        known, is_awkward, was_open = 0.0, self._has_neck, self._has_neck
         while count:
             key = fold(self._key, 1 + rounds.count)
             rounds.draw(fold(key, 0), self.latest, count, 4 * goal.ess, tally, budget)
@@ -82,7 +84,7 @@ class Refiner:
         unseen = 0.0
         if was_open or (is_awkward and goal.lag > 2):
             # So much might show in no held-out sample, and chains lag in just such places.
-            rarest = goal.lag / (bridge.NESTED_WORTH * parts.ess)
+            rarest = max(goal.lag, _NECK_LAG * self._has_neck) / (bridge.NESTED_WORTH * parts.ess)
             unseen = math.hypot(rarest, (1 - found.covered) / 2)
         found = found._replace(from_nested=found.from_nested + unseen**2)
         heaviest = rounds.weights_of(found.shares.argmax())

@@ -12,9 +12,9 @@ from .._status import Status
 from .._tree import Settings
 from .run import Run
 
-# A funnel: ln L varies this many times more than over a Gaussian posterior, and the fitted density
-# wastes most of its draws. Its neck then needs this many steps, or live points, for each dimension.
-_FUNNEL_VARIANCE, _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS, _FUNNEL_LIVE = 4, 1 / 3, 8, 100
+# In a funnel the fitted density wastes most of its draws. Its neck needs this many steps, or live
+# points, for each dimension.
+_FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS, _FUNNEL_LIVE = 1 / 3, 8, 100
 _FAIR_ERROR = 0.05  # beyond this, a light run is made again in full
 _COVERED = 0.95  # with this share of the posterior, refinement stands without the chains' mixing
 
@@ -126,12 +126,8 @@ def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
     )
     if not (refined and is_thin) or _is_covered(figures) or run.found or "walkers" in run.settings:
         return
-    matters = run.record.weights > 0
-    variance = np.cov(
-        run.record.log_likelihood[matters], aweights=run.record.weights[matters], ddof=0
-    )
     efficiency = refined["covered"] * refined["ess"] / refined["num_draws"]
-    if variance > _FUNNEL_VARIANCE * run.space.dim / 2 and efficiency < _FUNNEL_EFFICIENCY:
+    if checks.has_many_scales(run.record, run.space.dim) and efficiency < _FUNNEL_EFFICIENCY:
         yield Doubt(
             "The posterior looks like a funnel, whose neck such short chains miss, so the "
             f"evidence may be too low. Set `num_steps={steps}`, or reparametrise."
