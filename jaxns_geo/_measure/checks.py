@@ -21,18 +21,20 @@ _ROUNDING_SHIFT, _ROUNDING_SPREAD = 0.01, 0.1
 RELEVANT_MASS = 0.05
 # Where found peaks leave the live points less of the evidence than this, their faults don't matter.
 LEAST_BEARING = 0.01
-_FUNNEL_VARIANCE = 4
+_FUNNEL_VARIANCE, _FUNNEL_SLOPE = 4, 0.55  # the latter is of ln L against -ln X
 
 
 def is_rounded(shift: PyTree, spread: PyTree) -> PyTree:
     return (shift > _ROUNDING_SHIFT) | (spread > _ROUNDING_SPREAD)
 
 
-def has_many_scales(record: Record, dim: int) -> bool:
-    """Whether ln L varies far more than over a Gaussian posterior, as it does in a funnel."""
+def has_neck(record: Record, dim: int) -> bool:
+    """Whether ln L varies far more than over a Gaussian posterior, and still climbs at its end."""
     rows = record.weights > 0
     variance = np.cov(record.log_likelihood[rows], aweights=record.weights[rows], ddof=0)
-    return bool(variance > _FUNNEL_VARIANCE * dim / 2)
+    ends = np.searchsorted(np.cumsum(record.weights)[:-1], [0.95, 0.998])
+    rise, shrinkage = np.diff(record.log_height[ends]), -np.diff(record.log_volume[ends])
+    return bool(variance > _FUNNEL_VARIANCE * dim / 2 and rise > _FUNNEL_SLOPE * shrinkage)
 
 
 def faults(

@@ -48,7 +48,7 @@ class Refiner:
         self._key, self._rounds = key, Rounds(setup, parts, dead, claim)
         self.first = first_fit(space, setup.num_live, key, parts.seen)
         self.latest = Factored.whole(self.first)
-        self._has_neck = not claim and checks.has_many_scales(record, space.dim)
+        self._has_neck = not claim and checks.has_neck(record, space.dim)
 
     def refine(self, goal: Goal, tally: Tally, budget: Budget) -> Refinement | None:
         """None if nothing can help, or the budget has no room."""

@@ -127,7 +127,7 @@ def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
     if not (refined and is_thin) or _is_covered(figures) or run.found or "walkers" in run.settings:
         return
     efficiency = refined["covered"] * refined["ess"] / refined["num_draws"]
-    if checks.has_many_scales(run.record, run.space.dim) and efficiency < _FUNNEL_EFFICIENCY:
+    if checks.has_neck(run.record, run.space.dim) and efficiency < _FUNNEL_EFFICIENCY:
         yield Doubt(
             "The posterior looks like a funnel, whose neck such short chains miss, so the "
             f"evidence may be too low. Set `num_steps={steps}`, or reparametrise."
