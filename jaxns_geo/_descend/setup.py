@@ -28,9 +28,9 @@ from ..kernels import Kernel
 
 TOLERANCE = 0.01
 # The live points of a light descent. The kernel's fit needs a few for each dimension.
-_LIGHT, _LIGHT_IF_COSTLY, _LIGHT_A_DIM = 256, 128, 10
+_LIGHT, _LIGHT_IF_COSTLY, _LIGHT_A_DIM = 256, 128, 7
 # Its chains are cut to these sweeps, and these further steps if calls are cheap.
-_LIGHT_SWEEPS, _LIGHT_STEPS = 2, 16
+_LIGHT_SWEEPS, _LIGHT_STEPS, _LIGHT_FEWEST = 2, 12, 8
 _COSTLY = 2**15  # operations. From here on, an idle lane costs more than leaving it out does.
 _PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
 _SAMPLE_ROWS = 8192  # a fixed number, so that runs of any length share one program
@@ -80,7 +80,7 @@ class Setup(NamedTuple):
         if not self.stands_for:
             return math.inf
         more = 0 if self.target._batching.packs else _LIGHT_STEPS
-        return max(_LIGHT_SWEEPS * self.target.space.dim + more, _LIGHT_STEPS // 2)
+        return max(_LIGHT_SWEEPS * self.target.space.dim + more, _LIGHT_FEWEST)
 
     def in_full(self) -> "Setup":
         return self.with_num_live(self.full_live)._replace(stands_for=0)

@@ -13,12 +13,14 @@ _FEWEST_SAMPLES = 5.0  # effective ones. A mode with fewer died before its evide
 
 
 def partition(
-    space: Product, record: Record, weights: np.ndarray
+    space: Product, record: Record, weights: np.ndarray, chances: np.ndarray
 ) -> tuple[Cells | None, np.ndarray]:
-    """The cells of the modes that weighted points measure, None for one, and each row's label."""
+    """The cells of the modes that weighted points measure, None for one, and each row's label.
+
+    The peaks are found among rows that are picked by their `chances`.
+    """
     one = None, np.zeros(len(record), int)
-    # The root of the weight favours light modes, and the valleys between modes.
-    rows = distinct(record.position, np.unique(resample(np.sqrt(weights), _NODES)))
+    rows = distinct(record.position, np.unique(resample(chances, _NODES)))
     height = record.log_height[rows] + record.log_prior[rows]
     peaks = find_peaks(space, record.position[rows], height)
     if peaks is None:

@@ -125,12 +125,13 @@ def _labels(run: Run) -> tuple[Cells | None, np.ndarray]:
     """The cells of the modes, and each sample's label. A faint peak has its own, below 0."""
     posterior, found = run.posterior, run.found
     if not found:
-        return partition(run.space, posterior.points, posterior.weights)
+        return partition(run.space, posterior.points, posterior.weights, _chances(run, 1.0))
     peak, is_apart = posterior.peak, np.all(found.summit == found.neighbour, axis=1)
     shares = np.bincount(peak + 1, posterior.weights, len(is_apart) + 1)[1:]
     is_faint = found.is_faint & is_apart
     say = np.append(np.where(is_faint, 0, np.maximum(_LEAST_SAY / (shares + 1e-300), 1)), 1)
-    cells, labels = partition(run.space, posterior.points, posterior.weights * say[peak])
+    weights, chances = posterior.weights * say[peak], _chances(run, say[peak])
+    cells, labels = partition(run.space, posterior.points, weights, chances)
     # A spike is much smaller than the gaps between the samples of the peak that it stands on.
     for pair in np.stack([found.summit, found.neighbour], axis=1)[~is_apart]:
         if cells:
@@ -139,6 +140,22 @@ def _labels(run: Run) -> tuple[Cells | None, np.ndarray]:
             labels[labels == old] = new
     first = found.first_twins(run.space)
     return cells, np.where(np.append(is_faint, False)[peak], -1 - first[peak], labels)
+
+
+def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
+    """The root of the weight favours light modes, and the valleys between modes.
+
+    Refinement's draws go by their plain weights, or the clumps of its fit would look like modes.
+    """
+    posterior = run.posterior
+    weights, is_fresh = posterior.weights * say, ~posterior.is_dead & (posterior.peak < 0)
+    if not is_fresh.any():
+        return np.sqrt(weights)
+    if not run.reweighting:  # the dead points get back the weight that the draws took from them
+        nested = run.record.weights * (run.found.kept if run.found else 1.0)
+        weights[posterior.is_dead] = nested * weights[is_fresh].sum() / (nested.sum() + 1e-300)
+    roots = np.sqrt(weights) * ~is_fresh
+    return roots / (roots.sum() + 1e-300) + weights * is_fresh
 
 
 def _nested(run: Run, member: np.ndarray, is_whole: bool) -> tuple[float, float]:

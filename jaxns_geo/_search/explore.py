@@ -30,7 +30,7 @@ from .starts import Starts, known_peaks, with_lowlands
 from .summits import Summits
 from .surface import OutOfBudget, Ruler, Surface
 
-_STARTS_A_LIVE = 16  # of a full descent: by default enough for a basin of 1e-4 of the prior
+_STARTS_A_LIVE = 15  # of a full descent: by default enough for a basin of 1e-4 of the prior
 # A costly likelihood gets one start for this many calls of the descent. A cheap one may spend this
 # many operations, which take a CPU less than a second.
 _CALLS_A_START, _FREE_OPERATIONS = 16, 2**28
@@ -162,7 +162,7 @@ class Explorer:
             dead.compare(known, summits, quiet)
             suspects, chance = starts.suspects(keys[1], climbs)
             hits = climb_from(starts.position[:, suspects], courses.far, keys[2])
-            stranded = dead.stranded(keys[3], usual, level)
+            stranded = dead.stranded(keys[3], usual if self.wants_faint else self._lanes, level)
             more = climb_from(dead.position[:, stranded], courses.between, keys[4])
             climbed, has_grown = climbed + len(suspects), len(peaks) > before
             quiet = 0 if has_grown else quiet + 1

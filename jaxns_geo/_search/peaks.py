@@ -26,7 +26,7 @@ MOST_PEAKS = 384
 _GROUP = 8  # peaks that get Laplace's estimate at once. Lower ones follow only if one matters.
 _POSTERIOR_POINTS, _NEAREST = 2048, 32
 UNFITTED = 2.0  # a lone summit is examined if it is this many times higher than the fit
-_UNDRAWN = 16.0  # and any summit, beside refinement, whose draws measure those with a smaller ratio
+_UNDRAWN = 6.0  # and any summit, beside refinement, whose draws measure those with a smaller ratio
 # The live points are short of a peak if their estimate is this many nats too low, and this many
 # errors. With under a quarter of its evidence, they have missed it.
 _SHORTFALL, _ERRORS, _MISSED = 0.4, 3.0, math.log(4)
