@@ -1,18 +1,19 @@
 """Working on, after the descent, until the error and the number of samples are as asked."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ._descend import dynamic
 from ._descend.loop import Budget, Tally
 from ._descend.setup import Setup
 from ._diffuse.diffusion import Diffusion
-from ._limits import MAX_LIVE, MAX_RECORD_BYTES
+from ._limits import MAX_RECORD_BYTES
 from ._measure.bridge import DEFAULT_ERROR, DISAGREEMENT
 from ._measure.refine import Goal, Refiner
 from ._progress import Progress
 from ._random import fold
-from ._record import Record
 from ._result.run import Run
 from ._search.explore import Explorer
 from ._status import Status
@@ -44,55 +45,53 @@ class Targets:
 
         The search comes after the first refinement, whose posterior shows best what is missing.
         """
-        setup, show = explorer.setup, progress.of_descent
+        setup = explorer.setup
         if run.ending != Status.CONVERGED:
             return run
-        refiner, before = None, (-math.inf, 0.0)
         if explorer.is_on:
             refiner = Refiner(setup, run.record, fold(fold(setup.key, 100), 0))
-            if self.refine and (goal := self._goal_for_rest(setup, run, tally)):
-                run = replace(run, refinement=refiner.refine(goal, tally, budget))
-                before = run.estimate
+            run = self._refined(setup, run, lambda: refiner, tally, budget)
+            before = run.estimate if run.refinement else (-math.inf, 0.0)
             run = explorer.explore(run, refiner, tally, budget, progress.of_later_stage)
         claim = explorer.claim
         for round_ in range(_MOST_ROUNDS):
-            key, record = fold(setup.key, 100 + round_), run.record
+            key = fold(setup.key, 100 + round_)
             if run.ending != Status.CONVERGED:
                 return run
-            is_due = self.refine and (round_ or claim or not refiner)
-            if is_due and (goal := self._goal_for_rest(setup, run, tally)):
-                refiner = Refiner(setup, record, fold(key, 2 if claim else 0), claim)
-                run = replace(run, refinement=refiner.refine(goal, tally, budget))
+            if round_ or claim or not explorer.is_on:
+                anew = partial(Refiner, setup, run.record, fold(key, 2 if claim else 0), claim)
+                run = self._refined(setup, run, anew, tally, budget)
+            log_z, error = run.estimate
             # Found peaks can only add to what refinement had measured without them.
-            gap = before[0] - run.estimate[0] if claim else 0.0
-            if gap > DISAGREEMENT * math.hypot(before[1], run.estimate[1]):
+            if claim and before[0] - log_z > DISAGREEMENT * math.hypot(before[1], error):
                 return replace(run, ending=Status.DISAGREEMENT)
             if self.target_ess and run.posterior.ess < self.target_ess:
-                factor = 1.05 * self.target_ess / run.posterior.ess
-                plan = dynamic.plan_for_ess(record, factor)
-            elif not self.target_error or run.estimate[1] <= self.target_error:
+                factor, plan = 1.05 * self.target_ess / run.posterior.ess, dynamic.plan_for_ess
+            elif not self.target_error or error <= self.target_error:
                 return run
             elif run.rounding[0] > self.target_error / 2:
                 return replace(run, ending=Status.ROUNDING)
             else:
-                factor = 1.05 * (run.estimate[1] / self.target_error) ** 2
+                factor, plan = 1.05 * (error / self.target_error) ** 2, dynamic.plan_for_error
                 factor = min(factor, 4) if self.refine else factor
-                plan = dynamic.plan_for_error(record, factor)
             if diffusion:
                 count = math.ceil(diffusion.num_snapshots * factor)
                 ending = diffusion.extend(count, tally, budget, lambda: None)
-                run = replace(run.with_record(diffusion.record(), claim), ending=ending)
-                continue
-            low, high, wanted = plan
-            if wanted > MAX_LIVE:
-                break
-            more = setup.with_num_live(dynamic.round_live(wanted, run.space.dim))
-            more = more._replace(key=fold(key, 1), stands_for=0)
-            if tally.calls + more.num_live + setup.num_live > budget.max_calls:
-                return replace(run, ending=Status.MAX_CALLS)
-            added, ending = dynamic.add_points(more, record, low, high, tally, budget, show)
-            run = replace(run.with_record(Record.join([record, added]), claim), ending=ending)
+                record = diffusion.record()
+            else:
+                more = setup._replace(key=fold(key, 1), stands_for=0)
+                inputs = run.record, plan(run.record, factor), tally, budget, progress.of_descent
+                record, ending = dynamic.grown(more, *inputs)
+            run = run if record is run.record else run.with_record(record, claim)
+            run = replace(run, ending=ending)
         return replace(run, ending=Status.SIZE_LIMIT)
+
+    def _refined(
+        self, setup: Setup, run: Run, refiner: Callable[[], Refiner], tally: Tally, budget: Budget
+    ) -> Run:
+        if not (self.refine and (goal := self._goal_for_rest(setup, run, tally))):
+            return run
+        return replace(run, refinement=refiner().refine(goal, tally, budget))
 
     def _goal_for_rest(self, setup: Setup, run: Run, tally: Tally) -> Goal | None:
         """What is wanted of the part that found peaks leave, or None if that hardly matters."""

@@ -1,10 +1,11 @@
 """More live points between two contours (Higson et al. 2019). They simply join the record."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from .._limits import fewest_live
+from .._limits import MAX_LIVE, fewest_live
 from .._model.target import Points
 from .._random import Key
 from .._record import Record
@@ -38,26 +39,31 @@ def _mean_live(record: Record, low: float, high: float) -> float:
     return float(np.mean(record.num_live[first : last + 1])) / 0.75  # it swings from N to N / 2
 
 
-def round_live(wanted: float, dim: int) -> int:
+def _round_live(wanted: float, dim: int) -> int:
     """Up to one of eight sizes in each octave, so that few programs are ever compiled."""
     wanted = max(wanted, 4 * fewest_live(dim), 100)
     grain = 2 ** (int(np.log2(wanted)) - 3)
     return int(np.ceil(wanted / grain) * grain)
 
 
-def add_points(
+def grown(
     setup: Setup,
     record: Record,
-    low: float,
-    high: float,
+    plan: tuple[float, float, float],
     tally: Tally,
     budget: Budget,
     after_iteration: Callable[[Descent], None],
 ) -> tuple[Record, Status]:
-    """The points of a further run from contour `low` to `high`, and how it ended.
+    """The record with a further run between two contours, if there is room, and how that ended.
 
-    Its first chains start from points of `record` that were alive at `low`.
+    Its first chains start from points of `record` that were alive at the lower one.
     """
+    (low, high, wanted), spare = plan, setup.num_live
+    if wanted > MAX_LIVE:
+        return record, Status.SIZE_LIMIT
+    setup = setup.with_num_live(_round_live(wanted, setup.target.space.dim))
+    if tally.calls + setup.num_live + spare > budget.max_calls:
+        return record, Status.MAX_CALLS
     alive = np.flatnonzero((record.log_birth <= low) & (record.log_likelihood > low))
     if low == -np.inf or not len(alive):
         descent, first_thread = Descent.begin(setup, tally), record.thread.max() + 1
@@ -66,7 +72,7 @@ def add_points(
         descent = Descent.from_live(setup._replace(tolerance=0.0), tally, live)
     descent.state = replaced(descent.state, _ceiling=float_type().type(high))
     ending, added = descent.run(budget, after_iteration), descent.record()
-    return Record(**{**added.columns(), "thread": added.thread + first_thread}), ending
+    return Record.join([record, replace(added, thread=added.thread + first_thread)]), ending
 
 
 def _live_at(record: Record, alive: np.ndarray, low: float, num_live: int, key: Key) -> Live:

@@ -11,6 +11,11 @@ from ..spaces import Product
 MATTERS = 1e-3  # the share of the evidence from which a peak is measured. A lighter one is faint.
 
 
+def stands_apart(summit: np.ndarray, neighbour: np.ndarray) -> np.ndarray:
+    """For each peak, whether a valley parts it from all other samples: it is its own neighbour."""
+    return np.all(summit == neighbour, axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Search:
     """How deep it went, and the highest likelihoods that it reached."""

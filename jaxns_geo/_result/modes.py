@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._measure import errors
+from .._measure.found import stands_apart
 from .._modes.neighbours import Cells, embed, nearest
 from .._modes.partition import partition
 from .._modes.peaks import DEPTH
@@ -126,7 +127,7 @@ def _labels(run: Run) -> tuple[Cells | None, np.ndarray]:
     posterior, found = run.posterior, run.found
     if not found:
         return partition(run.space, posterior.points, posterior.weights, _chances(run, 1.0))
-    peak, is_apart = posterior.peak, np.all(found.summit == found.neighbour, axis=1)
+    peak, is_apart = posterior.peak, stands_apart(found.summit, found.neighbour)
     shares = np.bincount(peak + 1, posterior.weights, len(is_apart) + 1)[1:]
     is_faint = found.is_faint & is_apart
     say = np.append(np.where(is_faint, 0, np.maximum(_LEAST_SAY / (shares + 1e-300), 1)), 1)

@@ -143,8 +143,7 @@ class Explorer:
         rows = spaced(np.arange(len(record)), len(record) if self.wants_faint else count // 4 + 256)
         dead = Starts(surface, record.position[rows].T.copy(), _heights(record)[rows])
         level = (-record.log_volume[rows]).astype(int)
-        usual, tally = climbs, surface.tally or Tally()
-        climbed, chance, quiet, has_grown = 0, 0.0, 0, True
+        usual, climbed, chance, quiet, has_grown = climbs, 0, 0.0, 0, True
 
         def climb_from(x: PyTree, course: PyTree, key: Key) -> np.ndarray:
             """Returns the hits of each new summit."""
@@ -168,11 +167,7 @@ class Explorer:
             quiet = 0 if has_grown else quiet + 1
             is_crowded = chance < _SENSITIVE and hits.max(initial=0) >= _CROWD
             is_crowded |= self.wants_faint and len(more) > 0
-            # Among many modes some die by chance, and the screen can't tell their basins apart.
-            modes = np.sum(summits.height > peaks.lowest)
-            due = min(2 * modes**2, _MOST_DUE, count) - climbed
-            due *= modes * _SAFE_LIVE > self.setup.num_live
-            due *= tally.searched - 3 * count < max(_DUE_CALLS, tally.calls / 8)
+            due = self._due(summits, peaks, count) - climbed
             climbs = max(usual, min(due, 2 * climbs))
             is_done = quiet >= _QUIET_ROUNDS or not (has_grown or is_crowded)
             if (is_done and (due <= 0 or not len(suspects))) or len(peaks) >= MOST_PEAKS:
@@ -186,6 +181,13 @@ class Explorer:
         figures = count, int(peaks.is_missed.sum()), -math.expm1(math.log(0.05) / seen)
         search = Search(*figures, *_best_fits(climber, courses, summits, peaks))
         return search, Status.MORE_MODES if is_unfinished else Status.CONVERGED
+
+    def _due(self, summits: Summits, peaks: Peaks, count: int) -> int:
+        """The climbs that many modes call for: some die by chance, and they look alike."""
+        modes, tally = int(np.sum(summits.height > peaks.lowest)), peaks.surface.tally or Tally()
+        has_room = tally.searched - 3 * count < max(_DUE_CALLS, tally.calls / 8)
+        is_crowded = modes * _SAFE_LIVE > self.setup.num_live
+        return min(2 * modes**2, _MOST_DUE, count) if is_crowded and has_room else 0
 
     def _measure(
         self, run: Run, surface: Surface, peaks: Peaks, key: Key, ending: Status

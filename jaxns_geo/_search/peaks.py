@@ -10,7 +10,7 @@ from .._measure import errors
 from .._measure.bridge import DISAGREEMENT
 from .._measure.claim import Claim, peaks_of, taken
 from .._measure.densities import Factored
-from .._measure.found import MATTERS
+from .._measure.found import MATTERS, stands_apart
 from .._mixture import Density
 from .._modes.peaks import DEPTH
 from .._random import Key, fold
@@ -96,10 +96,7 @@ class Peaks:
         Losing some modes leaves the others a little too heavy, so that way the limit is wider.
         """
         assert self.claim
-        gaps, shares = (
-            self.claim.log_z - self.live_log_z,
-            np.exp(self.live_log_z - self.log_z),
-        )
+        gaps, shares = self.claim.log_z - self.live_log_z, np.exp(self.live_log_z - self.log_z)
         if shares.sum() < 0.5:
             return False
         order = np.argsort(gaps)
@@ -197,7 +194,7 @@ class Peaks:
         gap = -np.logaddexp(self.live_log_z - log_z - log_sure, -np.log(expected))
         is_short = gap > np.maximum(_SHORTFALL, _ERRORS * error) / (1 + is_rough)
         # Of hundreds of light modes, a few are short by chance, and the others make up for it.
-        is_apart = np.all(self.summits() == np.array(self.neighbour), axis=1)
+        is_apart = stands_apart(self.summits(), np.array(self.neighbour))
         is_weighty = self.log_shares + log_sure > math.log(_WEIGHTY)
         is_short |= is_apart & (share == 0) & (is_weighty | is_rough | self._is_refined)
         matters, is_new = self.log_shares > self._least(is_rough), np.arange(len(self)) >= first
