@@ -1,9 +1,10 @@
 """Importance sampling from densities fitted to the posterior, for NumPy's arrays or JAX's.
 
 Plain importance sampling is only as good as its tails. Here each weight w = L π / q is damped by
-f = 1 / (1 + w / cap), and the posterior mass that the damping removes is measured on nested
-samples that no fit ever saw: Z = E_q[w f] / E_posterior[f]. This is the bridge of Meng & Wong
-(1996). The damped weights are bounded, and mass that the fit misses is still counted.
+f = 1 / √(1 + (w / cap)²), and the posterior mass that the damping removes is measured on nested
+samples that no fit ever saw: Z = E_q[w f] / E_posterior[f]. This is a bridge of Meng & Wong
+(1996). The damped weights are bounded, and mass that the fit misses is still counted. Weights
+well below the cap are hardly touched, so a good fit owes nothing to the nested samples.
 
 Weights are in units of the nested estimate of Z.
 """
@@ -70,22 +71,33 @@ class Estimate(NamedTuple):
 def cap_for(count: Array | int, ess: Array) -> Array:
     """The cap for `count` draws, beside held-out samples of this effective size.
 
-    It is three times Meng and Wong's best, since a few threads can misjudge many modes' shares.
+    However many those are, they may misjudge the modes. So it is at least that of Ionides (2008).
     """
-    return 3 * count / (NESTED_WORTH * ess)
+    return namespace(count, ess).maximum(2 * count / (NESTED_WORTH * ess), count**0.5)
 
 
 def damped(log_w: Array, cap: Array) -> Array:
-    """w f, which is also the cap times 1 - f."""
+    """w f."""
+    ratio = _over(log_w, cap)
+    return cap * ratio / (1 + ratio**2) ** 0.5
+
+
+def missed_share(log_w: Array, cap: Array) -> Array:
+    """1 - f."""
+    square = _over(log_w, cap) ** 2
+    return square / (1 + square + (1 + square) ** 0.5)
+
+
+def _over(log_w: Array, cap: Array) -> Array:
     xp = namespace(log_w)
-    w = xp.where(log_w > -80, xp.exp(xp.minimum(log_w, 40)), 0)
-    return w / (1 + w / cap)
+    return xp.where(log_w > -80, xp.exp(xp.minimum(log_w - xp.log(cap), 30)), 0)
 
 
 def foreseen(missed: Array, cap: Array, held: Posterior) -> Array:
     """E[(w f)²] / E[w f]. Rare, large weights may never be drawn, but nested samples show them."""
     weights = held.weights.reshape((1,) * (missed.ndim - 1) + (-1,)) * (1 - missed)
-    return cap * (weights * missed).sum(axis=-1) / (weights.sum(axis=-1) + 1e-30)
+    over_cap = (missed * (2 - missed)) ** 0.5
+    return cap * (weights * over_cap).sum(axis=-1) / (weights.sum(axis=-1) + 1e-30)
 
 
 def sums_of(weights: Array, lanes: int) -> Array:

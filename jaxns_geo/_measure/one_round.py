@@ -53,7 +53,7 @@ def refine_once(
     density, dtype = first_fit(target.space, num_live, key, seen), held.weights.dtype
     least, most = (jnp.asarray(each, dtype) for each in limits)
     cap = bridge.cap_for(jnp.clip(most, lanes, _USUAL_DRAWS), ess)
-    missed = bridge.damped(held.log_density - density.log_density(held.position), cap) / cap
+    missed = bridge.missed_share(held.log_density - density.log_density(held.position), cap)
     from_nested = held.variance_of_mean(missed[None])[0] / (1 - missed @ held.weights) ** 2
     foreseen, goal = bridge.foreseen(missed, cap, held), bridge.DEFAULT_ERROR**2
 

@@ -148,7 +148,7 @@ def missed_at(posterior: Posterior, density: PyTree, cap: PyTree) -> np.ndarray:
     """1 - f at each of the samples."""
     missed, rows = np.ones(len(posterior.weights)), np.flatnonzero(posterior.weights > _NEGLIGIBLE)
     log_w = posterior.log_density[rows] - density.log_density(posterior.position[:, rows])
-    missed[rows] = bridge.damped(np.nan_to_num(log_w, nan=np.inf).astype(float), cap) / cap
+    missed[rows] = bridge.missed_share(np.nan_to_num(log_w, nan=np.inf).astype(float), cap)
     return missed
 
 

@@ -1,10 +1,12 @@
 import math
+import zlib
 
 import jax
 import numpy as np
 import pytest
 
 import jaxns_geo as jg
+from bench import problems
 from jaxns_geo._measure import densities
 from jaxns_geo._measure.posterior import Posterior
 from tests.support import BOX_LOG_Z, PEAK, SIGMAS, assert_right, peak, run_peak, warned
@@ -53,3 +55,11 @@ def test_a_disagreement_is_a_warning(search):
     unnormalised = jg.Custom(lambda x: -(x**2) / 2, jax.random.normal)
     result = warned("Custom prior", lambda: jg.sample(peak, {"x": unnormalised}, **settings))
     assert not result.converged and result.log_z == result.log_z_nested
+
+
+def test_nested_samples_that_misjudge_the_modes_do_not_bias_a_good_fit():
+    """These chains let the heaviest mode dwindle to a few points, which then recover."""
+    problem = problems.get("unequal_modes")
+    key = zlib.crc32(problem.name.encode()) + 15
+    result = jg.sample(problem.log_likelihood, problem.prior, key=key, kernel="geometric")
+    assert abs(result.log_z - problem.log_z) < SIGMAS * result.log_z_err < 0.02
