@@ -2,7 +2,6 @@
 
 The published periods are near 75.8 and 1200 days. Velocities are in m/s, and each of the three
 instruments has its own offset and jitter. Data: Fulton et al. (2016); see data/README.md.
-The search takes about 15 million calls: a quarter of an hour on one core.
 
     jaxns-geo run examples/hd164922.py
 """
