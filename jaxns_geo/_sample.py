@@ -149,10 +149,9 @@ def _attempt(
     if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
         run = run.with_rounding(setup, tally)
     run = targets.meet(run, explorer, tally, budget, shown, diffusion)
-    if setup.stands_for and needs_more_points(run):
-        full = setup.in_full()
-        if tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls:
-            return _attempt(full, tally, file, asked, targets, budget, shown, resumes=False)
+    has_room = tally.calls * (1 + setup.full_live / setup.num_live) < budget.max_calls
+    if setup.stands_for and has_room and not budget.is_out_of_time() and needs_more_points(run):
+        return _attempt(setup.in_full(), tally, file, asked, targets, budget, shown, resumes=False)
     tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
     return kept.finish(run, tally)
 

@@ -1,4 +1,4 @@
-"""Working on, after the descent, until the error and the number of samples are as asked."""
+"""After the descent: refinement, the search, and more points until the targets are met."""
 
 import math
 from collections.abc import Callable

@@ -29,8 +29,8 @@ _FEWEST, _AMPLE = 100, 1000  # effective samples. Between these, the weights' ta
 _PRIOR_DRAWS = 4096
 _PRESSING = 0.002  # of the posterior, within half a standard deviation of a bound
 _UNEXPLORED = (
-    "The new prior reaches beyond the old one, where the run never looked. Any mode out there is "
-    "left out. If there may be one, run `sample` with the new prior."
+    "The new model allows values that the old one ruled out, where the run never looked. Any mass "
+    "out there is left out. If there may be some, run `sample` with the new model."
 )
 
 
@@ -65,10 +65,12 @@ def reweighted(
         rows_as_prior: PyTree = table
         setup = prepare(Model(log_likelihood, rows_as_prior, args), 0).on_host("reweight")
         indices = np.arange(len(heights), dtype=float_type())[None]
-        is_wanted = (log_prior > -np.inf) & (heights > INVALID)
-        heights, calls = setup.target.evaluate(indices, is_wanted)  # type: ignore[assignment]
+        was_valid = heights > INVALID
+        heights, calls = setup.target.evaluate(indices, log_prior > -np.inf)  # type: ignore[assignment]
         tally.add(setup, calls)
         heights = widen(heights)
+        if np.any((heights > INVALID) & ~was_valid):
+            run = dataclasses.replace(run, notes=(*run.notes, _UNEXPLORED))
     if not np.any((log_prior > -np.inf) & (heights > INVALID) & (run.weights > 0)):
         raise ValueError("The new model gives no sample any weight. Run `sample` with it instead.")
 

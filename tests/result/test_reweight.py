@@ -102,6 +102,14 @@ def test_a_wider_prior_is_doubted_and_fails_where_the_old_one_cut_the_posterior(
         assert not cut.reweight(prior={"x": jg.Uniform(-8, 12)}).converged
 
 
+def test_dropping_a_cut_from_the_likelihood_is_doubted():
+    def cut(params):
+        return jnp.where(params["x"] < 3, measured(params), -jnp.inf)
+
+    with pytest.warns(jg.SamplingWarning, match="never looked"):
+        jg.sample(cut, {"x": jg.Normal(0, 4)}, key=0).reweight(log_likelihood=measured)
+
+
 def test_dropping_an_order_is_doubted():
     prior = {"x": jg.Ordered(jg.Uniform(-5, 5), 2)}
     first = jg.sample(lambda p: -jnp.sum((p["x"] ** 2 - 4) ** 2), prior, key=0)
