@@ -24,6 +24,7 @@ Statistic = Callable[[np.ndarray, np.ndarray, Domain], np.ndarray]  # of values 
 _TOP_SAMPLES = 200
 _LEAST_SAY = 0.01  # a found peak counts for this share at least in telling the modes apart
 _FEWEST_DRAWS = 30.0  # effective importance draws, for their scatter to be a fair error
+_FEW_DRAWS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,9 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
             estimate = log_z + log_mass, float(np.hypot(error, log_mass_err))
             if drawn and posterior.weights[rows].any():
                 kept = posterior.weights[rows].sum() / posterior.weights[labels == label].sum()
-                estimate = drawn.estimate(label, error or np.inf, float(np.log(kept))) or estimate
+                estimate = (
+                    drawn.estimate(label, log_z, error or np.inf, float(np.log(kept))) or estimate
+                )
             estimate = _with_draws(run, draws, *estimate)
 
         log_weights = posterior.log_weights[rows] - np.logaddexp.reduce(posterior.log_weights[rows])
@@ -212,15 +215,21 @@ class _Draws:
         self.weights = np.append(run.refinement.dead_weights, self.weights)
         self.is_nested = np.arange(len(self.weights)) < len(dead)
 
-    def estimate(self, label: int, nested_error: float, shift: float) -> tuple[float, float] | None:
+    def estimate(
+        self, label: int, nested: float, nested_error: float, shift: float
+    ) -> tuple[float, float] | None:
         """A mode's local evidence and its error, or None if the nested ones are better."""
         whole, weights = self.refinement, self.weights
         if self.labels is None and label >= 0:
             return whole.log_z + shift, whole.log_z_err
         member = np.asarray(self.labels == label)
-        if not weights[member].sum() > 1e-100 or effective_size(weights[member]) < _FEWEST_DRAWS:
+        if not weights[member].sum() > 1e-100:
             return None
-        share = weights[member].sum() / weights.sum()
+        share, size = weights[member].sum() / weights.sum(), effective_size(weights[member])
+        # With few points, both estimates are apt to fall short. So the higher one is the safer.
+        is_higher = size > _FEW_DRAWS and whole.log_z + np.log(share) + shift > nested
+        if size < _FEWEST_DRAWS and not is_higher:
+            return None
         pulls = weights * (member / share - 1)
         # What the fit missed is known from the nested samples, and no better than they know it.
         missed = weights[member & self.is_nested].sum() / share * min(nested_error, 1)
