@@ -149,6 +149,10 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
     disputed = [each for each in refinements if each.is_disputed]
     if disputed or not used:
         return next(iter(disputed + refinements), None)
+    owns = [run.refinement if run.refinement in used else None for run in runs]
+    if shares is not None and all(each.draws for each in used):
+        used = [own or _unrefined(run, used[0]) for own, run in zip(owns, runs, strict=True)]
+        owns = [*used]
     log_z, error = np.transpose([(each.log_z, each.log_z_err) for each in used])
     if shares is None:
         shares = error**-2.0 / (error**-2.0).sum()
@@ -171,16 +175,14 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
         np.concatenate([each.position for each in used]),
         np.concatenate([share * each.weights for share, each in zip(shares, used, strict=True)]),
     )
-    if not all(each.draws for each in used):  # some are of format 1
+    if any(each.sets is None for each in used):  # some are of format 1
         return pooled
     sets = [vars(each)["sets"] for each in used]
-    firsts = np.cumsum([0, *(x.max() + 1 for x in sets)], dtype=np.int32)
+    firsts = np.cumsum([0, *(x.max(initial=0) + 1 for x in sets)], dtype=np.int32)
     given = dict(zip(used, shares, strict=True))
     dead = [
-        given[own] * own.dead_weights
-        if (own := run.refinement) in given
-        else 0 * run.record.weights
-        for run in runs
+        given[own] * own.dead_weights if own else 0 * run.record.weights
+        for own, run in zip(owns, runs, strict=True)
     ]
     return dataclasses.replace(
         pooled,
@@ -189,3 +191,12 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
         sets=np.concatenate([x + first for x, first in zip(sets, firsts, strict=False)]),
         dead_weights=np.concatenate(dead)[order],
     )
+
+
+def _unrefined(run: Run, like: Refinement) -> Refinement:
+    """The nested estimate of what a run's found peaks leave, as a refinement with no draws."""
+    weights = run.record.weights * (run.found.kept + 1e-12 if run.found else 1.0)
+    names = "position", "weights", "log_likelihood", "log_prior", "sets"
+    figures = like.figures | {"num_draws": 0, "ess": 0.0}
+    empty = {name: getattr(like, name)[:0] for name in names}
+    return Refinement(*run.rest(), figures, **empty, dead_weights=weights / weights.sum())

@@ -234,7 +234,9 @@ class _Draws:
         # What the fit missed is known from the nested samples, and no better than they know it.
         missed = weights[member & self.is_nested].sum() / share * min(nested_error, 1)
         dead, fresh = np.split(pulls, [len(pulls) - len(whole.weights)])
-        error = float(np.sqrt(whole.log_z_err**2 + dead @ dead + whole.variance(fresh) + missed**2))
+        # What may be unseen in the whole could as well lie in a few modes as in all.
+        variance = whole.log_z_err**2 + whole.figures.get("unseen", 0.0) ** 2 * (1 / share - 1)
+        error = float(np.sqrt(variance + dead @ dead + whole.variance(fresh) + missed**2))
         return (whole.log_z + float(np.log(share)) + shift, error) if error < nested_error else None
 
 

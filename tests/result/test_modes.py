@@ -58,6 +58,7 @@ def test_loaded_and_merged_results_have_modes(eggbox, tmp_path):
     merged = jg.merge([loaded, run("eggbox", 1)])
     z, errors = mode_pulls(problems.get("eggbox"), merged), [m.log_z_err for m in merged.modes]
     assert np.abs(z).max() < 4
+    assert merged.log_z_err < eggbox.log_z_err  # whether or not the search adopted their peaks
     assert np.median(errors) < np.median([mode.log_z_err for mode in eggbox.modes])
 
 
