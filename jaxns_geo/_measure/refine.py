@@ -105,6 +105,9 @@ class Refiner:
             room = max(goal.error**2 - found.from_nested, found.from_nested / 8)
             wanted += [count * (1.1 * found.from_draws / room - 1)]
             wanted += [count * (found.covered < _WELL_COVERED)]
+        # A tail that looks heavy in a few draws may be seen to its end in more.
+        k = bridge.pareto_k(self._rounds.weights_of(found.shares.argmax()))
+        wanted += [count * (not bridge.has_light_tail(k, found.ess))]
         if ess < goal.ess:
             wanted += [(1 + found.spreads[-1]) * (1.02 * goal.ess - ess)]
         return float(max(0, *wanted))
