@@ -128,7 +128,7 @@ def _check(model: Model, options: Settings) -> None:
     shaping = ("key", "num_live", "kernel", "num_steps", "tolerance", "batch_size")
     chosen = {name: options[name] for name in shaping if name in options}
     try:
-        prepare(model, **chosen)
+        prepare(model, **chosen, may_anneal=True)
     except ValueError as error:
         if str(error).startswith(shaping):
             raise UsageError(error) from None

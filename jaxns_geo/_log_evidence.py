@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._anneal import traced as annealing
+from ._anneal.chains import LANES
 from ._checks import check_flag
 from ._descend.loop import no_valid_point
 from ._descend.setup import TOLERANCE, Setup, prepare
@@ -70,13 +72,20 @@ def log_evidence(
     refuse_external(log_likelihood, "log_evidence")
     check_flag(refine=refine, return_status=return_status)
     model = Model(log_likelihood, prior, args)
-    setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size)
+    options, may_anneal = (
+        (num_live, kernel, num_steps, tolerance, batch_size),
+        refine and not search,
+    )
+    setup = prepare(model, key, *options, may_anneal=may_anneal)
+    anneals = setup.anneals and may_anneal
+    setup = setup.lightened() if anneals and not num_live else setup
     check_search(search, setup.target.space.size)
     for note in setup.prior.notes:
         warnings.warn(note, SamplingWarning, stacklevel=2)
     setup = setup._replace(target=lax.stop_gradient(given := setup.target))
-    log_z, status, position, weights, calls = _run(
-        setup.target, setup.kernel, setup.key, setup.num_live, tolerance, refine, search or 0
+    inputs = setup.target, setup.kernel, setup.key, setup.num_live, tolerance
+    log_z, status, position, weights, calls = (
+        _annealed(*inputs) if anneals else _run(*inputs, refine, search or 0)
     )
     if rounding.is_needed(setup):
         status = _unless_rounded(setup, status, position, weights)
@@ -139,11 +148,30 @@ def _run(
         log_z, weights, faults = whole, jnp.exp(log_terms - whole), {**faults, **found.faults}
         position = jnp.concatenate([position, found.position], axis=1)
 
-    for fault, holds in faults.items():  # the first stands
-        status = jnp.where((status == Status.CONVERGED) & holds, np.int32(fault), status)
+    status = _first_fault(status, faults)
     # The model's derivatives are taken at every point, so those of no weight repeat the heaviest.
     position = jnp.where((weights > 0)[None], position, position[:, jnp.argmax(weights), None])
     return log_z, status, position, weights, state.num_calls
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "num_live"))
+def _annealed(
+    target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float
+) -> tuple[Array, ...]:
+    """The same, where annealing measures what the descent has reached."""
+    first = init(target, kernel, key, num_live, tolerance)
+    state, posterior, _, figures = reservoir.descend(first, fold(key, 3))
+    inputs = fold(key, 96), posterior.thinned(LANES).position, state.num_calls
+    log_z, is_sound, position, weights = annealing.measure(target, *inputs, DISAGREEMENT + _MARGIN)
+    is_coarse = checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]
+    faults = {Status.COARSE_LIKELIHOOD: is_coarse, Status.UNSETTLED_CHAINS: ~is_sound}
+    return log_z, _first_fault(state.status, faults), position, weights, state.num_calls
+
+
+def _first_fault(status: Array, faults: dict[Status, PyTree]) -> Array:
+    for fault, holds in faults.items():
+        status = jnp.where((status == Status.CONVERGED) & holds, np.int32(fault), status)
+    return status
 
 
 def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array) -> Array:

@@ -25,7 +25,7 @@ _LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 4096, 2**16
 def measure_many(
     batches: Batches, jobs: list[Job], refine: bool, search: int
 ) -> dict[int, Run | Failure]:
-    """By index. With a search, each run is measured on its own, as `sample` would do it."""
+    """By index. With a search or annealing, each run is measured on its own, as by `sample`."""
     runs: dict[int, Run | Failure] = {}
     waiting: list[tuple[Job, Setup, Run]] = []
 
@@ -34,7 +34,7 @@ def measure_many(
             if outcome and outcome.figures["num_draws"]:
                 job.tally.add(setup, outcome.calls)
                 run = replace(run, refinement=Refinement.of_one_round(outcome, run.record))
-            elif search:
+            elif search or setup.anneals:
                 inputs = Explorer(setup, search), job.tally, batches.budget, Progress(False)
                 run = Targets(refine, None, None).meet(run, *inputs)
             runs[job.index] = run.finished(setup, job.tally).uncached()
@@ -48,7 +48,8 @@ def measure_many(
         setup = job.descent.setup
         run = Run.of(job.descent, Problem.of(setup.prior, setup.model.args, job.probes), job.ending)
         run = run.with_rounding(setup, job.tally)
-        if refine and not search and run.ending == Status.CONVERGED and run.record.log_height[0]:
+        is_batched = refine and not (search or setup.anneals)
+        if is_batched and run.ending == Status.CONVERGED and run.record.log_height[0]:
             waiting.append((job, setup, run))
         else:
             finish(job, setup, run)

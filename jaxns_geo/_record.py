@@ -4,7 +4,7 @@ This knows no sampler. It works in float64 on the host, whatever the precision o
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,26 @@ class Record:
         log_likelihood, log_prior = (np.asarray(each, np.float64) for each in points[1:])
         x, count = np.asarray(points[0]).T, np.ones(len(thread), np.int64)
         return cls(x, log_likelihood, log_prior, log_likelihood, count, thread.astype(np.int32))
+
+    def thinned(self, contours: np.ndarray) -> "Record":
+        """With one row, or two, for all that died from each of these rising contours to the next.
+
+        Live counts don't depend on which birth goes with which death. So the earliest are paired,
+        and the volumes beyond the last contour stay as they were.
+        """
+        early = np.searchsorted(self.log_likelihood, contours[-1], side="right")
+        is_older = np.flatnonzero(self.log_birth < contours[-1])
+        births = np.sort(np.repeat(self.log_birth[is_older], self.count[is_older]))
+        through = self.count[is_older].cumsum()
+        log_birth = self.log_birth.copy()
+        log_birth[is_older] = births[through - 1]
+        shell = np.searchsorted(contours, self.log_likelihood[:early])
+        is_last = np.append(
+            (np.diff(shell) > 0) | (log_birth[1:early] > log_birth[: early - 1]), True
+        )
+        rows = np.append(np.flatnonzero(is_last), np.arange(early, len(self)))
+        count = np.diff(self.count.cumsum()[rows], prepend=0)
+        return replace(self.take(rows), log_birth=log_birth[rows], count=count)
 
     def columns(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

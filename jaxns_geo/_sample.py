@@ -106,12 +106,15 @@ def sample(
     budget, tally = Budget(max_calls or np.inf, max_time or np.inf), Tally()
     targets, file = Targets(refine, target_error, target_ess), Checkpoint(checkpoint)
     model = Model(log_likelihood, prior, args, derived)
-    options = num_live, kernel, num_steps, tolerance, batch_size, devices, repartition
+    options: tuple = num_live, kernel, num_steps, tolerance, batch_size, devices, repartition
+    is_plain = refine and method == "nested" and not faint_modes
+    is_changed = bool(repartition or warm_start)
+    options += (is_plain and not is_changed and file.allows_annealing(),)
 
     with _running(model, key, options) as setup, contextlib.closing(Progress(progress)) as shown:
+        setup = setup._replace(anneals=False) if method != "nested" or faint_modes else setup
         check_search(search, setup.target.space.size)
         if not num_live:
-            is_plain = refine and method == "nested" and not faint_modes
             setup = file.sized(setup, setup.lightened() if is_plain else setup)
         if warm_start:
             setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
@@ -149,9 +152,10 @@ def _attempt(
     if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
         run = run.with_rounding(setup, tally)
     run = targets.meet(run, explorer, tally, budget, shown, diffusion)
-    has_room = tally.calls * (1 + setup.full_live / setup.num_live) < budget.max_calls
-    if setup.stands_for and has_room and not budget.is_out_of_time() and needs_more_points(run):
-        return _attempt(setup.in_full(), tally, file, asked, targets, budget, shown, resumes=False)
+    full = setup.in_full()
+    has_room = full and tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls
+    if full and has_room and not budget.is_out_of_time() and needs_more_points(run):
+        return _attempt(full, tally, file, asked, targets, budget, shown, resumes=False)
     tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
     return kept.finish(run, tally)
 

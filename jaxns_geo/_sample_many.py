@@ -79,14 +79,18 @@ def sample_many(
     def read(args: tuple) -> tuple[Setup, int, list[np.ndarray]]:
         count, data, first = _split(args)
         options = num_live, kernel, num_steps, tolerance, batch_size, devices
-        setup = prepare(Model(log_likelihood, prior, first, derived), key, *options)
+        setup = prepare(
+            Model(log_likelihood, prior, first, derived), key, *options, may_anneal=refine
+        )
         if not is_alike(setup.model.args, first):  # what became an array must be split too
             raise TypeError("args must hold arrays, with one row for each data set.")
         return setup, count, data
 
     setup, count, data = first_reading(read, args)
     check_search(search, setup.target.space.size)
-    if num_live is None:
+    if num_live is None and setup.anneals and refine:
+        setup = setup.lightened()
+    elif num_live is None:
         # Refinement sets the error, so the live points need only find the mass.
         few = 128 * math.ceil(setup.target.space.dim / 4)
         setup = setup.with_num_live(min(setup.num_live, few))

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     UNMEASURED_MODE = 18
     UNSETTLED_LEVELS = 19
     UNEVEN_WEIGHTS = 20
+    UNSETTLED_CHAINS = 21
 
     @property
     def message(self) -> str:
@@ -86,5 +87,9 @@ _MESSAGES = {
     'be trusted. Raise `num_live`, or use `method="nested"`.',
     Status.UNEVEN_WEIGHTS: "The new model's posterior lies where the run has too few samples, so "
     "reweighting can't carry the change. Run `sample` with the new model.",
+    Status.UNSETTLED_CHAINS: "Annealing failed: its chains mix slowly, or its paths to and from "
+    "the posterior disagree. If the model is hierarchical, write it non-centred, as "
+    "`mean + spread * z` with a standard normal `z`. Otherwise look for separate modes, steps or "
+    'cuts, or use `kernel="differential"`.',
     Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
 }

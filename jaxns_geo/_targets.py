@@ -16,6 +16,7 @@ from ._progress import Progress
 from ._random import fold
 from ._result.run import Run
 from ._search.explore import Explorer
+from ._search.strays import annealed
 from ._status import Status
 from .kernels._chains import POSITION_MEMORY
 
@@ -48,7 +49,11 @@ class Targets:
         setup = explorer.setup
         if run.ending != Status.CONVERGED:
             return run
-        if explorer.is_on:
+        if setup.anneals:
+            run = annealed(run, explorer, self.refine, tally, budget, progress.of_later_stage)
+            if self.refine:
+                return self._unless_short(run, budget)
+        elif explorer.is_on:
             refiner = Refiner(setup, run.record, fold(fold(setup.key, 100), 0))
             run = self._refined(setup, run, lambda: refiner, tally, budget)
             before = run.estimate if run.refinement else (-math.inf, 0.0)
@@ -85,6 +90,18 @@ class Targets:
             run = run if record is run.record else run.with_record(record, claim)
             run = replace(run, ending=ending)
         return replace(run, ending=Status.SIZE_LIMIT)
+
+    def _unless_short(self, run: Run, budget: Budget) -> Run:
+        is_short = run.estimate[1] > (self.target_error or math.inf)
+        if run.ending != Status.CONVERGED or not (
+            is_short or run.posterior.ess < (self.target_ess or 0)
+        ):
+            return run
+        if is_short and run.rounding[0] > run.estimate[1] / 3:
+            return replace(run, ending=Status.ROUNDING)
+        return replace(
+            run, ending=Status.MAX_CALLS if budget.max_calls < math.inf else Status.SIZE_LIMIT
+        )
 
     def _refined(
         self, setup: Setup, run: Run, refiner: Callable[[], Refiner], tally: Tally, budget: Budget

@@ -18,7 +18,7 @@ LAYERS = [
     {"_descend"},
     {"_modes", "_progress"},
     {"_measure"},
-    {"_result", "_diffuse"},
+    {"_result", "_diffuse", "_anneal"},
     {"_search"},
     {"_targets"},
     {"_diffusive", "_measure_many"},

@@ -15,6 +15,7 @@ from bench.problems import (
     directional,
     held_out,
     hidden,
+    many,
     peaks,
     real,
     shapes,
@@ -29,6 +30,7 @@ __all__ = [
     "CALIBRATION",
     "HELD_OUT",
     "HIDDEN",
+    "MANY",
     "REAL",
     "SPEED",
     "Problem",
@@ -93,7 +95,21 @@ _OTHERS = {
     "wells": awkward.wells,
     "log_gamma10": awkward.log_gamma,
 }
+_ANY_SIZE = {
+    "shells": peaks.shells,
+    "xy": many.xy,
+    "frames": many.frames,
+    "schools": many.schools,
+    "centred": partial(many.schools, is_centred=True),
+    "regression": many.regression,
+    "field": many.field,
+    "independent": many.independent,
+    "skewed": many.skewed,
+    "heavy": many.heavy,
+}
 
+MANY = ("xy128", "frames50", "schools200", "centred200", "skewed300", "heavy300")
+MANY += ("regression500", "field1000")
 SPEED = ("torus6", "eggbox", "flower6", "shells10", "corr16")
 AWKWARD = ("lattice", "edges", "wells", "rosenbrock8")
 REAL = tuple(real.REFERENCES)
@@ -104,7 +120,7 @@ HELD_OUT = tuple(held_out.BUILDERS)
 
 @cache
 def get(name: str) -> Problem:
-    """A problem of one of the groups, a lattice, or `shells{D}` in any dimension D.
+    """A problem of one of the groups, or one that comes in any size, such as `shells30`.
 
     Each is built once, so a second run of it finds the first one's compiled program.
     """
@@ -114,7 +130,8 @@ def get(name: str) -> Problem:
         return held_out.BUILDERS[name]()
     if name in REAL:
         return real.real(name)
-    if match := re.fullmatch(r"shells([1-9]\d*)", name):
-        return peaks.shells(int(match[1]))
-    known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + HELD_OUT + REAL)
-    raise ValueError(f"There is no problem named {name!r}. Choose shells<D>, or one of: {known}.")
+    if (match := re.fullmatch(r"([a-z]+)([1-9]\d*)", name)) and match[1] in _ANY_SIZE:
+        return _ANY_SIZE[match[1]](int(match[2]))
+    sized = tuple(f"{kind}<N>" for kind in _ANY_SIZE)
+    known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + HELD_OUT + REAL + sized)
+    raise ValueError(f"There is no problem named {name!r}. Choose one of: {known}.")

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._limits import MAX_LIVE, fewest_live
+from .._limits import MAX_LIVE
 from .._model.target import Points
 from .._random import Key
 from .._record import Record
@@ -39,9 +39,9 @@ def _mean_live(record: Record, low: float, high: float) -> float:
     return float(np.mean(record.num_live[first : last + 1])) / 0.75  # it swings from N to N / 2
 
 
-def _round_live(wanted: float, dim: int) -> int:
+def _round_live(wanted: float, fewest: int) -> int:
     """Up to one of eight sizes in each octave, so that few programs are ever compiled."""
-    wanted = max(wanted, 4 * fewest_live(dim), 100)
+    wanted = max(wanted, 4 * fewest, 100)
     grain = 2 ** (int(np.log2(wanted)) - 3)
     return int(np.ceil(wanted / grain) * grain)
 
@@ -61,7 +61,7 @@ def grown(
     (low, high, wanted), spare = plan, setup.num_live
     if wanted > MAX_LIVE:
         return record, Status.SIZE_LIMIT
-    setup = setup.with_num_live(_round_live(wanted, setup.target.space.dim))
+    setup = setup.with_num_live(_round_live(wanted, setup.fewest_live))
     if tally.calls + setup.num_live + spare > budget.max_calls:
         return record, Status.MAX_CALLS
     alive = np.flatnonzero((record.log_birth <= low) & (record.log_likelihood > low))

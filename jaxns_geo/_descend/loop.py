@@ -20,6 +20,10 @@ from .live import Live
 from .setup import Setup
 from .step import HISTORY, State, init, start, step
 
+_MANY, _WHOLE_BYTES = 32, 2**25  # the dimension and the size from which a record is thinned
+_THINNING_GAP = 128  # iterations
+_NEGLIGIBLE = 1e-9  # of the evidence
+
 
 class NoEvidence(ValueError):
     """The likelihood is +inf somewhere, or finite nowhere."""
@@ -141,6 +145,21 @@ class Descent:
         if self.setup.by_products:
             self.setup.by_products.keep(state._live.table[:, :-6])
         self._bytes += self.dead[-1].position.nbytes
+        whole = int(state.iteration) * state._lanes * state._live.table[0].nbytes
+        is_large = whole > _WHOLE_BYTES and self.setup.target.space.dim >= _MANY
+        if is_large and int(state.iteration) % _THINNING_GAP < len(rows):
+            self._thin()
+
+    def _thin(self) -> None:
+        """Of iterations that hold none of the posterior, the record needs only the counts."""
+        record, live = self.record(), self.state._live
+        contours = np.unique(self.history_columns()["contour"])
+        faint = record.log_likelihood[np.searchsorted(record.weights.cumsum(), _NEGLIGIBLE)]
+        contours = contours[(contours < faint) & (contours <= live.log_birth.min())]
+        if len(contours):
+            record = record.thinned(contours)
+            self.dead = [record.take(np.arange(len(record) - np.count_nonzero(live.count)))]
+            self._bytes = self.dead[0].position.nbytes
 
     def record(self) -> Record:
         """The dead points and then the live ones."""

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from .._model.external import BoundExternal, ByProducts, External
 from .._model.model import Model
 from .._model.program import Program, refresh_copies
 from .._model.repartition import repartitioned
+from .._model.slopes import has_loop, why_no_gradient
 from .._model.target import Batching, Target
 from .._priors.joint import Joint, Layout
 from .._random import Key, Seed, raw_key
@@ -31,6 +32,11 @@ TOLERANCE = 0.01
 _LIGHT, _LIGHT_IF_COSTLY, _LIGHT_A_DIM = 256, 128, 7
 # Its chains are cut to these sweeps, and these further steps if calls are cheap.
 _LIGHT_SWEEPS, _LIGHT_STEPS, _LIGHT_FEWEST = 2, 12, 8
+# From this dimension on, gradients and annealing win. Up to the next, other moves can stand in.
+_CROSSOVER, _MOST_WITHOUT = 32, 128
+_MOST_INTEGERS = 4  # annealing moves them one at a time
+_LIGHT_IF_ANNEALED, _LIGHT_GRADIENTS = 32, 6  # live points, and the length of their chains
+_FEWEST_IF_ANNEALED, _ANNEALED_WIDTH = 16, 64
 _COSTLY = 2**15  # operations. From here on, an idle lane costs more than leaving it out does.
 _PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
 _SAMPLE_ROWS = 8192  # a fixed number, so that runs of any length share one program
@@ -47,6 +53,8 @@ class Setup(NamedTuple):
     num_live: int
     tolerance: float
     stands_for: int = 0  # for a light descent, the live points of a full one
+    anneals: bool = False  # whether annealing is what refines it
+    fallback: "Setup | None" = None  # with no gradients, if "auto" chose them and can do without
 
     def settings(self) -> Settings:
         """What fixes the course of a run, as plain values."""
@@ -56,7 +64,11 @@ class Setup(NamedTuple):
             "num_live": self.num_live,
             "key": np.asarray(self.key).tolist(),
             "tolerance": self.tolerance,
-        } | ({"stands_for": self.stands_for} if self.stands_for else {})
+        } | {name: x for name in ("stands_for", "anneals") if (x := getattr(self, name))}
+
+    @property
+    def fewest_live(self) -> int:
+        return _FEWEST_IF_ANNEALED if self.anneals else fewest_live(self.target.space.dim)
 
     @property
     def full_live(self) -> int:
@@ -64,6 +76,11 @@ class Setup(NamedTuple):
 
     def lightened(self) -> "Setup":
         """With few live points and short chains, where that suits, for a run that refines."""
+        if self.anneals and not (kernel := cast(kernels.Hamiltonian, self.kernel)).num_steps:
+            kernel = dataclasses.replace(kernel, num_steps=_LIGHT_GRADIENTS)
+            return self._replace(
+                kernel=kernel, num_live=_LIGHT_IF_ANNEALED, stands_for=self.num_live
+            )
         if not isinstance(self.kernel, kernels.Auto) or self.kernel.num_steps:
             return self
         dim = self.target.space.dim
@@ -82,7 +99,10 @@ class Setup(NamedTuple):
         more = 0 if self.target._batching.packs else _LIGHT_STEPS
         return max(_LIGHT_SWEEPS * self.target.space.dim + more, _LIGHT_FEWEST)
 
-    def in_full(self) -> "Setup":
+    def in_full(self) -> "Setup | None":
+        """What to run if this can't be trusted."""
+        if self.anneals or not self.stands_for:
+            return self.fallback
         return self.with_num_live(self.full_live)._replace(stands_for=0)
 
     def default_ess(self, record: Record) -> float:
@@ -106,6 +126,7 @@ class Setup(NamedTuple):
     def with_num_live(self, num_live: int) -> "Setup":
         """The host then calls the likelihood on as many points as there are chains."""
         batching, lanes = self.target._batching, (num_live + 1) // 2
+        lanes = _ANNEALED_WIDTH if self.anneals else lanes
         is_packed = batching.packs and not self.target.is_external
         width = math.ceil(lanes / _PACKED_BATCHES) if is_packed else lanes
         target = replaced(self.target, _batching=dataclasses.replace(batching, width=width))
@@ -122,7 +143,8 @@ class Setup(NamedTuple):
             self.target,
             is_leaf=lambda x: isinstance(x, Program),
         )
-        return self._replace(target=target, key=jax.device_get(self.key))
+        fallback = self.fallback and self.fallback.on_host(caller)
+        return self._replace(target=target, key=jax.device_get(self.key), fallback=fallback)
 
     def samples_at(self, position: np.ndarray) -> tuple[Params, list[np.ndarray]]:
         """The named values for each row of coordinates, and the prior's two terms there."""
@@ -146,7 +168,9 @@ def prepare(
     batch_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     repartition: bool | float = False,
+    may_anneal: bool = False,
 ) -> Setup:
+    """With `may_anneal`, "auto" takes gradients where they win."""
     check_args(model.args)
     refresh_copies()
     if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
@@ -158,9 +182,10 @@ def prepare(
     is_external = isinstance(model.log_likelihood, External)
     if is_external and mesh:
         raise ValueError("devices can't run an external likelihood. Give jg.external an executor.")
+    is_free = isinstance(kernel, str) and kernel == "auto" and num_steps is None
     kernel = _choose_kernel(kernel, num_steps, is_external)
     is_costly = is_external or kernel._saves_calls
-    num_live = _choose_num_live(num_live, prior.space.dim, is_costly)
+    dim, default = prior.space.dim, _default_live(prior.space.dim, is_costly)
 
     model, target, samples = _trace(model, prior)
     fuses = False
@@ -170,9 +195,35 @@ def prepare(
         is_costly |= program.cost > _COSTLY and not is_accelerated(mesh)
         fuses = not is_costly and program.num_operations <= _MOST_FUSED
     target._batching = Batching(batch_size, mesh, packs=is_costly, fuses=fuses)
-    kernel.check(target)
-    setup = Setup(model, prior, target, samples, kernel, key, num_live, float(tolerance))
-    return setup.with_num_live(num_live)
+    setup = Setup(model, prior, target, samples, kernel, key, default, float(tolerance))
+    can_anneal = dim >= _CROSSOVER and target.prior._box.has_volume
+    if can_anneal and isinstance(kernel, kernels.Hamiltonian):
+        setup = _annealing(setup, kernel)
+    elif can_anneal and is_free and may_anneal and _suits_gradients(target):
+        plain = setup.with_num_live(max(num_live or 0, default) if is_count(num_live) else default)
+        setup = _annealing(setup, kernels.Hamiltonian())
+        if not why_no_gradient(setup.target):
+            setup = setup._replace(fallback=plain if dim <= _MOST_WITHOUT else None)
+            return _with_checked_live(setup, num_live)
+        setup = plain
+    setup = _with_checked_live(setup, num_live)
+    kernel.check(setup.target)
+    return setup
+
+
+def _suits_gradients(target: Target) -> bool:
+    program, integers = target._likelihood, np.sum(~target.space._is_smooth)
+    return isinstance(program, Program) and not has_loop(program) and integers <= _MOST_INTEGERS
+
+
+def _annealing(setup: Setup, kernel: Kernel) -> Setup:
+    """No lane of a trajectory is idle, so nothing is packed."""
+    batching = dataclasses.replace(setup.target._batching, packs=False, width=_ANNEALED_WIDTH)
+    target, num_live = (
+        replaced(setup.target, _batching=batching),
+        128 * max(256 // setup.target.space.dim, 1),
+    )
+    return setup._replace(target=target, kernel=kernel, num_live=num_live, anneals=True)
 
 
 def _trace(model: Model, prior: Joint) -> tuple[Model, Target, Program]:
@@ -206,16 +257,18 @@ def _choose_kernel(kernel: str | Kernel, num_steps: int | None, is_external: boo
     return dataclasses.replace(kernel, num_steps=num_steps)  # type: ignore[call-arg]
 
 
-def _choose_num_live(num_live: int | None, dim: int, is_costly: bool) -> int:
-    if num_live is None:
-        if is_costly:
-            return max(448, 24 * dim)
-        # Multiples of 128 fill whole vectors.
-        # An accelerator takes about as long over a few thousand lanes as over a few hundred.
-        return max(8192 if is_accelerated() else 2048, 128 * -(-dim // 12))
-    if not (is_count(num_live) and fewest_live(dim) <= num_live <= MAX_LIVE):
+def _default_live(dim: int, is_costly: bool) -> int:
+    if is_costly:
+        return max(448, 24 * dim)
+    # Multiples of 128 fill whole vectors.
+    # An accelerator takes about as long over a few thousand lanes as over a few hundred.
+    return max(8192 if is_accelerated() else 2048, 128 * -(-dim // 12))
+
+
+def _with_checked_live(setup: Setup, num_live: int | None) -> Setup:
+    if not (num_live is None or (is_count(num_live) and setup.fewest_live <= num_live <= MAX_LIVE)):
         raise ValueError(
-            f"num_live must be an integer from {fewest_live(dim)} to {MAX_LIVE:,} for a prior of "
-            f"{dim} dimensions, not {num_live!r}."
+            f"num_live must be an integer from {setup.fewest_live} to {MAX_LIVE:,} for a prior of "
+            f"{setup.target.space.dim} dimensions, not {num_live!r}."
         )
-    return int(num_live)
+    return setup.with_num_live(int(num_live or setup.num_live))

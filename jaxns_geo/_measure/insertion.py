@@ -28,6 +28,8 @@ def insertions(record: Record) -> Insertions:
     order = np.argsort(record.first_seen.astype(small), kind="stable")
     seen = record.first_seen[order]
     edges = [*np.flatnonzero(np.diff(seen)) + 1, len(record)]
+    # A thinned row stands for a whole iteration, and says nothing of ranks.
+    thinned = np.flatnonzero((record.count > 1) & (record.log_birth > -np.inf)).max(initial=-1)
     found, volumes, scores = [], [], []
     alive = log_likelihood[order[: edges[0]]]
     for begin, end in zip(edges, edges[1:], strict=False):
@@ -36,7 +38,7 @@ def insertions(record: Record) -> Insertions:
         both = np.concatenate([alive, log_likelihood[order[begin:end]]])
         merged = both.argsort(stable=True)
         is_born, alive = merged >= len(alive), both[merged]
-        if not is_born.all():
+        if not is_born.all() and row >= thinned:
             rank, *counts = ranks(alive, is_born, ~is_born)
             scores.append(score(rank, *counts))
             found.append(rank[is_born])

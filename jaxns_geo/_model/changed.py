@@ -30,6 +30,9 @@ class Changed(Joint):
     def recorded(self, x: Array) -> Params:
         return self.base.recorded(x)
 
+    def box(self) -> Array | None:
+        return self.base.box() if self.space == self.base.space else None
+
     def domains(self) -> dict[str, Domain]:
         return self.base.domains()
 

@@ -11,6 +11,7 @@ from jax import Array
 from .._compiled import is_accelerated
 from .._priors.joint import Joint
 from .._tree import Params, PyTree, float_type
+from .box import Box
 from .cube import UnitCube
 from .data import UnsafeData
 from .external import BoundExternal, External, with_by_products
@@ -49,7 +50,8 @@ def trace_prior(prior: Joint) -> BatchedPrior:
     key = jax.ShapeDtypeStruct((2,), np.uint32)
     draw = Program(lambda prior, key: prior.draw(key).astype(float_type()), (prior,), key)
     log_density = Program(type(prior).log_density, (prior,), point_of(prior))
-    return BatchedPrior(prior.space, draw, log_density, prior.has_free_parameters)
+    box = Box(prior.space, prior.box())
+    return BatchedPrior(box, draw, log_density, prior.has_free_parameters)
 
 
 def trace_likelihood(

@@ -19,6 +19,7 @@ from .._compiled import compiled, staged
 from .._random import Key, fold
 from .._tree import PyTree, Tree, float_type, is_concrete, to_host
 from ..spaces import Product
+from .box import Box
 from .data import find_nan
 from .devices import spread
 from .external import BoundExternal
@@ -62,8 +63,8 @@ class BatchedPrior(Tree):
 
     static = ("space", "has_free_parameters")
 
-    def __init__(self, space: Product, draw: Program, log_density: Program, is_free: bool) -> None:
-        self.space, self.has_free_parameters = space, is_free
+    def __init__(self, box: Box, draw: Program, log_density: Program, is_free: bool) -> None:
+        self.space, self._box, self.has_free_parameters = box.space, box, is_free
         self._draw, self._log_density = draw, log_density
 
     def draw(self, key: Key, lanes: int) -> Array:
@@ -235,7 +236,7 @@ class Target(Tree):
         values = xp.full(len(active), np.finfo(float_type()).min, float_type())
         if isinstance(self._likelihood, BoundExternal) and len(rows):
             raw = self._likelihood(np.asarray(x).T[rows], width, self._batching.batch_size)
-            values[rows], calls = _checked(x[:, rows], raw, len(rows))
+            values[rows], calls = checked(x[:, rows], raw, len(rows))
             return values, calls
         batches = []
         for start, stop in self._batching._spans(len(rows)):
@@ -254,15 +255,19 @@ class Target(Tree):
         found = [_log_prior(self.prior, padded[:, i : i + _PRIOR_WIDTH]) for i in starts]
         return np.concatenate([x[0, :0], *found])[: x.shape[1]]  # type: ignore[return-value]
 
-    def _draw(self, keys: Array) -> tuple[Points, Calls]:
-        """A point of the prior for each key."""
+    def _positions(self, keys: Array) -> tuple[Array, Array]:
+        """A point of the prior for each key, and ln of its density."""
         xp, count = namespace(keys), len(keys)
         is_whole = xp is jnp or self._batching.packs
         spans = [(0, count)] if is_whole else self._batching._spans(count)
         rows = [np.minimum(np.arange(*span), count - 1) for span in spans]
         parts = zip(*(_draw(self.prior, keys[each]) for each in rows), strict=True)
         x, log_prior = (xp.concatenate(part, axis=-1)[..., :count] for part in parts)
-        log_likelihood, calls = self.evaluate(x, xp.ones(count, bool))
+        return x, log_prior
+
+    def _draw(self, keys: Array) -> tuple[Points, Calls]:
+        x, log_prior = self._positions(keys)
+        log_likelihood, calls = self.evaluate(x, namespace(keys).ones(len(keys), bool))
         return Points(x, log_likelihood, log_prior), calls
 
 
@@ -279,11 +284,11 @@ def _evaluate(target: Target, x: Array, active: Array, calls: Calls) -> tuple[Ar
     raw = target._batching.map(Program.__call__, target._likelihood, x)
     # Without the barrier, XLA computes a short likelihood again for each of its readers.
     raw = barrier(jnp.where(active, raw, np.finfo(raw.dtype).min))
-    values, more = _checked(x, raw, target._batching._rounds(len(active))[1])
+    values, more = checked(x, raw, target._batching._rounds(len(active))[1])
     return values, calls + more
 
 
-def _checked(x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
+def checked(x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
     xp, lanes, lowest = namespace(raw), len(raw), np.finfo(raw.dtype).min
     is_nan = xp.isnan(raw).astype(np.int32)
     fault = xp.where(raw == np.inf, np.int32(2), is_nan) * lanes + xp.arange(lanes, dtype=np.int32)

@@ -118,6 +118,10 @@ class Prior(Tree, abc.ABC):
         """The bounds of the coordinates, if they move with the arguments."""
         return None
 
+    def _box(self) -> tuple[PyTree, PyTree] | None:
+        """Bounds that no coordinate can pass, if any are known."""
+        return self._ends()
+
     def _set(
         self, shape: Shape | int, infinite: tuple[str, ...] = (), **arguments: ArrayLike
     ) -> None:

@@ -100,6 +100,9 @@ class Transformed(Prior):
     def log_density(self, x: Array) -> Array:
         return within((x > 0) & (x < 1), jnp.zeros_like(x))
 
+    def _box(self) -> tuple[int, int]:
+        return 0, 1
+
     def decode(self, x: Array) -> PyTree:
         if self.periodic:
             stored = [axis for axis in range(x.size) if axis not in self.periodic]

@@ -52,6 +52,9 @@ class Integer(Discrete):
     def domain(self) -> Domain:
         return bounds("integer", self.low, self.high - 1)
 
+    def _box(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
     def _resolution(self) -> tuple[PyTree, PyTree]:
         # Each integer needs only a few representable coordinates of its own.
         return np.maximum(abs(self.low), abs(self.high)), 256.0
@@ -82,3 +85,6 @@ class Categorical(Discrete):
 
     def domain(self) -> Domain:
         return bounds("integer", 0, self.probs.shape[-1] - 1)
+
+    def _box(self) -> tuple[int, int]:
+        return 0, self.probs.shape[-1]

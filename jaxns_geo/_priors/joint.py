@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .. import _random
+from .._arrays import namespace
 from .._limits import check_dim
 from .._random import Key
 from .._tree import Params, PyTree, Tree, float_type, is_concrete, is_traced
@@ -60,6 +61,10 @@ class Joint(Tree):
     def domains(self) -> dict[str, Domain]:
         """The domain of each recorded parameter, in the order to show them."""
         raise NotImplementedError
+
+    def box(self) -> Array | None:
+        """(2, size): bounds that no coordinate can pass, or ∓inf. None if none is known."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -147,7 +152,19 @@ class Layout(Joint):
             sizes = [space.count * space.width for space in group.spaces]
             rows = coordinates[g].reshape(len(group.names), -1)
             pieces.append(rows[:, sum(sizes[:s]) : sum(sizes[: s + 1])].ravel())
-        return jnp.concatenate(pieces)
+        return namespace(*pieces).concatenate(pieces)
+
+    def box(self) -> Array | None:
+        def spread(end: PyTree, group: _Group) -> Array:
+            xp, shape = namespace(end), (len(group.names), *group.shape)
+            end = xp.asarray(end, float_type())
+            return xp.broadcast_to(end.reshape(end.shape + (1,) * (len(shape) - end.ndim)), shape)
+
+        if not any(boxes := [stack._box() for stack in self.stacks]):
+            return None
+        sides = zip(*(box or (-np.inf, np.inf) for box in boxes), strict=True)
+        ends = [self.pack(list(map(spread, side, self.groups))) for side in sides]
+        return namespace(*ends).stack(ends)
 
     def apply(self, fn: Callable[[Prior, Array], PyTree], inputs: list[Array]) -> list[PyTree]:
         """`fn(prior, its input)` for every prior, stacked like `unpack`."""

@@ -63,7 +63,8 @@ class LogUniform(Uniform):
         self._require(self.low > 0, "low must be above 0", low=self.low)
 
     def _ends(self) -> tuple[Array, Array]:
-        return jnp.log(self.low), jnp.log(self.high)
+        xp = namespace(self.low, self.high)
+        return xp.log(self.low), xp.log(self.high)
 
     def decode(self, x: Array) -> Array:
         return jnp.exp(x)
@@ -135,6 +136,9 @@ class HalfNormal(Prior):
     def domain(self) -> Domain:
         return Domain("line", 0.0, None)
 
+    def _box(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
     def _resolution(self) -> tuple[PyTree, PyTree]:
         return self.scale, self.scale
 
@@ -157,7 +161,7 @@ class Exponential(Prior):
     def log_density(self, x: Array) -> Array:
         return within(x > 0, jnp.log(self.rate) - self.rate * x)
 
-    domain = HalfNormal.domain
+    domain, _box = HalfNormal.domain, HalfNormal._box
 
     def _resolution(self) -> tuple[PyTree, PyTree]:
         return 1 / self.rate, 1 / self.rate

@@ -62,6 +62,9 @@ class Ordered(Prior):
     def _ends(self) -> tuple[Array, Array] | None:
         return self.prior._ends()
 
+    def _box(self) -> tuple[PyTree, PyTree] | None:
+        return self.prior._box()
+
     def domain(self) -> Domain:
         return self.prior.domain()
 

@@ -14,6 +14,7 @@ from jax.scipy.special import betaln, gammaln
 from jax.typing import ArrayLike
 
 from .. import _random
+from .._arrays import namespace
 from .._random import Key, Shape, fold
 from .._tree import PyTree
 from .base import Domain, Prior, bounds, positive, within
@@ -87,8 +88,9 @@ class PowerLaw(_Logarithmic):
 
     def _ends(self) -> tuple[Array, Array]:
         has_low, has_high = self.low > 0, self.high < np.inf  # so that gradients stay finite
-        low, high = jnp.where(has_low, self.low, 1), jnp.where(has_high, self.high, 1)
-        return jnp.where(has_low, jnp.log(low), -np.inf), jnp.where(has_high, jnp.log(high), np.inf)
+        xp = namespace(self.low, self.high)
+        low, high = xp.where(has_low, self.low, 1), xp.where(has_high, self.high, 1)
+        return xp.where(has_low, xp.log(low), -np.inf), xp.where(has_high, xp.log(high), np.inf)
 
     def _decay(self) -> tuple[Array, Array, Array, Array]:
         """From the heavier end: that end, the way in, the rate, and the integral of the fall."""

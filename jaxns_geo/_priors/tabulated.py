@@ -40,7 +40,7 @@ class Tabulated(Prior):
         self._below = below / below[-1]
 
     def _ends(self) -> tuple[Array, Array]:
-        return self.x[0], self.x[-1]
+        return self.x[..., 0], self.x[..., -1]
 
     def draw_coordinates(self, key: Key) -> Array:
         i = _cell(self._below, _random.uniform(fold(key, 0), self.shape))
@@ -170,3 +170,6 @@ class Chances(Discrete):
 
     def domain(self) -> Domain:
         return Domain("integer")
+
+    def _box(self) -> tuple[int, int]:
+        return 0, self._values.shape[-1]

@@ -40,6 +40,10 @@ class Checkpoint:
         """The run that the file held at first, and its live state."""
         return storage.read_run(self.path) if self.path and self.exists() else None
 
+    def allows_annealing(self) -> bool:
+        """A stored run that took no gradients goes on without them."""
+        return not self.stored or "anneals" in self.stored[0].settings
+
     def sized(self, full: Setup, default: Setup) -> Setup:
         """With no `num_live` given, a stored run goes on as it began: light, or in full."""
         if not self.stored:

@@ -51,6 +51,8 @@ def measure(run: Run) -> Settings:
     figures["rounding_shift"], figures["rounding_spread"] = run.rounding
     figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
     figures["refinement"] = run.refinement.figures if run.refinement else None
+    if "anneals" in run.settings:
+        figures["corrected"] = run.is_corrected
     depth = {"starts": 0, "found": 0, "smallest_basin": 1.0}
     figures["search"] = {name: getattr(run.search, name, none) for name, none in depth.items()}
     return figures
@@ -64,7 +66,9 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
         0
     ] - run.posterior.log_ratio + math.log(checks.LEAST_BEARING)
     # A light descent need only show refinement where the posterior is.
-    is_replaced = is_replaced or ("stands_for" in run.settings and _is_covered(figures))
+    is_replaced = is_replaced or (
+        bool({"stands_for", "anneals"} & set(run.settings)) and _is_covered(figures)
+    )
     if is_replaced or "walkers" in run.settings:  # walkers have a test of their own
         del faults[Status.SHORT_CHAINS], faults[Status.INSERTION_ORDER]
     for fault, holds in ({Status.ROUNDING: checks.is_rounded(*run.rounding)} | faults).items():
@@ -81,6 +85,8 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
 
 def needs_more_points(run: Run) -> bool:
     """Whether a descent with more live points and longer chains might mend a doubtful run."""
+    if "anneals" in run.settings:
+        return run.ending in (Status.UNSETTLED_CHAINS, Status.MORE_MODES)
     if run.ending not in (Status.CONVERGED, Status.DISAGREEMENT, Status.UNMEASURED_MODE):
         return False
     figures = measure(run)

@@ -25,6 +25,8 @@ from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
 from .samples import Reweighting, Samples
 
+_CORRECTED = 3.0  # standard errors
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -161,7 +163,14 @@ class Run:
     @property
     def nested_estimate(self) -> tuple[float, float]:
         """The same, without refinement."""
-        return self._whole(*self.rest(is_refined=False))
+        log_z, error = self._whole(*self.rest(is_refined=False))
+        return log_z, math.hypot(error, self.is_corrected * (log_z - self.estimate[0]))
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether annealing, which checks itself, has shown that the descent went wrong."""
+        refined = "anneals" in self.settings and self.refinement
+        return bool(refined and abs(refined.figures["tension"]) > _CORRECTED)
 
     @cached_property
     def posterior(self) -> Samples:

@@ -54,7 +54,8 @@ def headline(result: Figures) -> list[str]:
     evidence = f"ln Z = {with_error(result.log_z, result.log_z_err)}"
     if result.log_z != result.log_z_nested:
         nested = with_error(result.log_z_nested, result.log_z_nested_err)
-        evidence += f"  (nested sampling alone: {nested})"
+        remark = "; the descent went wrong, and annealing corrected it" * result._run.is_corrected
+        evidence += f"  (nested sampling alone: {nested}{remark})"
     state = "converged" if result.converged else "NOT CONVERGED"
     return [
         evidence,

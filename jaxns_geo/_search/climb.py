@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from .._arrays import matmul, namespace, while_loop
 from .._compiled import staged
-from .._model.program import Program, equations
+from .._model.program import Program
+from .._model.slopes import has_loop
 from .._model.target import GRADIENT_COST, BatchedPrior, Target
 from .._tree import PyTree, float_type
 from .surface import Surface, height_of
@@ -89,8 +90,7 @@ def prepare_to_climb(target: Target, lanes: int, ahead: bool = True) -> bool:
     program, size, dtype = target._likelihood, target.space.size, float_type()
     if not (isinstance(program, Program) and all(f.is_smooth for f in target.space.factors)):
         return False
-    # Few loops can be run backwards, and those of ODE solvers then take long to compile.
-    if any(each.primitive.name == "while" for each in equations(program.code.jaxpr)):
+    if has_loop(program):
         return False
     course = Course._make(np.zeros(s, dtype) for s in ((size, size), (2, size, 1), (), ()))
     start = _first(np.zeros((size, lanes), dtype), np.ones(lanes, bool))

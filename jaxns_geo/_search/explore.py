@@ -12,8 +12,10 @@ from .._descend.setup import Setup
 from .._limits import MAX_SEARCH_NUMBERS
 from .._measure.bridge import DEFAULT_ERROR
 from .._measure.claim import Claim
+from .._measure.densities import Factored
 from .._measure.found import MATTERS, Found, Search
 from .._measure.refine import Refiner
+from .._mixture import Density, fit_one
 from .._model.changed import unchanged
 from .._model.program import Program
 from .._modes.neighbours import spaced
@@ -35,7 +37,7 @@ _STARTS_A_LIVE = 15  # of a full descent: by default enough for a basin of 1e-4 
 # many operations, which take a CPU less than a second.
 _CALLS_A_START, _FREE_OPERATIONS = 16, 2**28
 _FULL_LIVE = 2048  # fewer live points than this ask for a quick run, and get a shallower search
-_MOST_NUMBERS = 2**24  # coordinates of the default starts
+_MOST_NUMBERS = 2**22  # coordinates of the default starts
 _STARTS_A_CLIMB = 1024
 _MOST_DUE, _DUE_CALLS = 128, 2**15  # climbs that a crowd of modes can call for, and their calls
 _SAFE_LIVE = 40  # live points that keep a mode alive
@@ -94,27 +96,15 @@ class Explorer:
         show: Callable[[Settings], None],
     ) -> Run:
         """The run with what was found. `refiner` is that of its record."""
-        setup, record, key = self.setup, run.record, fold(self.setup.key, 98)
-        rest = refiner.first
-        best: PyTree = record.position[record.weights.argmax(), :, None]
-        surface = Surface(self._own.target, best, tally, budget)
-        if self._own is setup:
-            surface.remember(run.posterior.points.position, run.posterior.points.log_likelihood)
-        peaks: Peaks | None = None
-        surface.report = lambda: show({"num_calls": tally.calls, "peaks": len(peaks or ())})
+        setup, key = self.setup, fold(self.setup.key, 98)
         try:
-            count = self._default_starts(tally, budget) if self.starts is None else self.starts
-            draws = surface.draw(fold(key, 0), max(count, 64))
-            courses = Courses.of(surface.space, draws.position, record.position, rest)
-            peaks = Peaks(surface, run, rest, refiner.latest, courses.scale, self.wants_faint)
-            starts = with_lowlands(surface, fold(key, 2), draws, count)
-            inputs = peaks, starts, count, courses, draws.position[:, :1024], key
-            search, ending = self._search(*inputs)
+            inputs = refiner.first, refiner.latest, tally, budget, show
+            peaks, _, search, ending = self._explored(run, *inputs)
             run = dataclasses.replace(run, search=search)
             if self.wants_faint and len(peaks) >= MOST_PEAKS:
                 tally.notes += (_TOO_MANY,)
             if peaks.claim:
-                surface = dataclasses.replace(surface, target=setup.target, _seen={})
+                surface = dataclasses.replace(peaks.surface, target=setup.target, _seen={})
                 run, ending = self._measure(run, surface, peaks, fold(key, 1), ending)
         except OutOfBudget as stop:
             ending = stop.args[0]
@@ -122,8 +112,43 @@ class Explorer:
             setup.by_products.keep(run.position)
         return dataclasses.replace(run, ending=ending)
 
+    def summits(
+        self, run: Run, tally: Tally, budget: Budget, show: Callable[[Settings], None]
+    ) -> tuple[Run, np.ndarray]:
+        """The run with its search, and the summits as columns. None of them is measured."""
+        samples = run.posterior
+        rows = np.unique(resample(samples.weights, 2048))
+        x: PyTree = samples.points.position[rows].T
+        rest = fit_one(run.space, x, np.ones_like(x[0]))[0]
+        _, summits, search, _ = self._explored(run, rest, None, tally, budget, show)
+        return dataclasses.replace(run, search=search), summits.position
+
+    def _explored(
+        self,
+        run: Run,
+        rest: Density,
+        latest: Factored | None,
+        tally: Tally,
+        budget: Budget,
+        show: Callable[[Settings], None],
+    ) -> tuple[Peaks, Summits, Search, Status]:
+        record, key = run.record, fold(self.setup.key, 98)
+        best: PyTree = record.position[record.weights.argmax(), :, None]
+        surface = Surface(self._own.target, best, tally, budget)
+        if self._own is self.setup:
+            surface.remember(run.posterior.points.position, run.posterior.points.log_likelihood)
+        peaks: Peaks | None = None
+        surface.report = lambda: show({"num_calls": tally.calls, "peaks": len(peaks or ())})
+        count = self._default_starts(tally, budget) if self.starts is None else self.starts
+        draws = surface.draw(fold(key, 0), max(count, 64))
+        courses = Courses.of(surface.space, draws.position, record.position, rest)
+        peaks = Peaks(surface, run, rest, latest, courses.scale, self.wants_faint)
+        starts = with_lowlands(surface, fold(key, 2), draws, count)
+        return peaks, *self._search(peaks, starts, count, courses, draws.position[:, :1024], key)
+
     def _default_starts(self, tally: Tally, budget: Budget) -> int:
         target, live = self.setup.target, self.setup.full_live
+        live = max(live, _FULL_LIVE) if self.setup.anneals else live
         affordable = tally.calls // _CALLS_A_START
         full = _STARTS_A_LIVE * live
         if isinstance(target._likelihood, Program) and not target._batching.packs:
@@ -135,7 +160,7 @@ class Explorer:
 
     def _search(
         self, peaks: Peaks, starts: Starts, count: int, courses: Courses, draws: PyTree, key: Key
-    ) -> tuple[Search, Status]:
+    ) -> tuple[Summits, Search, Status]:
         surface, record = peaks.surface, peaks.run.record
         climber = Climber(surface, self._lanes, self._has_gradient)
         ruler, climbs = Ruler.of(surface.space, draws), max(self._lanes, count // _STARTS_A_CLIMB)
@@ -180,7 +205,7 @@ class Explorer:
         seen = max(count * chance, climbed, 1)
         figures = count, int(peaks.is_missed.sum()), -math.expm1(math.log(0.05) / seen)
         search = Search(*figures, *_best_fits(climber, courses, summits, peaks))
-        return search, Status.MORE_MODES if is_unfinished else Status.CONVERGED
+        return summits, search, Status.MORE_MODES if is_unfinished else Status.CONVERGED
 
     def _due(self, summits: Summits, peaks: Peaks, count: int) -> int:
         """The climbs that many modes call for: some die by chance, and they look alike."""

@@ -43,7 +43,7 @@ class Peaks:
     surface: Surface
     run: Run  # with the best posterior so far
     rest: Density  # fitted to the record's posterior
-    latest: Factored  # that refinement drew from
+    latest: Factored | None  # that refinement drew from. With none, no summit is examined.
     scale: PyTree  # (dim,): the width of the prior
     wants_faint: bool
     claim: Claim | None = None
@@ -127,7 +127,7 @@ class Peaks:
             self._examine_down(summits, np.arange(len(summits.height)), fold(key, 1))
 
     def _examine_down(self, summits: Summits, rows: np.ndarray, key: Key) -> None:
-        if not len(rows):
+        if not (len(rows) and self.latest):
             return
         x: PyTree = summits.position[:, rows]
         if not self.wants_faint:

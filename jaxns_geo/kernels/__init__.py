@@ -10,13 +10,13 @@ from ._ellipsoids import Ellipsoids
 from ._fitted import Auto, Mixture
 from ._flow import Flow
 from ._friends import Friends
-from ._galilean import Galilean
 from ._geometric import Geometric
+from ._hamiltonian import Galilean, Hamiltonian
 from ._slice import Slice
 
+_CHAINS = Auto, Differential, Flow, Galilean, Geometric, Hamiltonian, Mixture, Slice
 _NAMED: dict[str, type[Kernel]] = {
-    kind.__name__.lower(): kind
-    for kind in (Auto, Differential, Ellipsoids, Flow, Friends, Galilean, Geometric, Mixture, Slice)
+    kind.__name__.lower(): kind for kind in (*_CHAINS, Ellipsoids, Friends)
 }
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "Friends",
     "Galilean",
     "Geometric",
+    "Hamiltonian",
     "Kernel",
     "Mixture",
     "Move",

@@ -90,8 +90,12 @@ class ChainKernel(Kernel):
     def planned_calls(self, tuning: PyTree) -> Array:
         return tuning.length.num_steps
 
-    def _first_length(self, space: Product) -> Length:
-        steps, blank = self.num_steps or 6 + 2 * space.dim, np.zeros(space.num_blocks + 2)
+    def _slowest(self, memory: Array, survivors: Survivors) -> Array:
+        """What to take each block's measured memory for."""
+        return memory
+
+    def _first_length(self, space: Product, usual: int = 0) -> Length:
+        steps, blank = self.num_steps or usual or 6 + 2 * space.dim, np.zeros(space.num_blocks + 2)
         return Length._make([np.int32(steps), blank.astype(float_type()), float_type().type(1)])
 
     def _next_length(
@@ -109,7 +113,9 @@ class ChainKernel(Kernel):
         The chains' `middle` is half way from `begin`, by default the starts, to their ends.
         """
         starts, end, xp = survivors.starts, chains.points, namespace(chains.middle)
-        position = position_memory(space, survivors, starts.position, chains, begin)
+        position = self._slowest(
+            position_memory(space, survivors, starts.position, chains, begin), survivors
+        )
         is_unmoved = total(space.distance(end.position, starts.position)) == 0
         a, b = (_depth(survivors.levels, each.log_likelihood) for each in (starts, end))
         terms = a, b, a * b, a * a, b * b, is_unmoved.astype(a.dtype)

@@ -56,6 +56,28 @@ class Product:
         widths = [getattr(f, rows) for f in self.factors for _ in range(f.count)]
         return np.repeat(np.arange(self.num_blocks), widths)
 
+    def _rows(self, holds: Callable[[Space], bool]) -> np.ndarray:
+        """(size, 1): whether each stored coordinate belongs to such a factor."""
+        sizes = [factor.count * factor.width for factor in self.factors]
+        return np.repeat([holds(factor) for factor in self.factors], sizes)[:, None]
+
+    @cached_property
+    def _is_smooth(self) -> np.ndarray:
+        return self._rows(lambda factor: factor.is_smooth)
+
+    @cached_property
+    def _num_lines(self) -> int:
+        """The coordinates that are real numbers. They come first."""
+        return sum(f.count * f.dim for f in self.factors if type(f) is Line)
+
+    def _pooled(self, values: Array) -> Array:
+        """(size, 1) to the same: each block's sum, for each of its degrees of freedom."""
+
+        def pool(factor: Space, part: Array) -> Array:
+            return 0 * part + part.sum(axis=-2, keepdims=True) / factor.dim
+
+        return self._map(pool, self._split(values))
+
     def _split(self, x: Array, rows: str | None = "width") -> list[Array]:
         """One (..., count, rows, lanes) array for each factor. `rows=None` is one row a block."""
         parts, start = [], 0

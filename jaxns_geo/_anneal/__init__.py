@@ -1,0 +1,1 @@
+"""Measuring in many dimensions: annealing between a fitted density and the posterior."""

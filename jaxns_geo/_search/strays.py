@@ -1,0 +1,117 @@
+"""Measuring a run by annealing, with the modes that the search adds to it.
+
+In many dimensions a summit says little of its mode's mass. So a chain starts from each, and one
+that ends unlike any draw so far has its own part of the posterior annealed.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._anneal.anneal import Aim
+from .._anneal.chains import LANES, STRETCHES
+from .._anneal.draws import NUM_DRAWS
+from .._anneal.parts import Parts
+from .._anneal.reference import Reference
+from .._anneal.runner import Runner
+from .._anneal.settle import at_rest, staying
+from .._descend.loop import Budget, Tally
+from .._limits import MAX_RECORD_BYTES
+from .._measure.found import MATTERS
+from .._model.target import GRADIENT_COST, Points
+from .._random import Key, fold
+from .._record import resample
+from .._result.run import Run
+from .._status import Status
+from .._tree import PyTree, Settings
+from .explore import Explorer
+from .surface import OutOfBudget, Surface
+
+_MOST_PARTS = 6
+_ENOUGH_FAINT = 2  # once so many strays have proved faint, lower ones are left
+_MOVES, _LEAPS = 4 * STRETCHES, 8  # that carry a chain from a summit down to its mode's bulk
+
+
+def annealed(
+    run: Run,
+    explorer: Explorer,
+    refines: bool,
+    tally: Tally,
+    budget: Budget,
+    show: Callable[[Settings], None],
+) -> Run:
+    """Without `refines` the nested estimate stands, and is flagged if it lacks a mode."""
+    setup, record, key = explorer.setup, run.record, fold(explorer.setup.key, 96)
+    x: PyTree = record.position[resample(record.weights, LANES)].T.copy()
+
+    def count(calls: int, gradients: int) -> None:
+        tally.calls, tally.gradients = tally.calls + calls, tally.gradients + gradients
+        show({"num_calls": tally.calls})
+
+    def aim() -> Aim:
+        usual = Aim.after(tally.calls)
+        if explorer.target_error and refines:
+            usual = Aim(explorer.target_error, 0, 0.9 * explorer.target_error, math.inf)
+        room = 0.7 * (budget.max_calls - tally.calls) / (1 + GRADIENT_COST)
+        return usual._replace(most=min(usual.most, room))  # type: ignore[type-var]
+
+    wanted = max(NUM_DRAWS, 1.05 * (explorer.target_ess or 0) * refines)
+    num_draws = int(min(wanted, MAX_RECORD_BYTES / 32 / x[:, 0].nbytes))
+    parts = Parts(
+        Runner(setup.target, Surface(setup.target, x, tally, budget).reserve, count), num_draws, []
+    )
+
+    def measure_first() -> None:
+        parts.add(fold(key, 0), x, Reference.first(setup.target.prior._box, x), aim())
+
+    try:
+        if refines:
+            measure_first()
+            run = replace(run, refinement=parts.refinement(parts.each, record))
+            if not parts.each[0].is_sound:
+                is_cut = aim().most < Aim.after(0).most / 4  # type: ignore[operator]
+                return replace(run, ending=Status.MAX_CALLS if is_cut else Status.UNSETTLED_CHAINS)
+        if explorer.is_on:
+            run, summits = explorer.summits(run, tally, budget, show)
+            if summits.shape[1] > 1:
+                if not refines:
+                    measure_first()
+                run = _with_strays(run, parts, fold(key, 1), summits, aim, refines)
+    except OutOfBudget as stop:
+        return replace(run, ending=stop.args[0])
+    return run
+
+
+def _with_strays(
+    run: Run, parts: Parts, key: Key, summits: np.ndarray, aim: Callable[[], Aim], refines: bool
+) -> Run:
+    reference, _, stride, *_ = parts.each[0].annealed.settled
+    path, start = staying(stride), at_rest(summits[:, np.arange(LANES) % summits.shape[1]])
+    path = path._replace(leaps=path.leaps.clip(_LEAPS))
+    chains, trace = parts.runner.run(reference, path, key, start, _MOVES, adaptation=1.0)
+    ends = Points(*(each[-1] for each in trace.points))
+    heights, is_open, faint = ends.log_likelihood + ends.log_prior, np.ones(LANES, bool), 0
+    while (is_stray := is_open & parts.are_strays(ends)).any() and faint < _ENOUGH_FAINT:
+        if len(parts.each) == _MOST_PARTS:
+            run = replace(run, ending=Status.MORE_MODES)
+            break
+        lane, floor = np.where(is_stray, heights, -np.inf).argmax(), parts.log_z + math.log(MATTERS)
+        x = np.repeat(ends.position[:, [lane]], LANES, axis=1)
+        moved = reference.moved(parts.runner.target.prior._box, x, chains.pace[lane])
+        part = parts.add(fold(key, len(parts.each)), x, moved, aim()._replace(floor=floor))
+        faint += part.annealed.is_below(floor)
+        is_open[lane] = False
+
+    floor = parts.log_z + math.log(MATTERS)
+    kept = [part for part in parts.each if not part.annealed.is_below(floor)]
+    if not (found := sum(part is not parts.each[0] for part in kept)):
+        return run
+    assert run.search
+    run = replace(run, search=replace(run.search, found=found))
+    if not refines:
+        return replace(run, ending=Status.MORE_MODES)
+    if not all(part.is_sound for part in kept):
+        run = replace(run, ending=Status.UNSETTLED_CHAINS)
+    return replace(run, refinement=parts.refinement(kept, run.record))
