@@ -24,9 +24,9 @@ _OVERLAP = 2.5  # nats between the two directions' mean ln weights, up to which 
 _EVEN = 0.6  # and up to which the forward paths make a good posterior
 _GROWTH = 6  # of the moves, from one round to the next
 _MOST_ROUNDS = 12
-_HOPELESS = 8  # times the budget
+_HOPELESS, _HOPELESSLY_STUCK = 8, 0.8  # times the budget; a share of the variance
 _LOGITS = np.linspace(-32, 14, 461)  # of the powers on which a path's length is summed
-_FAIR_ERROR, _MOST_GRADIENTS = 0.06, 2**23
+_FAIR_ERROR, _SPARE_GRADIENTS, _MOST_GRADIENTS = 0.06, 2**17, 2**23
 
 
 class Aim(NamedTuple):
@@ -41,7 +41,8 @@ class Aim(NamedTuple):
     @classmethod
     def after(cls, calls: PyTree) -> "Aim":
         """By default, a small error may cost as much again as the calls so far."""
-        return cls(DEFAULT_ERROR, calls / (1 + GRADIENT_COST), _FAIR_ERROR, float(_MOST_GRADIENTS))
+        spare = _SPARE_GRADIENTS + calls / (1 + GRADIENT_COST)
+        return cls(DEFAULT_ERROR, spare, _FAIR_ERROR, float(_MOST_GRADIENTS))
 
 
 class Annealed(NamedTuple):
@@ -211,6 +212,7 @@ def _wanted(latest: Annealed, variance: Array, aim: Aim, spent: Array, each: Arr
     wanted = xp.where(wanted > 0, xp.maximum(wanted, xp.maximum(even, moves / 2)), 0)
     wanted = xp.minimum(xp.minimum(wanted, _GROWTH * moves), (aim.most - spent) / each)
     is_hopeless = (moves > _GROWTH**2 * STRETCHES / 2) & (even * each > _HOPELESS * aim.most)
+    is_hopeless |= latest.settled.stuck > _HOPELESSLY_STUCK
     is_futile = is_hopeless | (wanted < moves / 2) | latest.is_below(aim.floor)
     return xp.where(
         is_futile | xp.isnan(wanted), 0, STRETCHES * xp.ceil(wanted / STRETCHES)

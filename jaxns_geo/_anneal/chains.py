@@ -185,6 +185,12 @@ def spread_of(values: Array) -> Array:
     return xp.sqrt((gaps.clip(-1e15, 1e15) ** 2).sum() / count) + 1e-12
 
 
+def stuck_share(points: Points) -> Array:
+    """Of the variance of ln posterior over (moves, lanes): the share that lies between chains."""
+    heights = points.log_likelihood + points.log_prior
+    return heights.mean(axis=0).var() / (heights.var() + 1e-6)
+
+
 @staged
 def fresh(target: Target, reference: Reference, inside: Array, key: Key) -> tuple[Array, Array]:
     """Draws of the reference where the model is valid, and the share of all draws that are."""

@@ -10,12 +10,15 @@ from .._arrays import namespace
 from .._model.target import Points
 from .._random import Key, fold
 from .anneal import Annealed
-from .chains import LANES, STRETCHES
+from .chains import LANES, STRETCHES, stuck_share
 from .runner import Runner
 from .settle import at_rest, staying
 
 NUM_DRAWS = 2048  # by default, before the loss to uneven weights
 _STUCK = 0.5  # of the variance of ln posterior: what may lie between chains, not within them
+# ln posterior varies this many times more in a funnel than in a Gaussian. In centred hierarchies,
+# the evidence that is missed stays below this multiple of the square of the stuck share.
+_FUNNEL_VARIANCE, _NECK = 2.0, 0.4
 
 
 class Draws(NamedTuple):
@@ -25,6 +28,7 @@ class Draws(NamedTuple):
     weights: Array  # they sum to one
     log_ratio: Array  # ln(L π / (Z q))
     stuck: Array  # the share of the variance of ln posterior that lies between the chains
+    unseen: Array  # the share of the evidence that may lie in a neck that they don't enter
 
     @property
     def is_stuck(self) -> Array:
@@ -41,8 +45,11 @@ def draws_of(runner: Runner, key: Key, annealed: Annealed, count: int) -> Draws:
         )
         traces.append((trace.points, trace.log_ratio))
     points, ratios = jax.tree.map(lambda *x: xp.concatenate(x), *traces)
-    heights = (points.log_likelihood + points.log_prior)[: 2 * STRETCHES]
-    stuck = heights.mean(axis=0).var() / (heights.var() + 1e-6)
+    first = jax.tree.map(lambda x: x[: 2 * STRETCHES], points)
+    stuck, variance = stuck_share(first), (first.log_likelihood + first.log_prior).var()
+    is_funnel = variance > _FUNNEL_VARIANCE * runner.target.space.dim / 2
     weights = xp.tile(xp.exp(annealed.log_weights - annealed.log_weights.max()), len(ratios))
     points = Points(xp.hstack(list(points.position)), *(each.ravel() for each in points[1:]))
-    return Draws(points, weights / weights.sum(), ratios.ravel(), stuck)
+    return Draws(
+        points, weights / weights.sum(), ratios.ravel(), stuck, is_funnel * _NECK * stuck**2
+    )

@@ -9,7 +9,6 @@ import numpy as np
 from .._measure import errors
 from .._measure.bridge import DISAGREEMENT
 from .._measure.refinement import Refinement
-from .._model.target import Points
 from .._random import Key, fold
 from .._record import Record, effective_size
 from .._tree import PyTree
@@ -45,7 +44,7 @@ class Parts:
             self.runner, fold(key, 1), settle(self.runner, fold(key, 0), x, reference), aim
         )
         weights = np.exp(annealed.log_weights - annealed.log_weights.max())
-        count = math.ceil(self.num_draws * min(LANES / effective_size(weights), 4))
+        count = math.floor(self.num_draws * min(LANES / effective_size(weights), 4))
         self.each.append(Part(annealed, draws_of(self.runner, fold(key, 2), annealed, count)))
         return self.each[-1]
 
@@ -58,13 +57,15 @@ class Parts:
         box = self.runner.target.prior._box
         return np.array([a.log_z + a.settled.reference.log_density(box, x) for a, _ in parts])
 
-    def are_strays(self, points: Points) -> np.ndarray:
-        """Whether each of these equilibrated points is unlike any draw of any part."""
-        ratios = (
-            points.log_likelihood + points.log_prior - self._log_models(self.each, points.position)
-        )
+    def are_strays(self, x: PyTree, heights: PyTree) -> np.ndarray:
+        """Whether ln(L π) at each point is far higher than any part's reference can explain."""
+        ratios = heights - self._log_models(self.each, x)
         limits = [d.log_ratio.max() + _STRAY * (1 + d.log_ratio.std()) for _, d in self.each]
         return (ratios > np.array(limits)[:, None]).all(axis=0)
+
+    def owners(self, parts: list[Part], x: PyTree) -> np.ndarray:
+        """Those of the parts that explain any of these points best."""
+        return np.unique(self._log_models(parts, x).argmax(axis=0))
 
     def refinement(self, parts: list[Part], record: Record) -> Refinement:
         """Where parts overlap they share each point, so none counts twice (Veach & Guibas 1995)."""
@@ -75,7 +76,7 @@ class Parts:
             share = draws.weights @ own
             pulls = (draws.weights * (own / share - 1)).reshape(-1, LANES).sum(axis=0)
             log_terms.append(float(annealed.log_z) + np.log(draws.weights.astype(float) * own))
-            variances.append(annealed.error**2 + pulls @ pulls)
+            variances.append(annealed.error**2 + draws.unseen**2 + pulls @ pulls)
         log_z = float(np.logaddexp.reduce(np.concatenate(log_terms)))
         weights = [np.exp(each - log_z) for each in log_terms]
         shares = np.array([each.sum() for each in weights])
@@ -95,6 +96,7 @@ class Parts:
             "tension": (log_z - record.log_z) / math.hypot(error, errors.log_z_error(record)),
             "forward": log_z + float(main.forward - main.log_z),
             "reverse": log_z + float(main.reverse - main.log_z),
+            "unseen": max(float(part.draws.unseen) for part in parts),
             "moves": int(main.moves),
         }
         columns = (

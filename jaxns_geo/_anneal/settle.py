@@ -10,7 +10,7 @@ from jax import Array
 from .._arrays import fori_loop, namespace, while_loop
 from .._model.target import Points
 from .._random import Key, fold
-from .chains import LANES, STRETCHES, TURN, Chains, Path, spread_of
+from .chains import LANES, STRETCHES, TURN, Chains, Path, spread_of, stuck_share
 from .reference import Moments, Reference
 from .runner import Runner
 
@@ -29,6 +29,7 @@ class Settled(NamedTuple):
     stride: Array
     offset: Array  # the typical ln(L π / q)
     spread: Array  # and its standard deviation
+    stuck: Array  # the chains' `stuck_share`
 
 
 def leaps_for(strides: Array) -> Array:
@@ -62,7 +63,7 @@ def settle(runner: Runner, key: Key, x: Array, reference: Reference) -> Settled:
     blank = jax.tree.map(xp.zeros_like, reference.moments(x, x))
 
     def fit(state: _Fitting) -> _Fitting:
-        (reference, x, stride, offset, spread), fits, _ = state
+        (reference, x, stride, _, spread, _), fits, _ = state
 
         def leg(index: Array, state: tuple) -> tuple[Array, Array, Moments, Array, Array]:
             x, stride, moments = state[:3]
@@ -85,10 +86,11 @@ def settle(runner: Runner, key: Key, x: Array, reference: Reference) -> Settled:
         # Chains that are still climbing have not settled, however well the fit suits them.
         drift = abs(ratios[-4:].mean() - ratios[:4].mean()) > now / 2
         is_gaining = (now > _EXACT) & ((now < _GAIN * spread) | drift)
-        return _Fitting(Settled(new, x, stride, xp.median(after), now), fits + 1, is_gaining)
+        settled = Settled(new, x, stride, xp.median(after), now, stuck_share(points))
+        return _Fitting(settled, fits + 1, is_gaining)
 
     def is_unsettled(state: _Fitting) -> Array:
         return (state.fits < _FEWEST_FITS) | (state.is_gaining & (state.fits < _MOST_FITS))
 
-    first = Settled(reference, x, zero + 0.3, zero, zero + np.inf)
+    first = Settled(reference, x, zero + 0.3, zero, zero + np.inf, zero)
     return while_loop(xp, is_unsettled, fit, _Fitting(first, xp.zeros((), np.int32), zero == 0))[0]

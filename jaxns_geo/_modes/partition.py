@@ -8,6 +8,7 @@ from .neighbours import Cells, landmarks
 from .peaks import distinct, find_peaks
 
 _NODES = 4096  # the search for neighbours takes a time in proportion to the square of this
+_NUMBERS = 2**18  # so in many dimensions there are fewer
 _LANDMARKS_EACH, _LANDMARKS_ADDED = 24, 256
 _FEWEST_SAMPLES = 5.0  # effective ones. A mode with fewer died before its evidence was measured.
 
@@ -20,7 +21,8 @@ def partition(
     The peaks are found among rows that are picked by their `chances`.
     """
     one = None, np.zeros(len(record), int)
-    rows = distinct(record.position, np.unique(resample(chances, _NODES)))
+    nodes = max(min(_NODES, _NUMBERS // space.size), _NODES // 4)
+    rows = distinct(record.position, np.unique(resample(chances, nodes)))
     height = record.log_height[rows] + record.log_prior[rows]
     peaks = find_peaks(space, record.position[rows], height)
     if peaks is None:

@@ -86,7 +86,9 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
 def needs_more_points(run: Run) -> bool:
     """Whether a descent with more live points and longer chains might mend a doubtful run."""
     if "anneals" in run.settings:
-        return run.ending in (Status.UNSETTLED_CHAINS, Status.MORE_MODES)
+        # No other kernel does better in a funnel's neck, and it might not say so.
+        is_funnel = run.refinement and run.refinement.figures["unseen"]
+        return not is_funnel and run.ending in (Status.UNSETTLED_CHAINS, Status.MORE_MODES)
     if run.ending not in (Status.CONVERGED, Status.DISAGREEMENT, Status.UNMEASURED_MODE):
         return False
     figures = measure(run)

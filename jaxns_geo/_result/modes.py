@@ -153,7 +153,7 @@ def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
     """
     posterior = run.posterior
     weights, is_fresh = posterior.weights * say, ~posterior.is_dead & (posterior.peak < 0)
-    if not is_fresh.any():
+    if not is_fresh.any() or "anneals" in run.settings:  # its few dead points lie in clumps
         return np.sqrt(weights)
     if not run.reweighting:  # the dead points get back the weight that the draws took from them
         nested = run.record.weights * (run.found.kept if run.found else 1.0)

@@ -114,14 +114,14 @@ class Explorer:
 
     def summits(
         self, run: Run, tally: Tally, budget: Budget, show: Callable[[Settings], None]
-    ) -> tuple[Run, np.ndarray]:
-        """The run with its search, and the summits as columns. None of them is measured."""
+    ) -> tuple[Run, Summits]:
+        """The run with its search, and the summits. None of them is measured."""
         samples = run.posterior
         rows = np.unique(resample(samples.weights, 2048))
         x: PyTree = samples.points.position[rows].T
         rest = fit_one(run.space, x, np.ones_like(x[0]))[0]
         _, summits, search, _ = self._explored(run, rest, None, tally, budget, show)
-        return dataclasses.replace(run, search=search), summits.position
+        return dataclasses.replace(run, search=search), summits
 
     def _explored(
         self,

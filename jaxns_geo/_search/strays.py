@@ -30,6 +30,7 @@ from .explore import Explorer
 from .surface import OutOfBudget, Surface
 
 _MOST_PARTS = 6
+_NESTED = 16  # samples that are tried beside the summits
 _ENOUGH_FAINT = 2  # once so many strays have proved faint, lower ones are left
 _MOVES, _LEAPS = 4 * STRETCHES, 8  # that carry a chain from a summit down to its mode's bulk
 
@@ -64,7 +65,9 @@ def annealed(
     )
 
     def measure_first() -> None:
-        parts.add(fold(key, 0), x, Reference.first(setup.target.prior._box, x), aim())
+        # All chains start together, so that they are in one mode.
+        one = np.repeat(x[:, [LANES // 2]], LANES, axis=1)
+        parts.add(fold(key, 0), one, Reference.first(setup.target.prior._box, x), aim())
 
     try:
         if refines:
@@ -73,12 +76,17 @@ def annealed(
             if not parts.each[0].is_sound:
                 is_cut = aim().most < Aim.after(0).most / 4  # type: ignore[operator]
                 return replace(run, ending=Status.MAX_CALLS if is_cut else Status.UNSETTLED_CHAINS)
+        nested = record.take(resample(record.weights, _NESTED))
+        tops, heights = nested.position.T, nested.log_likelihood + nested.log_prior
+        is_doubtful = False
         if explorer.is_on:
             run, summits = explorer.summits(run, tally, budget, show)
-            if summits.shape[1] > 1:
-                if not refines:
-                    measure_first()
-                run = _with_strays(run, parts, fold(key, 1), summits, aim, refines)
+            tops, heights = np.hstack([tops, summits.position]), np.append(heights, summits.height)
+            is_doubtful = len(summits.height) > 1
+        if is_doubtful or (refines and parts.are_strays(tops, heights).any()):
+            if not refines:
+                measure_first()
+            run = _with_strays(run, parts, fold(key, 1), tops, aim, refines)
     except OutOfBudget as stop:
         return replace(run, ending=stop.args[0])
     return run
@@ -93,7 +101,9 @@ def _with_strays(
     chains, trace = parts.runner.run(reference, path, key, start, _MOVES, adaptation=1.0)
     ends = Points(*(each[-1] for each in trace.points))
     heights, is_open, faint = ends.log_likelihood + ends.log_prior, np.ones(LANES, bool), 0
-    while (is_stray := is_open & parts.are_strays(ends)).any() and faint < _ENOUGH_FAINT:
+    while (
+        is_stray := is_open & parts.are_strays(ends.position, heights)
+    ).any() and faint < _ENOUGH_FAINT:
         if len(parts.each) == _MOST_PARTS:
             run = replace(run, ending=Status.MORE_MODES)
             break
@@ -106,12 +116,12 @@ def _with_strays(
 
     floor = parts.log_z + math.log(MATTERS)
     kept = [part for part in parts.each if not part.annealed.is_below(floor)]
-    if not (found := sum(part is not parts.each[0] for part in kept)):
+    if not any(part is not parts.each[0] for part in kept):
         return run
-    assert run.search
-    run = replace(run, search=replace(run.search, found=found))
+    found = len(kept) - len(parts.owners(kept, summits[:, :_NESTED]))
+    run = replace(run, search=run.search and replace(run.search, found=found))
     if not refines:
-        return replace(run, ending=Status.MORE_MODES)
+        return replace(run, ending=Status.MORE_MODES) if found else run
     if not all(part.is_sound for part in kept):
         run = replace(run, ending=Status.UNSETTLED_CHAINS)
     return replace(run, refinement=parts.refinement(kept, run.record))
