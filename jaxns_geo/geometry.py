@@ -182,7 +182,7 @@ def _components(vector: ArrayLike, size: int) -> list[Array]:
     vector = _real(vector)
     if vector.shape[-1:] != (size,):
         raise ValueError(f"Expected {size} entries on the last axis, but got shape {vector.shape}.")
-    return [vector[..., i] for i in range(size)]
+    return list(jnp.unstack(vector, axis=-1))  # its derivative is far cheaper than that of slices
 
 
 def _rotations(matrix: ArrayLike) -> Array:

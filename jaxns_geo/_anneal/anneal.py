@@ -21,12 +21,12 @@ from .runner import Runner
 from .settle import TABLE, Settled, at_rest, leaps_for, staying
 
 _OVERLAP = 2.5  # nats between the two directions' mean ln weights, up to which a round counts
-_EVEN = 0.6  # and up to which the forward paths make a good posterior
+_EVEN = 0.8  # and up to which the forward paths make a good posterior
 _GROWTH = 6  # of the moves, from one round to the next
 _MOST_ROUNDS = 12
 _HOPELESS, _HOPELESSLY_STUCK = 8, 0.8  # times the budget; a share of the variance
 _LOGITS = np.linspace(-32, 14, 461)  # of the powers on which a path's length is summed
-_FAIR_ERROR, _SPARE_GRADIENTS, _MOST_GRADIENTS = 0.06, 2**17, 2**23
+_FAIR_ERROR, _SPARE_GRADIENTS, _MOST_GRADIENTS = 0.08, 2**17, 2**23
 
 
 class Aim(NamedTuple):

@@ -18,6 +18,7 @@ from .._compiled import staged
 from .._model.slopes import slopes_at
 from .._model.target import Points, Target
 from .._random import Key, fold
+from ..spaces._vectors import cos_and_sin
 from .reference import Reference
 
 LANES = 64
@@ -95,7 +96,7 @@ def advance(
     def fly(key: Key, start: _Place, power: Array, stride: Array, leaps: Array) -> tuple:
         scales, inside = reference.scales(space, power), start.points.position
         stride = (stride * (0.6 + 0.6 * _random.uniform(fold(key, 0), stride.shape)))[None]
-        cos, sin = jnp.cos(stride), jnp.sin(stride)
+        cos, sin = cos_and_sin(stride)
 
         def kick(at: _Place) -> Array:
             force = [matmul(reference.root.T, at.slopes[:lines]) + at.place[:lines]]

@@ -153,8 +153,13 @@ def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
     """
     posterior = run.posterior
     weights, is_fresh = posterior.weights * say, ~posterior.is_dead & (posterior.peak < 0)
-    if not is_fresh.any() or "anneals" in run.settings:  # its few dead points lie in clumps
+    if not is_fresh.any():
         return np.sqrt(weights)
+    if "anneals" in run.settings:  # a chain's draws are a clump too, so two stand for them
+        rows, chances = np.flatnonzero(is_fresh), np.zeros(len(weights))
+        for order in (rows, rows[::-1]):
+            chances[order[np.unique(posterior.points.thread[order], return_index=True)[1]]] = 1
+        return chances
     if not run.reweighting:  # the dead points get back the weight that the draws took from them
         nested = run.record.weights * (run.found.kept if run.found else 1.0)
         weights[posterior.is_dead] = nested * weights[is_fresh].sum() / (nested.sum() + 1e-300)

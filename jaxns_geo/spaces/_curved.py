@@ -9,7 +9,16 @@ from jax import Array
 
 from .._arrays import barrier, namespace, rough_log
 from ._flat import Circle, Space
-from ._vectors import close_ball, dot, join, length_and_direction, norm, open_ball, unit
+from ._vectors import (
+    close_ball,
+    cos_and_sin,
+    dot,
+    join,
+    length_and_direction,
+    norm,
+    open_ball,
+    unit,
+)
 
 
 @dataclass(frozen=True)
@@ -60,11 +69,13 @@ class Sphere(Space):
 
     def geodesic(self, x: Array, step: Array) -> Array:
         angle, along = length_and_direction(step)
-        return jnp.where(angle > 0, unit(x * jnp.cos(angle) + along * jnp.sin(angle)), x)
+        cos, sin = cos_and_sin(angle)
+        return jnp.where(angle > 0, unit(x * cos + along * sin), x)
 
     def transport(self, x: Array, step: Array, vector: Array) -> Array:
         angle, along = length_and_direction(step)
-        return vector + dot(along, vector) * (along * (jnp.cos(angle) - 1) - x * jnp.sin(angle))
+        cos, sin = cos_and_sin(angle)
+        return vector + dot(along, vector) * (along * (cos - 1) - x * sin)
 
     def heading(self, x: Array, wanted: Array, noise: Array) -> Array:
         # A great circle turns as it goes, so only an isotropic direction will do.

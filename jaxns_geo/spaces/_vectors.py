@@ -29,6 +29,12 @@ def length_and_direction(v: Array) -> tuple[Array, Array]:
     return length, v / namespace(v).where(length > 0, length, 1)
 
 
+def cos_and_sin(angle: Array) -> tuple[Array, Array]:
+    """From one tangent. XLA takes a sine for cheap, and computes it again for each of its uses."""
+    half = namespace(angle).tan(angle / 2)
+    return (1 - half**2) / (1 + half**2), 2 * half / (1 + half**2)
+
+
 def open_ball(v: Array, radius: float) -> tuple[Array, Array]:
     """Stretch a ball over all of R^dim, so that a uniform density gets exponential tails."""
     xp, eps = namespace(v), np.finfo(v.dtype).eps
