@@ -14,7 +14,7 @@ class Claim(NamedTuple):
 CLAIMS = {
     "differential": Claim(16),
     "slice": Claim(16),
-    "galilean": Claim(16, ("unequal_modes",)),
+    "hamiltonian": Claim(16, ("unequal_modes",)),
     "geometric": Claim(12, ("unequal_modes", "eggbox", "rosenbrock8")),
     "mixture": Claim(16, ("unequal_modes", "funnel10")),
     "flow": Claim(6),

@@ -26,7 +26,7 @@ KERNELS = (
     "differential",
     "geometric",
     "slice",
-    "galilean",
+    "hamiltonian",
     "mixture",
     "flow",
     "ellipsoids",

@@ -15,6 +15,8 @@ from ._diffusive import METHODS, diffuse, laying_levels
 from ._model.cube import UnitCube
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
 from ._model.repartition import suggest_repartition
+from ._priors.composite import Custom
+from ._priors.joint import Joint
 from ._progress import Choice, Progress
 from ._random import Seed
 from ._result.checkpoint import Checkpoint
@@ -29,6 +31,11 @@ from ._status import SamplingWarning, Status
 from ._targets import Targets
 from ._tree import Settings
 from .kernels import Kernel
+
+_UNNORMALISED = (
+    "Annealing and nested sampling disagree. Annealing has been trusted, which is right only if "
+    "each Custom prior's `log_prob` is normalised: check that."
+)
 
 
 def sample(
@@ -156,8 +163,13 @@ def _attempt(
     has_room = full and tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls
     if full and has_room and not budget.is_out_of_time() and needs_more_points(run):
         return _attempt(full, tally, file, asked, targets, budget, shown, resumes=False)
+    tally.notes += (_UNNORMALISED,) * (run.is_corrected and _has_custom(setup.prior))
     tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
     return kept.finish(run, tally)
+
+
+def _has_custom(prior: Joint) -> bool:
+    return any(isinstance(stack, Custom) for stack in getattr(prior, "stacks", ()))
 
 
 @contextlib.contextmanager

@@ -4,7 +4,6 @@ At the power β the density is q (L π / q)^β. The reference's Gaussian is inte
 rotation, so where it fits well one step gives a new point (Shahbaba et al. 2014).
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -19,20 +18,10 @@ from .._model.slopes import slopes_at
 from .._model.target import Points, Target
 from .._random import Key, fold
 from ..spaces._vectors import cos_and_sin
+from .path import IDEAL_ACCEPTANCE, STRETCHES, TURN, Path
 from .reference import Reference
 
 LANES = 64
-STRETCHES = 16  # of a path. Each has its own stride, and so many of the last points are kept.
-TURN = math.pi / 2  # the length of a trajectory: a Gaussian forgets its start in a quarter turn
-IDEAL_ACCEPTANCE = 0.8
-
-
-class Path(NamedTuple):
-    """The way from one end to the other, in steps that are about equally hard."""
-
-    powers: Array  # at evenly spaced places along it
-    strides: Array  # (STRETCHES,)
-    leaps: Array  # (STRETCHES,): the steps of a trajectory
 
 
 class Chains(NamedTuple):

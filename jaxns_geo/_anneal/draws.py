@@ -10,9 +10,10 @@ from .._arrays import namespace
 from .._model.target import Points
 from .._random import Key, fold
 from .anneal import Annealed
-from .chains import LANES, STRETCHES, stuck_share
+from .chains import LANES, stuck_share
+from .path import STRETCHES, staying
 from .runner import Runner
-from .settle import at_rest, staying
+from .settle import at_rest
 
 NUM_DRAWS = 2048  # by default, before the loss to uneven weights
 _STUCK = 0.5  # of the variance of ln posterior: what may lie between chains, not within them

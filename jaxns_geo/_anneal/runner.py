@@ -13,7 +13,8 @@ from .._model.target import GRADIENT_COST, Target
 from .._random import Key
 from .._tree import float_type
 from . import chains
-from .chains import LANES, STRETCHES, Chains, Leg, Path, Trace
+from .chains import LANES, Chains, Leg, Trace
+from .path import STRETCHES, Path
 from .reference import Reference
 
 _LEG = 256  # moves, between which the host minds its budget

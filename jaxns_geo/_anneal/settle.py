@@ -10,12 +10,11 @@ from jax import Array
 from .._arrays import fori_loop, namespace, while_loop
 from .._model.target import Points
 from .._random import Key, fold
-from .chains import LANES, STRETCHES, TURN, Chains, Path, spread_of, stuck_share
+from .chains import LANES, Chains, spread_of, stuck_share
+from .path import STRETCHES, TURN, staying
 from .reference import Moments, Reference
 from .runner import Runner
 
-TABLE = 257  # powers along a path
-MOST_LEAPS = 24
 _POINTS_A_LINE = 3  # for each fit
 _FEWEST_FITS, _MOST_FITS = 2, 12
 _GAIN = 0.85  # fitting goes on while the spread of ln(L π / q) falls by this factor
@@ -30,18 +29,6 @@ class Settled(NamedTuple):
     offset: Array  # the typical ln(L π / q)
     spread: Array  # and its standard deviation
     stuck: Array  # the chains' `stuck_share`
-
-
-def leaps_for(strides: Array) -> Array:
-    xp = namespace(strides)
-    return xp.clip(xp.round(TURN / strides), 1, MOST_LEAPS).astype(np.int32)
-
-
-def staying(stride: Array, most_leaps: Array | int = MOST_LEAPS) -> Path:
-    """A path that stays at the posterior."""
-    xp = namespace(stride)
-    strides = xp.full(STRETCHES, stride)
-    return Path(xp.ones(TABLE, stride.dtype), strides, xp.minimum(leaps_for(strides), most_leaps))
 
 
 def at_rest(x: Array) -> Chains:

@@ -11,12 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._anneal.anneal import Aim
-from .._anneal.chains import LANES, STRETCHES
+from .._anneal.chains import LANES
 from .._anneal.draws import NUM_DRAWS
 from .._anneal.parts import Parts
+from .._anneal.path import STRETCHES, staying
 from .._anneal.reference import Reference
 from .._anneal.runner import Runner
-from .._anneal.settle import at_rest, staying
+from .._anneal.settle import at_rest
 from .._descend.loop import Budget, Tally
 from .._limits import MAX_RECORD_BYTES
 from .._measure.found import MATTERS

@@ -1,4 +1,4 @@
-"""The geometric, slice and Galilean kernels: their settings, refusals, counts and own rules."""
+"""The geometric, slice and Hamiltonian kernels: their settings, refusals, counts and own rules."""
 
 import dataclasses
 import json
@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from jaxns_geo.kernels import Differential, Galilean, Geometric, Slice
+from jaxns_geo.kernels import Differential, Galilean, Geometric, Hamiltonian, Slice
 from tests import support
 
 LINE = {"x": jg.Uniform(0, 1)}
@@ -107,14 +107,19 @@ def test_slices_do_not_favour_the_points_from_which_moves_take_long():
 
 
 @pytest.mark.parametrize("wall", ["contour", "edge"])
-def test_galilean_reflects_where_it_would_be_refused_and_counts_gradients(wall):
-    """Steps that only turned back at the wall would succeed about three times in four."""
-    x = np.random.default_rng(0).uniform(-1, 1, (2, 2000))
-    x = x[:, np.sum(x**2, axis=0) < (1 if wall == "contour" else 2)][:, :1000]
-    prior, contour = {"x": jg.Uniform(-1, 1, shape=2)}, -1 if wall == "contour" else -3
-    _, acceptance, calls = advance(Galilean(6), lambda p: -jnp.sum(p["x"] ** 2), prior, x, contour)
-    assert acceptance > 0.93
-    assert (calls.gradients, calls.total) == (6 * 1000, 4 * 6 * 1000)
+def test_hamiltonian_paths_survive_walls_and_count_gradients(wall):
+    """In 40 dimensions nearly every straight step of this length leaves the ball, or the box."""
+    rng, prior = np.random.default_rng(0), {"x": jg.Uniform(-1, 1, shape=40)}
+    x, contour = rng.uniform(-1, 1, (40, 1000)), -41
+    if wall == "contour":
+        x, contour = rng.standard_normal((42, 1000)), -1
+        x = (x / np.linalg.norm(x, axis=0))[:40]
+    _, acceptance, calls = advance(
+        Hamiltonian(6), lambda p: -jnp.sum(p["x"] ** 2), prior, x, contour
+    )
+    assert acceptance > 0.5
+    gradients = 2 + 2 * (3 + 1)  # for the metric, and two paths with their ends
+    assert (calls.gradients, calls.total) == (gradients * 1000, (3 * gradients + 6) * 1000)
 
 
 def _iterated(params):
@@ -125,20 +130,20 @@ def _iterated(params):
     ("log_likelihood", "prior", "cause"),
     [
         (jg.external(lambda p: -(p["x"] ** 2)), LINE, "external"),
-        (lambda p: p["x"] * p["k"], LINE | {"k": jg.Integer(0, 3)}, "integer"),
+        (lambda p: 1.0 * p["k"], {"k": jg.Integer(0, 3)}, "integer"),
         (_iterated, LINE, "can't differentiate"),
         (lambda p: jnp.floor(10 * p["x"]), LINE, "zero or not finite"),
         (lambda p: jnp.where(p["x"] > 2, jnp.sqrt(p["x"] - 2), p["x"]), LINE, "zero or not finite"),
     ],
 )
-def test_galilean_refuses_a_model_with_no_gradient(log_likelihood, prior, cause):
+def test_hamiltonian_refuses_a_model_with_no_gradient(log_likelihood, prior, cause):
     with pytest.raises(ValueError, match=f'{cause}.*kernel="slice"'):
-        jg.sample(log_likelihood, prior, key=0, kernel="galilean")
+        jg.sample(log_likelihood, prior, key=0, kernel="hamiltonian")
 
 
 @pytest.mark.parametrize(
     "kernel",
-    [Geometric(geometry=False, clusters=2), Slice(directions="whitened"), Galilean()],
+    [Geometric(geometry=False, clusters=2), Slice(directions="whitened"), Hamiltonian()],
     ids=lambda kernel: type(kernel).__name__,
 )
 def test_float32_stays_float32(kernel):

@@ -10,7 +10,8 @@ import pytest
 import jaxns_geo as jg
 from bench import lowering, shrinkage
 
-pytestmark = pytest.mark.parametrize("kernel", jg.kernels._NAMED)
+# "galilean" is another name for "hamiltonian".
+pytestmark = pytest.mark.parametrize("kernel", sorted(set(jg.kernels._NAMED) - {"galilean"}))
 
 PROBLEM = shrinkage.pyramid(3)
 MODEL = PROBLEM.log_likelihood, PROBLEM.prior

@@ -34,6 +34,7 @@ KERNELS = {kind.__name__: kind for kind in jg.kernels._NAMED.values()} | {
     ),
     "Slice-whitened": functools.partial(Slice, directions="whitened"),
 }
+del KERNELS["Galilean"]  # another name for "Hamiltonian"
 
 TERMS = {
     "line": lambda x: -2 * x**2,
@@ -169,7 +170,9 @@ def test_the_default_kernel_keeps_it_as_its_length_adapts_with_either_fit(monkey
     assert advance_exact_draws(Auto(), power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
 
 
-@pytest.mark.parametrize("name", ["Auto", "Differential", "Geometric", "Mixture", "Slice"])
+@pytest.mark.parametrize(
+    "name", ["Auto", "Differential", "Geometric", "Hamiltonian", "Mixture", "Slice"]
+)
 def test_general_kernels_are_tested_on_every_space(name):
     assert served_by(build(name)) == tuple(TERMS)
 
