@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from ._descend.batch import Batches, Job
 from ._descend.loop import Budget, NoEvidence
 from ._descend.setup import Setup
+from ._measure import bridge, checks
 from ._measure.first_fit import Parts
 from ._measure.one_round import Outcome, refine_once
 from ._measure.refinement import Refinement
@@ -31,10 +32,12 @@ def measure_many(
 
     def finish(job: Job, setup: Setup, run: Run, outcome: Outcome | None = None) -> None:
         try:
-            if outcome and outcome.figures["num_draws"]:
+            is_drawn = bool(outcome and outcome.figures["num_draws"])
+            if outcome and is_drawn:
                 job.tally.add(setup, outcome.calls)
+            if outcome and is_drawn and _is_enough(outcome, run):
                 run = replace(run, refinement=Refinement.of_one_round(outcome, run.record))
-            elif search or setup.anneals:
+            elif search or setup.anneals or is_drawn:
                 inputs = Explorer(setup, search), job.tally, batches.budget, Progress(False)
                 run = Targets(refine, None, None).meet(run, *inputs)
             runs[job.index] = run.finished(setup, job.tally).uncached()
@@ -59,6 +62,13 @@ def measure_many(
         for each, outcome in zip(waiting, batches.each(*refined), strict=True):
             finish(*each, outcome)
     return runs
+
+
+def _is_enough(outcome: Outcome, run: Run) -> bool:
+    """One round can't follow a valley or a neck. Such a run gets the rounds of `sample`."""
+    figures = outcome.figures
+    is_poor = bridge.is_poor(figures["num_draws"] / figures["ess"] - 1, figures["covered"])
+    return not (is_poor or checks.has_neck(run.record, run.space.dim))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,7 @@
 """After the descent: refinement, the search, and more points until the targets are met."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 from ._descend import dynamic
 from ._descend.loop import Budget, Tally
@@ -55,7 +53,7 @@ class Targets:
                 return self._unless_short(run, budget)
         elif explorer.is_on:
             refiner = Refiner(setup, run.record, fold(fold(setup.key, 100), 0))
-            run = self._refined(setup, run, lambda: refiner, tally, budget)
+            run = self._refined(setup, run, refiner, tally, budget)
             before = run.estimate if run.refinement else (-math.inf, 0.0)
             run = explorer.explore(run, refiner, tally, budget, progress.of_later_stage)
         claim = explorer.claim
@@ -63,9 +61,9 @@ class Targets:
             key = fold(setup.key, 100 + round_)
             if run.ending != Status.CONVERGED:
                 return run
-            if round_ or claim or not explorer.is_on:
-                anew = partial(Refiner, setup, run.record, fold(key, 2 if claim else 0), claim)
-                run = self._refined(setup, run, anew, tally, budget)
+            if self.refine and (round_ or claim or not explorer.is_on):
+                refiner = Refiner(setup, run.record, fold(key, 2 if claim else 0), claim)
+                run = self._refined(setup, run, refiner, tally, budget)
             log_z, error = run.estimate
             # Found peaks can only add to what refinement had measured without them.
             if claim and before[0] - log_z > DISAGREEMENT * math.hypot(before[1], error):
@@ -104,11 +102,11 @@ class Targets:
         )
 
     def _refined(
-        self, setup: Setup, run: Run, refiner: Callable[[], Refiner], tally: Tally, budget: Budget
+        self, setup: Setup, run: Run, refiner: Refiner, tally: Tally, budget: Budget
     ) -> Run:
         if not (self.refine and (goal := self._goal_for_rest(setup, run, tally))):
             return run
-        return replace(run, refinement=refiner().refine(goal, tally, budget))
+        return replace(run, refinement=refiner.refine(goal, tally, budget))
 
     def _goal_for_rest(self, setup: Setup, run: Run, tally: Tally) -> Goal | None:
         """What is wanted of the part that found peaks leave, or None if that hardly matters."""

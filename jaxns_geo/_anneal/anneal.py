@@ -87,7 +87,7 @@ def anneal(runner: Runner, key: Key, settled: Settled, aim: Aim) -> Annealed:
         error = xp.maximum(estimates.error, (dissipation >= _OVERLAP) * dissipation / 2)
         log_z, *directions = settled.offset + estimates.log_z + xp.log(share)
         checks = *directions, estimates.tension, dissipation, moves
-        latest = Annealed(log_z, xp.sqrt(error**2 + of_share), *checks, now, ends, there)
+        latest = Annealed._make([log_z, xp.sqrt(error**2 + of_share), *checks, now, ends, there])
 
         gradients = state.gradients + new.moves * _gradients_a_move(path)
         path = planned(path, figures)

@@ -92,7 +92,7 @@ def advance(
             return stride / 2 * power * jnp.concatenate([*force, (scales * at.slopes)[lines:]])
 
         def leap(_: Array, state: tuple[_Place, Array, Array]) -> tuple[_Place, Array, Array]:
-            (place, *_), velocity = state[0], state[1] + state[2]
+            place, velocity = state[0].place, state[1] + state[2]
             z, v, step = place[:lines], velocity[:lines], stride * scales * velocity
             place, velocity = (
                 jnp.concatenate([turned, curved[lines:]])
@@ -154,15 +154,12 @@ def advance(
             (at.points, at.slopes, ratio),
         )
         figures = with_row(trace.figures, stretch, trace.figures[stretch] + seen)
-        return (
-            at,
-            chains,
-            Trace(*kept, figures, trace.gradients + path.leaps[stretch] + has_integers),
-        )
+        gradients = trace.gradients + path.leaps[stretch] + has_integers
+        return at, chains, Trace._make([*kept, figures, gradients])
 
     at = visit(jnp.concatenate([reference.whitened(box.opened(x)), x[lines:]]), x)
     blank = jax.tree.map(lambda a: jnp.zeros((STRETCHES, *a.shape), a.dtype), (*at[1:], x[0]))
-    trace = Trace(*blank, jnp.zeros((STRETCHES, 3), x.dtype), jnp.int32(1))
+    trace = Trace._make([*blank, jnp.zeros((STRETCHES, 3), x.dtype), jnp.int32(1)])
     return lax.fori_loop(leg.first, leg.last, move, (at, chains, trace))[1:]
 
 

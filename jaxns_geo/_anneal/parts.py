@@ -99,9 +99,6 @@ class Parts:
             "unseen": max(float(part.draws.unseen) for part in parts),
             "moves": int(main.moves),
         }
-        columns = (
-            np.concatenate(weights),
-            *(h.astype(float) for h in heights),
-            sets.astype(np.int32),
-        )
+        log_likelihood, log_prior = (each.astype(float) for each in heights)
+        columns = np.concatenate(weights), log_likelihood, log_prior, sets.astype(np.int32)
         return Refinement(log_z, error, figures, x.T, *columns, np.zeros(len(record)))

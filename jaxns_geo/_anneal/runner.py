@@ -11,9 +11,8 @@ from jax.typing import ArrayLike
 from .._arrays import namespace
 from .._model.target import GRADIENT_COST, Target
 from .._random import Key
-from .._tree import float_type
-from . import chains
-from .chains import LANES, Chains, Leg, Trace
+from .._tree import PyTree, float_type
+from .chains import LANES, Chains, Leg, Trace, advance, fresh
 from .path import STRETCHES, Path
 from .reference import Reference
 
@@ -34,7 +33,7 @@ class Runner:
         path: Path,
         key: Key,
         start: Chains,
-        moves: ArrayLike = STRETCHES,
+        moves: Array | int = STRETCHES,
         is_reversed: ArrayLike = False,
         offset: ArrayLike = 0.0,
         adaptation: ArrayLike = 0.0,
@@ -44,27 +43,23 @@ class Runner:
         kinds = *[np.int32] * 3, bool, float_type(), float_type()
 
         def leg(first: ArrayLike, last: ArrayLike) -> Leg:
-            return Leg(
-                *map(xp.asarray, (first, last, moves, is_reversed, offset, adaptation), kinds)
-            )
+            values = first, last, moves, is_reversed, offset, adaptation
+            return Leg(*map(xp.asarray, values, kinds))
 
         if xp is jnp:
-            return chains.advance(self.target, reference, path, leg(0, moves), key, start)
-        figures, total = 0, int(moves)  # type: ignore[arg-type]
+            return advance(self.target, reference, path, leg(0, moves), key, start)
+        figures: PyTree = 0
+        each, total = (1 + GRADIENT_COST) * lanes, int(moves)
         for first in range(0, total, _LEG):
             last = min(first + _LEG, total)
-            self.reserve(
-                (1 + GRADIENT_COST) * lanes * (1 + (last - first) * (1 + int(path.leaps.max())))
-            )
-            start, trace = chains.advance(
-                self.target, reference, path, leg(first, last), key, start
-            )
-            gradients, figures = lanes * int(trace.gradients), figures + trace.figures
-            self.count((1 + GRADIENT_COST) * gradients, gradients)
+            self.reserve(each * (1 + (last - first) * (1 + int(path.leaps.max()))))
+            start, trace = advance(self.target, reference, path, leg(first, last), key, start)
+            self.count(each * int(trace.gradients), lanes * int(trace.gradients))
+            figures += trace.figures
         return start, trace._replace(figures=figures)
 
     def fresh(self, reference: Reference, inside: Array, key: Key) -> tuple[Array, Array]:
         if namespace(key) is np:
             self.reserve(calls := self.target._batching._rounds(STRETCHES * LANES)[1])
             self.count(calls, 0)
-        return chains.fresh(self.target, reference, inside, key)
+        return fresh(self.target, reference, inside, key)

@@ -12,7 +12,7 @@ from .._model.target import Points
 from .._random import Key, fold
 from .chains import LANES, Chains, spread_of, stuck_share
 from .path import STRETCHES, TURN, staying
-from .reference import Moments, Reference
+from .reference import Reference
 from .runner import Runner
 
 _POINTS_A_LINE = 3  # for each fit
@@ -52,7 +52,7 @@ def settle(runner: Runner, key: Key, x: Array, reference: Reference) -> Settled:
     def fit(state: _Fitting) -> _Fitting:
         (reference, x, stride, _, spread, _), fits, _ = state
 
-        def leg(index: Array, state: tuple) -> tuple[Array, Array, Moments, Array, Array]:
+        def leg(index: Array, state: tuple) -> tuple:
             x, stride, moments = state[:3]
             # A first, short leg finds the stride. Early fits need no long trajectories.
             path = staying(stride, xp.where(index == 0, 1, 3 << fits))

@@ -34,6 +34,7 @@ FALLBACKS = (
     "the nested estimate is more precise",
 )
 _LEAST_COVERED = 0.5  # of the posterior, by the damped weights
+_POOR_FIT, _POORLY_COVERED = 4.0, 0.8
 WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
@@ -188,6 +189,11 @@ def verdict(
         ]
     )
     return namespace(weights).where(is_sound.all(), -1, is_sound.argmin()), figures
+
+
+def is_poor(spread: ArrayLike, covered: ArrayLike) -> bool:
+    """Whether a fit should be made again, by its weights' relative variance and its coverage."""
+    return bool(np.greater(spread, _POOR_FIT) or np.less(covered, _POORLY_COVERED))
 
 
 def has_light_tail(k: Array, ess: Array) -> Array:

@@ -62,7 +62,9 @@ def refine_once(
         variance = bridge.spreads(count, state.sums, foreseen, held)[1]
         # More draws cure only their own part of the error.
         room = jnp.where(goal > from_nested, goal - from_nested, from_nested / 4)
+        ess = state.sums[0] ** 2 / state.sums[1]
         is_wanted = (count < least) | ~(variance <= room)
+        is_wanted |= ~bridge.has_light_tail(bridge.pareto_k(state.weights), ess)
         return is_wanted & (count + lanes <= most) & ~state.calls.infinite
 
     def draw(state: _Draws) -> _Draws:

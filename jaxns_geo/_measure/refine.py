@@ -1,10 +1,12 @@
 """Refining a record's evidence in rounds: how many draws each gets, and when to fit again."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from .._descend.loop import Budget, Tally
 from .._descend.setup import Setup
+from .._mixture import Density
 from .._random import Key, fold
 from .._record import Record
 from . import bridge, checks, densities
@@ -17,8 +19,6 @@ from .rounds import FIT_POINTS, Rounds, lanes_of
 
 _GROWTH = 3  # a round has at most this many times the draws of those before it
 _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be able to save
-# A relative variance of the weights, and a share of the posterior, that mark a fit as poor.
-_POOR_FIT, _POORLY_COVERED = 4.0, 0.8
 _WELL_COVERED = 0.9
 _OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
 _NECK_LAG = 3.0  # chains lag in a funnel's neck though they mix well on average
@@ -46,9 +46,16 @@ class Refiner:
         parts = Parts.of(record, setup.num_live, space.dim, claim)
         dead = dead.unclaimed(claim.kept_of(record))[0] if claim else dead
         self._key, self._rounds = key, Rounds(setup, parts, dead, claim)
-        self.first = first_fit(space, setup.num_live, key, parts.seen)
-        self.latest = Factored.whole(self.first)
         self._has_neck = not claim and checks.has_neck(record, space.dim)
+
+    @cached_property
+    def first(self) -> Density:
+        setup, seen = self._rounds.setup, self._rounds.parts.seen
+        return first_fit(setup.target.space, setup.num_live, self._key, seen)
+
+    @cached_property
+    def latest(self) -> Factored:
+        return Factored.whole(self.first)
 
     def refine(self, goal: Goal, tally: Tally, budget: Budget) -> Refinement | None:
         """None if nothing can help, or the budget has no room."""
@@ -68,7 +75,7 @@ class Refiner:
             key = fold(self._key, 1 + rounds.count)
             rounds.draw(fold(key, 0), self.latest, count, 4 * goal.ess, tally, budget)
             found, wanted = rounds.estimate, self._wanted(goal)
-            is_poor = bool(found.spreads[-1] > _POOR_FIT or found.covered < _POORLY_COVERED)
+            is_poor = bridge.is_poor(found.spreads[-1], found.covered)
             # After a poor fit, a heavy tail means that the posterior goes on beyond the draws.
             is_open = is_awkward and bool(bridge.pareto_k(rounds.weights_of(-1)) > _OPEN_TAIL)
             is_awkward, was_open = is_awkward or is_poor, was_open or is_open

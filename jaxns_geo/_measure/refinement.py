@@ -1,6 +1,7 @@
 """What refinement leaves in a run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Refinement:
     def is_disputed(self) -> bool:
         return self.figures["fallback"] == "disagreement"
 
-    @property
+    @cached_property
     def draws(self) -> Record | None:
         """Those that join the samples."""
         if self.log_likelihood is None or not self.is_used:

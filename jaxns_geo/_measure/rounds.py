@@ -33,6 +33,7 @@ _FLATTENING, _WIDER_SHARE = 0.25, 0.15
 
 class _Drawn(NamedTuple):
     round: Round
+    density: Factored
     points: Points
     sets: np.ndarray
     weights: np.ndarray  # damped, and raised where their like were dropped
@@ -50,7 +51,6 @@ class Rounds:
     claim: Claim | None
     count: int = 0
     estimate: Estimate = field(init=False)
-    _densities: list[Factored] = field(default_factory=list)
     _each: list[_Drawn] = field(default_factory=list)
 
     def draw(
@@ -80,9 +80,10 @@ class Rounds:
                 setup.by_products.keep(kept[-1][0].T)
         *columns, sets, raised = (np.concatenate(each, axis=-1) for each in zip(*kept, strict=True))
         elsewhere = (missed_at(each, density, cap) for each in (seen, self.dead))
-        self._densities += [density] * (not self._densities or density is not self._densities[-1])
-        round_ = Round._make([len(self._densities), float(done), cap, sums, missed])
-        self._each.append(_Drawn(round_, Points._make(columns), sets, raised, *elsewhere))
+        last = self._each[-1] if self._each else None
+        number = last.round.density + (density is not last.density) if last else 0
+        round_ = Round._make([number, float(done), cap, sums, missed])
+        self._each.append(_Drawn(round_, density, Points._make(columns), sets, raised, *elsewhere))
         stacked = jax.tree.map(lambda *x: np.stack(x), *(each.round for each in self._each))
         self.count, self.estimate = self.count + done, bridge.estimate(stacked, held)
 

@@ -49,7 +49,7 @@ def slopes_at(target: Target, inside: Array, x: Array) -> Slopes:
         Points(x, values, jnp.where(is_inside, log_prior, -np.inf)),
         along(of_likelihood.T),
         along(of_prior, box.push(x)),
-        calls._replace(total=np.int32((1 + GRADIENT_COST) * count), gradients=np.int32(count)),
+        calls._replace(total=jnp.int32((1 + GRADIENT_COST) * count), gradients=jnp.int32(count)),
     )
 
 
@@ -70,10 +70,11 @@ def why_no_gradient(target: Target) -> str | None:
         return "integer parameters have none"
     try:
         if not is_concrete(target) or isinstance(jnp.zeros(()), jax.core.Tracer):
-            x = jax.ShapeDtypeStruct((target.space.size, PROBES), float_type())
-            jax.eval_shape(slopes_at.fn, target, x, x)
+            shape = jax.ShapeDtypeStruct((target.space.size, PROBES), float_type())
+            jax.eval_shape(slopes_at.fn, target, shape, shape)
             return None
-        x = target._positions(np.arange(2 * PROBES, dtype=np.uint32).reshape(-1, 2))[0]
+        keys: PyTree = np.arange(2 * PROBES, dtype=np.uint32).reshape(-1, 2)
+        x = target._positions(keys)[0]
         found = slopes_at(target, x, x)
     except (ValueError, TypeError, NotImplementedError) as error:
         return f"JAX can't differentiate this model ({str(error).splitlines()[0]})"

@@ -195,7 +195,7 @@ def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> 
 
 def _unrefined(run: Run, like: Refinement) -> Refinement:
     """The nested estimate of what a run's found peaks leave, as a refinement with no draws."""
-    weights = run.record.weights * (run.found.kept + 1e-12 if run.found else 1.0)
+    weights = run.record.weights * (run.kept + 1e-12)
     names = "position", "weights", "log_likelihood", "log_prior", "sets"
     figures = like.figures | {"num_draws": 0, "ess": 0.0}
     empty = {name: getattr(like, name)[:0] for name in names}

@@ -161,7 +161,7 @@ def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
             chances[order[np.unique(posterior.points.thread[order], return_index=True)[1]]] = 1
         return chances
     if not run.reweighting:  # the dead points get back the weight that the draws took from them
-        nested = run.record.weights * (run.found.kept if run.found else 1.0)
+        nested = run.record.weights * run.kept
         weights[posterior.is_dead] = nested * weights[is_fresh].sum() / (nested.sum() + 1e-300)
     roots = np.sqrt(weights) * ~is_fresh
     return roots / (roots.sum() + 1e-300) + weights * is_fresh
@@ -169,7 +169,7 @@ def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
 
 def _nested(run: Run, member: np.ndarray, is_whole: bool) -> tuple[float, float]:
     """The live points' estimate for the rows of the record that `member` marks, and its error."""
-    record, share = run.record, member * (run.found.kept if run.found else 1.0)
+    record, share = run.record, member * run.kept
     if not (weight := record.weights @ share) > 1e-200:
         return -np.inf, 0.0
     error = run.rest(is_refined=False)[1] if is_whole else errors.part_error(record, share)

@@ -72,6 +72,11 @@ class Run:
         """Of the posterior, row for row with `position`, less the best fits."""
         return np.concatenate(self.posterior.apart(self.posterior.weights))
 
+    @property
+    def kept(self) -> np.ndarray | float:
+        """The share of each dead point's weight that no found peak claims."""
+        return self.found.kept if self.found else 1.0
+
     def with_record(self, record: Record, claim: Claim | None) -> "Run":
         found = self.found
         if found and claim:

@@ -16,7 +16,7 @@ from . import moments
 from .figures import Figures
 from .modes import Mode
 
-_MOST_ROWS = 12  # for one parameter
+_MOST_ROWS, _MOST_IN_ALL = 12, 60  # for one parameter, and for the table
 _MOST_MODES, _MOST_MEANS = 20, 4  # rows and columns of the table of modes
 
 
@@ -103,6 +103,9 @@ def parameters(result: Figures) -> Table:
     rows: list[tuple[str, ...]] = []
     weights = np.exp(result.log_weights)
     for name, values, domain in leaves(result.samples, result._run.domains):
+        if len(rows) >= _MOST_IN_ALL:
+            rows.append(("...", "(the rest are in mean())", "", ""))
+            break
         for shown, (label, column, its_domain) in enumerate(entries(name, values, domain)):
             if shown == _MOST_ROWS:
                 rows.append((f"{name}[...]", "(the rest are in mean())", "", ""))

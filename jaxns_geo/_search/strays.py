@@ -34,6 +34,10 @@ _MOST_PARTS = 6
 _NESTED = 16  # samples that are tried beside the summits
 _ENOUGH_FAINT = 2  # once so many strays have proved faint, lower ones are left
 _MOVES, _LEAPS = 4 * STRETCHES, 8  # that carry a chain from a summit down to its mode's bulk
+_LEFT = (
+    "The search found more modes than it measured. Those that it left are lower than some that "
+    "hold next to nothing, but a very broad one could still matter. Narrow the `prior` to check."
+)
 
 
 def annealed(
@@ -61,9 +65,8 @@ def annealed(
 
     wanted = max(NUM_DRAWS, 1.05 * (explorer.target_ess or 0) * refines)
     num_draws = int(min(wanted, MAX_RECORD_BYTES / 32 / x[:, 0].nbytes))
-    parts = Parts(
-        Runner(setup.target, Surface(setup.target, x, tally, budget).reserve, count), num_draws, []
-    )
+    runner = Runner(setup.target, Surface(setup.target, x, tally, budget).reserve, count)
+    parts = Parts(runner, num_draws, [])
 
     def measure_first() -> None:
         # All chains start together, so that they are in one mode.
@@ -94,7 +97,7 @@ def annealed(
 
 
 def _with_strays(
-    run: Run, parts: Parts, key: Key, summits: np.ndarray, aim: Callable[[], Aim], refines: bool
+    run: Run, parts: Parts, key: Key, summits: PyTree, aim: Callable[[], Aim], refines: bool
 ) -> Run:
     reference, _, stride, *_ = parts.each[0].annealed.settled
     path, start = staying(stride), at_rest(summits[:, np.arange(LANES) % summits.shape[1]])
@@ -102,17 +105,18 @@ def _with_strays(
     chains, trace = parts.runner.run(reference, path, key, start, _MOVES, adaptation=1.0)
     ends = Points(*(each[-1] for each in trace.points))
     heights, is_open, faint = ends.log_likelihood + ends.log_prior, np.ones(LANES, bool), 0
-    while (
-        is_stray := is_open & parts.are_strays(ends.position, heights)
-    ).any() and faint < _ENOUGH_FAINT:
+    while (is_stray := is_open & parts.are_strays(ends.position, heights)).any():
+        if faint == _ENOUGH_FAINT:
+            run = replace(run, notes=(*run.notes, _LEFT))
+            break
         if len(parts.each) == _MOST_PARTS:
             run = replace(run, ending=Status.MORE_MODES)
             break
         lane, floor = np.where(is_stray, heights, -np.inf).argmax(), parts.log_z + math.log(MATTERS)
-        x = np.repeat(ends.position[:, [lane]], LANES, axis=1)
+        x: PyTree = np.repeat(ends.position[:, [lane]], LANES, axis=1)
         moved = reference.moved(parts.runner.target.prior._box, x, chains.pace[lane])
         part = parts.add(fold(key, len(parts.each)), x, moved, aim()._replace(floor=floor))
-        faint += part.annealed.is_below(floor)
+        faint += bool(part.annealed.is_below(floor))
         is_open[lane] = False
 
     floor = parts.log_z + math.log(MATTERS)

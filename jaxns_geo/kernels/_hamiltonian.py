@@ -121,16 +121,12 @@ class _Hops(Move):
         space, box, x = prior.space, prior._box, chains.points.position
         normals, uniforms, offsets = _random.split(key, 3)
         test, jitter, choice = _random.uniform(uniforms, (3, x.shape[1]))
-        new, is_hop = (
-            _stepped(prior, self.metric, x, self.stride * (0.5 + jitter[None]), normals),
-            np.True_,
-        )
+        new = _stepped(prior, self.metric, x, self.stride * (0.5 + jitter[None]), normals)
+        is_hop = jnp.bool_(True)
         if len(integers := np.flatnonzero(~space._is_smooth)):
             row = jnp.asarray(integers)[(choice * len(integers)).astype(np.int32)]
-            jump = (
-                jnp.subtract(*self.pairs.draw(offsets, len(row)))
-                + jnp.where(jitter < 0.5, -1, 1)[None]
-            )
+            # One more or less frees an integer on which all the survivors agree.
+            jump = jnp.subtract(*self.pairs.draw(offsets, len(row))) + jnp.sign(jitter - 0.5)[None]
             is_hop, is_chosen = step % 2 == 0, np.arange(len(x))[:, None] == row[None]
             new = jnp.where(is_hop, new, jnp.where(is_chosen, x + jump, x))
         log_u = jnp.log(test) + box.log_jacobian(x) - box.log_jacobian(new)
@@ -162,7 +158,9 @@ class Hamiltonian(ChainKernel):
 
     def init(self, space: Product, lanes: int) -> _Tuning:
         strides = np.array([0.5 * space.dim**-0.25, space.dim**-0.5], float_type())
-        return _Tuning(self._first_length(space, _FIRST_STEPS), strides, Metric.first(space))
+        return _Tuning._make(
+            [self._first_length(space, _FIRST_STEPS), strides, Metric.first(space)]
+        )
 
     def planned_calls(self, tuning: _Tuning) -> Array:
         steps = tuning.length.num_steps
