@@ -12,7 +12,7 @@ from .._measure.bridge import DEFAULT_ERROR
 from .._model.target import GRADIENT_COST
 from .._random import Key, fold
 from .._tree import PyTree
-from .chains import LANES
+from .chains import LANES, Chains, Trace, spread_of
 from .estimate import Estimates, estimated
 from .path import STRETCHES, Path, first_guess, planned, staying
 from .runner import Runner
@@ -137,6 +137,8 @@ def _there_and_back(
         count = xp.where(is_resting, STRETCHES * (1 + moves // STRETCHES**2), moves)
         inputs = fold(key, 1 + index), at_rest(x[xp.minimum(index, 1)]), count, index == 2
         chains, trace = runner.run(reference, which, *inputs, settled.offset)
+        if runner.target.space._num_lines < runner.target.space.size:
+            x = with_row(x, 1, xp.where(index == 0, _in_proportion(chains, trace, x[1]), x[1]))
         return (
             with_row(x, index, chains.position),
             with_row(log_weights, index, chains.log_weight),
@@ -147,6 +149,19 @@ def _there_and_back(
     blank = starts, xp.zeros((3, LANES), x.dtype), xp.zeros((STRETCHES, 3), x.dtype)
     (ends, x, _), (there, _, back), figures = fori_loop(xp, 3, leg, blank)
     return ends, there, back, settled._replace(position=x, stride=stride), figures
+
+
+def _in_proportion(forward: Chains, trace: Trace, own: Array) -> Array:
+    """Starts for the way back: the forward ends by their weights, unless those fall short.
+
+    A uniform reference leads to every mode, such as each winding of a ring of angles, while the
+    posterior's `own` chains are in one. If that one is higher, the two ways must disagree.
+    """
+    xp, ratios = namespace(own), trace.log_ratio[-1]
+    below = xp.exp(forward.log_weight - forward.log_weight.max()).cumsum()
+    rows = xp.searchsorted(below, (xp.arange(LANES, dtype=own.dtype) + 0.5) * below[-1] / LANES)
+    rows = xp.minimum(rows, LANES - 1)
+    return xp.where(ratios[rows].mean() > -spread_of(ratios), forward.position[:, rows], own)
 
 
 def _wanted(latest: Annealed, variance: Array, aim: Aim, spent: Array, each: Array) -> Array:

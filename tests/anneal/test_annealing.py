@@ -14,6 +14,10 @@ import jaxns_geo as jg
 from bench import problems
 from bench.problems import hidden, many
 from jaxns_geo._anneal import anneal
+from jaxns_geo._anneal.chains import LANES
+from jaxns_geo._anneal.reference import Reference
+from jaxns_geo._anneal.runner import Runner
+from jaxns_geo._anneal.settle import settle
 from jaxns_geo._descend import loop
 from tests.support import SIGMAS, assert_right, assert_same, setup_of, warned
 
@@ -93,6 +97,18 @@ def test_a_mode_that_the_live_points_lost_is_annealed_too():
     for mode in result.modes:
         assert abs(mode.log_z - problem.mode_log_z[0]) < SIGMAS * mode.log_z_err
     assert run(problem, search=0).log_z == pytest.approx(problem.mode_log_z[0], abs=0.05)
+
+
+def test_chains_that_start_in_a_light_winding_do_not_bias_a_ring():
+    problem, count = many.xy(12), 12
+    setup = setup_of(problem.log_likelihood, problem.prior)
+    wound = np.tile(np.arange(count)[:, None] / count, LANES)
+    runner, reference = Runner(setup.target), Reference.first(setup.target.prior._box, wound)
+    with np.errstate(all="ignore"):
+        settled = settle(runner, setup.key, wound, reference)._replace(position=wound)
+        found = anneal.anneal(runner, setup.key, settled, anneal.Aim.after(0))
+    assert abs(found.log_z - problem.log_z) < SIGMAS * found.error < SIGMAS * 0.08
+    assert found.is_sound(SIGMAS)
 
 
 def test_a_centred_hierarchy_is_flagged():
