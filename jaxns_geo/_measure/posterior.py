@@ -11,7 +11,7 @@ from .._random import GOLDEN
 from .._record import Record
 from .._tree import float_type
 
-_HELD_OUT = 1 / 3  # of the posterior is kept from the fit
+HELD_OUT = 1 / 3  # of the posterior is kept from the fit
 
 
 class Posterior(NamedTuple):
@@ -57,7 +57,7 @@ class Posterior(NamedTuple):
         order = argsort(self.thread + (xp.arange(len(weights)) * GOLDEN % 1).astype(weights.dtype))
         before = (weights[order].cumsum() - weights[order] / 2)[argsort(order)]
         # A trace of each part in the other keeps both whole if one point has all the weight.
-        held = weights * xp.where(before < _HELD_OUT, 1, 1e-15)
+        held = weights * xp.where(before < HELD_OUT, 1, 1e-15)
         parts = (self._replace(weights=w).thinned(size) for w in (weights - held * 0.999999, held))
         return *parts, 1 / ((held / held.sum()) ** 2).sum()  # type: ignore[return-value]
 

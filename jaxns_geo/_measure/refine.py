@@ -13,7 +13,7 @@ from . import bridge, checks, densities
 from .claim import Claim
 from .densities import Factored
 from .first_fit import Parts, first_fit
-from .posterior import Posterior
+from .posterior import HELD_OUT, Posterior
 from .refinement import Refinement
 from .rounds import FIT_POINTS, Rounds, lanes_of
 
@@ -21,7 +21,7 @@ _GROWTH = 3  # a round has at most this many times the draws of those before it
 _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be able to save
 _WELL_COVERED = 0.9
 _OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
-_NECK_LAG = 3.0  # chains lag in a funnel's neck though they mix well on average
+_NECK_LAG = 9.0  # chains lag in a funnel's neck though they mix well on average
 _MOST_CHASED = 2**16  # draws, for the sake of such a tail alone
 
 
@@ -90,8 +90,9 @@ class Refiner:
 
         unseen = 0.0
         if was_open or (is_awkward and goal.lag > 2):
-            # So much might show in no held-out sample, and chains lag in just such places.
-            rarest = max(goal.lag, _NECK_LAG * self._has_neck) / (bridge.NESTED_WORTH * parts.ess)
+            # So much might show in no nested sample, and chains lag in just such places.
+            lag = max(goal.lag, _NECK_LAG * self._has_neck)
+            rarest = lag * HELD_OUT / (bridge.NESTED_WORTH * parts.ess)
             unseen = math.hypot(rarest, (1 - found.covered) / 2)
         found = found._replace(from_nested=found.from_nested + unseen**2)
         heaviest = rounds.weights_of(found.shares.argmax())

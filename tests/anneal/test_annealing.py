@@ -100,7 +100,7 @@ def test_a_mode_that_the_live_points_lost_is_annealed_too():
 
 
 def test_chains_that_start_in_a_light_winding_do_not_bias_a_ring():
-    problem, count = many.xy(12), 12
+    problem, count = many.xy(24, coupling=8.0), 24
     setup = setup_of(problem.log_likelihood, problem.prior)
     wound = np.tile(np.arange(count)[:, None] / count, LANES)
     runner, reference = Runner(setup.target), Reference.first(setup.target.prior._box, wound)
