@@ -58,7 +58,8 @@ def log_evidence(
 
     Args:
         search: by default there is none, so a mode that the live points miss is lost. With some
-            starts, up to four such modes join the evidence, and more give NaN.
+            starts, up to four such modes join the evidence, and more give NaN. From 32 dimensions
+            on, the default looks for such modes from 64 draws of the prior.
         return_status: return `(log_z, status)`. The status is the code of a `Status`: 1 for a sound
             run. Otherwise `jg.Status(status).message` says what to change.
 
@@ -72,10 +73,8 @@ def log_evidence(
     refuse_external(log_likelihood, "log_evidence")
     check_flag(refine=refine, return_status=return_status)
     model = Model(log_likelihood, prior, args)
-    options, may_anneal = (
-        (num_live, kernel, num_steps, tolerance, batch_size),
-        refine and not search,
-    )
+    options = num_live, kernel, num_steps, tolerance, batch_size
+    may_anneal = refine and not search
     setup = prepare(model, key, *options, may_anneal=may_anneal)
     anneals = setup.anneals and may_anneal
     setup = setup.lightened() if anneals and not num_live else setup
@@ -162,10 +161,16 @@ def _annealed(
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, _, figures = reservoir.descend(first, fold(key, 3))
     inputs = fold(key, 96), posterior.thinned(LANES).position, state.num_calls
-    log_z, is_sound, position, weights = annealing.measure(target, *inputs, DISAGREEMENT + _MARGIN)
+    log_z, faults, position = annealing.measure(target, *inputs, DISAGREEMENT + _MARGIN)
     is_coarse = checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]
-    faults = {Status.COARSE_LIKELIHOOD: is_coarse, Status.UNSETTLED_CHAINS: ~is_sound}
-    return log_z, _first_fault(state.status, faults), position, weights, state.num_calls
+    status = _first_fault(state.status, {Status.COARSE_LIKELIHOOD: is_coarse, **faults})
+    return (
+        log_z,
+        status,
+        position,
+        jnp.full_like(position[0], 1 / position.shape[1]),
+        state.num_calls,
+    )
 
 
 def _first_fault(status: Array, faults: dict[Status, PyTree]) -> Array:

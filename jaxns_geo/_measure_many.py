@@ -21,6 +21,7 @@ from ._targets import Targets
 
 # One batch of refinement's draws joins the samples.
 _LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 4096, 2**16
+_ANNEALED_STARTS = 256
 
 
 def measure_many(
@@ -28,6 +29,8 @@ def measure_many(
 ) -> dict[int, Run | Failure]:
     """By index. With a search or annealing, each run is measured on its own, as by `sample`."""
     runs: dict[int, Run | Failure] = {}
+    # So few live points as annealing needs keep only one mode, however large the others are.
+    starts = search or _ANNEALED_STARTS * batches.setup.anneals
     waiting: list[tuple[Job, Setup, Run]] = []
 
     def finish(job: Job, setup: Setup, run: Run, outcome: Outcome | None = None) -> None:
@@ -38,7 +41,7 @@ def measure_many(
             if outcome and is_drawn and _is_enough(outcome, run):
                 run = replace(run, refinement=Refinement.of_one_round(outcome, run.record))
             elif search or setup.anneals or is_drawn:
-                inputs = Explorer(setup, search), job.tally, batches.budget, Progress(False)
+                inputs = Explorer(setup, starts), job.tally, batches.budget, Progress(False)
                 run = Targets(refine, None, None).meet(run, *inputs)
             runs[job.index] = run.finished(setup, job.tally).uncached()
         except NoEvidence as error:

@@ -58,6 +58,7 @@ def sample_many(
         args: arrays, or pytrees of them, with one leading length. Scalars are shared by all runs.
         num_live: for each run. The default is smaller than that of `sample`.
         search: for each run. By default there is none, so a mode that the live points miss is lost.
+            From 32 dimensions on there is a small one.
         max_calls: a budget for each run.
         checkpoint: a file that keeps the finished runs. The rest start again when it is resumed.
         devices: JAX devices to spread the runs over.
@@ -75,13 +76,14 @@ def sample_many(
     check_positive(max_calls=max_calls)
     check_flag(refine=refine)
     check_args(args)
+    file = Checkpoint(checkpoint)
+    may_anneal = refine and Survey.allows_annealing(file)
 
     def read(args: tuple) -> tuple[Setup, int, list[np.ndarray]]:
         count, data, first = _split(args)
         options = num_live, kernel, num_steps, tolerance, batch_size, devices
-        setup = prepare(
-            Model(log_likelihood, prior, first, derived), key, *options, may_anneal=refine
-        )
+        model = Model(log_likelihood, prior, first, derived)
+        setup = prepare(model, key, *options, may_anneal=may_anneal)
         if not is_alike(setup.model.args, first):  # what became an array must be split too
             raise TypeError("args must hold arrays, with one row for each data set.")
         return setup, count, data
@@ -95,7 +97,7 @@ def sample_many(
         few = 128 * math.ceil(setup.target.space.dim / 4)
         setup = setup.with_num_live(min(setup.num_live, few))
     setup, budget = setup.on_host("sample_many"), Budget(max_calls or np.inf)
-    batches, file = Batches(setup, data, Plan.of(setup, count), budget), Checkpoint(checkpoint)
+    batches = Batches(setup, data, Plan.of(setup, count), budget)
 
     with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
         survey = Survey(batches, {"refine": refine, "search": search}, file)

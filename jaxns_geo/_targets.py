@@ -90,16 +90,15 @@ class Targets:
         return replace(run, ending=Status.SIZE_LIMIT)
 
     def _unless_short(self, run: Run, budget: Budget) -> Run:
-        is_short = run.estimate[1] > (self.target_error or math.inf)
-        if run.ending != Status.CONVERGED or not (
-            is_short or run.posterior.ess < (self.target_ess or 0)
-        ):
+        """Annealing works towards the targets itself, so one that is unmet is beyond reach."""
+        is_rough = run.estimate[1] > (self.target_error or math.inf)
+        is_short = is_rough or run.posterior.ess < (self.target_ess or 0)
+        if run.ending != Status.CONVERGED or not is_short:
             return run
-        if is_short and run.rounding[0] > run.estimate[1] / 3:
+        if is_rough and run.rounding[0] > run.estimate[1] / 3:
             return replace(run, ending=Status.ROUNDING)
-        return replace(
-            run, ending=Status.MAX_CALLS if budget.max_calls < math.inf else Status.SIZE_LIMIT
-        )
+        has_budget = budget.max_calls < math.inf
+        return replace(run, ending=Status.MAX_CALLS if has_budget else Status.SIZE_LIMIT)
 
     def _refined(
         self, setup: Setup, run: Run, refiner: Refiner, tally: Tally, budget: Budget

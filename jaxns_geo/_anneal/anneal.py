@@ -166,11 +166,8 @@ def _in_proportion(forward: Chains, trace: Trace, own: Array) -> Array:
 
 def _wanted(latest: Annealed, variance: Array, aim: Aim, spent: Array, each: Array) -> Array:
     """The moves of the next round, or 0. One move takes `each` gradients."""
-    xp, dissipation, moves = (
-        namespace(variance),
-        latest.dissipation,
-        latest.moves.astype(variance.dtype),
-    )
+    xp, dissipation = namespace(variance), latest.dissipation
+    moves = latest.moves.astype(variance.dtype)
     precision = xp.where(dissipation < _OVERLAP, 1 / variance, 0)
 
     def to_reach(error: ArrayLike) -> Array:
@@ -182,14 +179,12 @@ def _wanted(latest: Annealed, variance: Array, aim: Aim, spent: Array, each: Arr
     needed = xp.maximum(to_reach(aim.fair_error), xp.where(dissipation > 1.5 * _EVEN, even, 0))
     needed = xp.where(abs(latest.tension) > 3, xp.maximum(needed, 3 * moves), needed)
     spare = xp.minimum(to_reach(aim.error), (aim.gradients - spent) / each)
-    wanted = xp.maximum(
-        needed, xp.where(spare > xp.minimum(moves / 2, to_reach(aim.error) / 2), spare, 0)
-    )
+    is_worth = spare > xp.minimum(moves, to_reach(aim.error)) / 2
+    wanted = xp.maximum(needed, xp.where(is_worth, spare, 0))
     wanted = xp.where(wanted > 0, xp.maximum(wanted, xp.maximum(even, moves / 2)), 0)
     wanted = xp.minimum(xp.minimum(wanted, _GROWTH * moves), (aim.most - spent) / each)
     is_hopeless = (moves > _GROWTH**2 * STRETCHES / 2) & (even * each > _HOPELESS * aim.most)
     is_hopeless |= latest.settled.stuck > _HOPELESSLY_STUCK
     is_futile = is_hopeless | (wanted < moves / 2) | latest.is_below(aim.floor)
-    return xp.where(
-        is_futile | xp.isnan(wanted), 0, STRETCHES * xp.ceil(wanted / STRETCHES)
-    ).astype(np.int32)
+    wanted = xp.where(is_futile | xp.isnan(wanted), 0, wanted)
+    return STRETCHES * xp.ceil(wanted / STRETCHES).astype(np.int32)

@@ -2,35 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .._measure import errors
-from .._measure.bridge import DISAGREEMENT
 from .._measure.refinement import Refinement
-from .._random import Key, fold
+from .._random import Key
 from .._record import Record, effective_size
 from .._tree import PyTree
-from .anneal import Aim, Annealed, anneal
+from .anneal import Aim
 from .chains import LANES
-from .draws import Draws, draws_of
-from .reference import Reference
+from .part import Part, Seed
 from .runner import Runner
-from .settle import settle
-
-_STRAY = 2.0  # nats, and standard deviations, beyond the highest ln(L π / q) of a part's own draws
-
-
-class Part(NamedTuple):
-    """All that chains can reach from some first points."""
-
-    annealed: Annealed
-    draws: Draws
-
-    @property
-    def is_sound(self) -> bool:
-        return bool(self.annealed.is_sound(DISAGREEMENT) and not self.draws.is_stuck)
 
 
 @dataclass
@@ -39,13 +22,11 @@ class Parts:
     num_draws: int
     each: list[Part]
 
-    def add(self, key: Key, x: PyTree, reference: Reference, aim: Aim) -> Part:
-        annealed = anneal(
-            self.runner, fold(key, 1), settle(self.runner, fold(key, 0), x, reference), aim
-        )
+    def add(self, key: Key, seed: Seed, aim: Aim) -> Part:
+        annealed = seed.annealed(self.runner, key, aim)
         weights = np.exp(annealed.log_weights - annealed.log_weights.max())
         count = math.floor(self.num_draws * min(LANES / effective_size(weights), 4))
-        self.each.append(Part(annealed, draws_of(self.runner, fold(key, 2), annealed, count)))
+        self.each.append(Part.of(self.runner, key, annealed, count))
         return self.each[-1]
 
     @property
@@ -55,13 +36,11 @@ class Parts:
 
     def _log_models(self, parts: list[Part], x: PyTree) -> np.ndarray:
         box = self.runner.target.prior._box
-        return np.array([a.log_z + a.settled.reference.log_density(box, x) for a, _ in parts])
+        return np.array([part.log_model(box, x) for part in parts])
 
     def are_strays(self, x: PyTree, heights: PyTree) -> np.ndarray:
-        """Whether ln(L π) at each point is far higher than any part's reference can explain."""
-        ratios = heights - self._log_models(self.each, x)
-        limits = [d.log_ratio.max() + _STRAY * (1 + d.log_ratio.std()) for _, d in self.each]
-        return (ratios > np.array(limits)[:, None]).all(axis=0)
+        box = self.runner.target.prior._box
+        return np.all([part.is_stray(box, x, heights) for part in self.each], axis=0)
 
     def owners(self, parts: list[Part], x: PyTree) -> np.ndarray:
         """Those of the parts that explain any of these points best."""
@@ -81,12 +60,9 @@ class Parts:
         weights = [np.exp(each - log_z) for each in log_terms]
         shares = np.array([each.sum() for each in weights])
         error, main = math.sqrt(shares**2 @ variances), parts[shares.argmax()].annealed
-        x, *heights = (
-            np.concatenate(c, axis=-1) for c in zip(*(p.draws.points for p in parts), strict=True)
-        )
-        sets = np.concatenate(
-            [LANES * i + np.arange(len(w)) % LANES for i, w in enumerate(weights)]
-        )
+        columns = zip(*(part.draws.points for part in parts), strict=True)
+        x, *heights = (np.concatenate(column, axis=-1) for column in columns)
+        sets = np.hstack([LANES * i + np.arange(len(w)) % LANES for i, w in enumerate(weights)])
         figures = {
             "fallback": None,
             "num_draws": len(sets),
@@ -100,5 +76,5 @@ class Parts:
             "moves": int(main.moves),
         }
         log_likelihood, log_prior = (each.astype(float) for each in heights)
-        columns = np.concatenate(weights), log_likelihood, log_prior, sets.astype(np.int32)
-        return Refinement(log_z, error, figures, x.T, *columns, np.zeros(len(record)))
+        fields = x.T, np.concatenate(weights), log_likelihood, log_prior, sets.astype(np.int32)
+        return Refinement(log_z, error, figures, *fields, np.zeros(len(record)))

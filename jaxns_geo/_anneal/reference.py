@@ -57,12 +57,8 @@ class Reference(NamedTuple):
         """Of opened points, and the gradients of ln posterior there."""
         xp = namespace(y)
         both = xp.stack([self.whitened(y), matmul(self.root.T, slopes[: len(self.mean)])])
-        sums = (
-            both.sum(axis=2, keepdims=True),
-            matmul(both, both.mT),
-            (slopes**2).sum(1, keepdims=True),
-        )
-        return Moments(xp.asarray(y.shape[1], y.dtype), *sums)
+        count, squares = xp.asarray(y.shape[1], y.dtype), (slopes**2).sum(axis=1, keepdims=True)
+        return Moments(count, both.sum(axis=2, keepdims=True), matmul(both, both.mT), squares)
 
     def refitted(self, space: Product, moments: Moments) -> "Reference":
         """The Gaussian whose gradients are nearest to the posterior's (Cai et al. 2024).
@@ -77,22 +73,13 @@ class Reference(NamedTuple):
         wide = np.float64 if xp is np else dtype
         means, second = (each.astype(wide) / count for each in moments[1:3])
         ridge = 1000 * np.finfo(dtype).eps * xp.maximum(second.diagonal(axis1=1, axis2=2), 1)
-        of_x, of_slopes = (
-            second - matmul(means, means.mT) + ridge[:, None] * np.eye(lines, dtype=wide)[None]
-        )
+        eye = np.eye(lines, dtype=wide)
+        of_x, of_slopes = second - matmul(means, means.mT) + ridge[:, None] * eye[None]
         lower = cholesky(of_slopes)
         between = xp.nan_to_num(matmul(lower.T, matmul(of_x, lower)))
         values, axes = xp.linalg.eigh(between)
         scales = xp.maximum(values, np.finfo(wide).eps * values[-1])[None] ** 0.25
-        root = (
-            matmul(
-                invert_lower(
-                    xp.nan_to_num(lower, nan=0) + xp.isnan(lower[0, 0]) * np.eye(lines, dtype=wide)
-                ).T,
-                axes,
-            )
-            * scales
-        )
+        root = matmul(invert_lower(xp.where(xp.isnan(lower).any(), eye, lower)).T, axes) * scales
         parts = (
             self.mean + matmul(self.root, means[0] + matmul(root, matmul(root.T, means[1]))),
             matmul(self.root, root),

@@ -78,9 +78,8 @@ class Setup(NamedTuple):
         """With few live points and short chains, where that suits, for a run that refines."""
         if self.anneals and not (kernel := cast(kernels.Hamiltonian, self.kernel)).num_steps:
             kernel = dataclasses.replace(kernel, num_steps=_LIGHT_GRADIENTS)
-            return self._replace(
-                kernel=kernel, num_live=_LIGHT_IF_ANNEALED, stands_for=self.num_live
-            )
+            light = self.with_num_live(_LIGHT_IF_ANNEALED)
+            return light._replace(kernel=kernel, stands_for=self.num_live)
         if not isinstance(self.kernel, kernels.Auto) or self.kernel.num_steps:
             return self
         dim = self.target.space.dim
@@ -200,12 +199,13 @@ def prepare(
     if can_anneal and isinstance(kernel, kernels.Hamiltonian):
         setup = _annealing(setup, kernel)
     elif can_anneal and is_free and may_anneal and _suits_gradients(target):
-        plain = setup.with_num_live(max(num_live or 0, default) if is_count(num_live) else default)
-        setup = _annealing(setup, kernels.Hamiltonian())
-        if not why_no_gradient(setup.target):
-            setup = setup._replace(fallback=plain if dim <= _MOST_WITHOUT else None)
-            return _with_checked_live(setup, num_live)
-        setup = plain
+        chosen = _annealing(setup, kernels.Hamiltonian())
+        if not why_no_gradient(chosen.target):
+            chosen = _with_checked_live(chosen, num_live)
+            live = num_live if num_live and num_live >= setup.fewest_live else default
+            return chosen._replace(
+                fallback=setup.with_num_live(live) if dim <= _MOST_WITHOUT else None
+            )
     setup = _with_checked_live(setup, num_live)
     kernel.check(setup.target)
     return setup
@@ -219,10 +219,8 @@ def _suits_gradients(target: Target) -> bool:
 def _annealing(setup: Setup, kernel: Kernel) -> Setup:
     """No lane of a trajectory is idle, so nothing is packed."""
     batching = dataclasses.replace(setup.target._batching, packs=False, width=_ANNEALED_WIDTH)
-    target, num_live = (
-        replaced(setup.target, _batching=batching),
-        128 * max(256 // setup.target.space.dim, 1),
-    )
+    target = replaced(setup.target, _batching=batching)
+    num_live = 128 * max(256 // target.space.dim, 1)  # a record of about one size
     return setup._replace(target=target, kernel=kernel, num_live=num_live, anneals=True)
 
 

@@ -66,9 +66,8 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
         0
     ] - run.posterior.log_ratio + math.log(checks.LEAST_BEARING)
     # A light descent need only show refinement where the posterior is.
-    is_replaced = is_replaced or (
-        bool({"stands_for", "anneals"} & set(run.settings)) and _is_covered(figures)
-    )
+    is_light = "stands_for" in run.settings or "anneals" in run.settings
+    is_replaced = is_replaced or (is_light and _is_covered(figures))
     if is_replaced or "walkers" in run.settings:  # walkers have a test of their own
         del faults[Status.SHORT_CHAINS], faults[Status.INSERTION_ORDER]
     for fault, holds in ({Status.ROUNDING: checks.is_rounded(*run.rounding)} | faults).items():

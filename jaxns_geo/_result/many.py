@@ -59,6 +59,12 @@ class Survey:
                 samples = own.samples_at(run.position)[0]
                 self.runs[index] = dataclasses.replace(run, samples=samples)
 
+    @staticmethod
+    def allows_annealing(file: Checkpoint) -> bool:
+        """A stored batch that took no gradients goes on without them."""
+        stored = file.path and file.exists() and storage.read_tree(file.path, _KIND)
+        return not stored or "anneals" in stored["settings"]
+
     def write(self, path: storage.PathLike) -> None:
         runs, failures = {}, {}
         for index, run in self.runs.items():

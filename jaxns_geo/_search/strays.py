@@ -13,15 +13,14 @@ import numpy as np
 from .._anneal.anneal import Aim
 from .._anneal.chains import LANES
 from .._anneal.draws import NUM_DRAWS
+from .._anneal.part import Seed
 from .._anneal.parts import Parts
-from .._anneal.path import STRETCHES, staying
-from .._anneal.reference import Reference
 from .._anneal.runner import Runner
-from .._anneal.settle import at_rest
 from .._descend.loop import Budget, Tally
 from .._limits import MAX_RECORD_BYTES
+from .._measure.bridge import DISAGREEMENT
 from .._measure.found import MATTERS
-from .._model.target import GRADIENT_COST, Points
+from .._model.target import GRADIENT_COST
 from .._random import Key, fold
 from .._record import resample
 from .._result.run import Run
@@ -33,7 +32,6 @@ from .surface import OutOfBudget, Surface
 _MOST_PARTS = 6
 _NESTED = 16  # samples that are tried beside the summits
 _ENOUGH_FAINT = 2  # once so many strays have proved faint, lower ones are left
-_MOVES, _LEAPS = 4 * STRETCHES, 8  # that carry a chain from a summit down to its mode's bulk
 _LEFT = (
     "The search found more modes than it measured. Those that it left are lower than some that "
     "hold next to nothing, but a very broad one could still matter. Narrow the `prior` to check."
@@ -69,15 +67,13 @@ def annealed(
     parts = Parts(runner, num_draws, [])
 
     def measure_first() -> None:
-        # All chains start together, so that they are in one mode.
-        one = np.repeat(x[:, [LANES // 2]], LANES, axis=1)
-        parts.add(fold(key, 0), one, Reference.first(setup.target.prior._box, x), aim())
+        parts.add(fold(key, 0), Seed.among(setup.target.prior._box, x), aim())
 
     try:
         if refines:
             measure_first()
             run = replace(run, refinement=parts.refinement(parts.each, record))
-            if not parts.each[0].is_sound:
+            if not parts.each[0].is_sound(DISAGREEMENT):
                 is_cut = aim().most < Aim.after(0).most / 4  # type: ignore[operator]
                 return replace(run, ending=Status.MAX_CALLS if is_cut else Status.UNSETTLED_CHAINS)
         nested = record.take(resample(record.weights, _NESTED))
@@ -99,34 +95,31 @@ def annealed(
 def _with_strays(
     run: Run, parts: Parts, key: Key, summits: PyTree, aim: Callable[[], Aim], refines: bool
 ) -> Run:
-    reference, _, stride, *_ = parts.each[0].annealed.settled
-    path, start = staying(stride), at_rest(summits[:, np.arange(LANES) % summits.shape[1]])
-    path = path._replace(leaps=path.leaps.clip(_LEAPS))
-    chains, trace = parts.runner.run(reference, path, key, start, _MOVES, adaptation=1.0)
-    ends = Points(*(each[-1] for each in trace.points))
-    heights, is_open, faint = ends.log_likelihood + ends.log_prior, np.ones(LANES, bool), 0
-    while (is_stray := is_open & parts.are_strays(ends.position, heights)).any():
+    first, box = parts.each[0], parts.runner.target.prior._box
+    starts = summits[:, np.arange(LANES) % summits.shape[1]]
+    chains, heights = first.released(parts.runner, key, starts)
+    is_open, faint = np.ones(LANES, bool), 0
+    while (is_stray := is_open & parts.are_strays(chains.position, heights)).any():
         if faint == _ENOUGH_FAINT:
             run = replace(run, notes=(*run.notes, _LEFT))
             break
         if len(parts.each) == _MOST_PARTS:
             run = replace(run, ending=Status.MORE_MODES)
             break
-        lane, floor = np.where(is_stray, heights, -np.inf).argmax(), parts.log_z + math.log(MATTERS)
-        x: PyTree = np.repeat(ends.position[:, [lane]], LANES, axis=1)
-        moved = reference.moved(parts.runner.target.prior._box, x, chains.pace[lane])
-        part = parts.add(fold(key, len(parts.each)), x, moved, aim()._replace(floor=floor))
+        lane: PyTree = np.where(is_stray, heights, -np.inf).argmax()
+        floor, seed = parts.log_z + math.log(MATTERS), first.seed(box, chains, lane)
+        part = parts.add(fold(key, len(parts.each)), seed, aim()._replace(floor=floor))
         faint += bool(part.annealed.is_below(floor))
         is_open[lane] = False
 
     floor = parts.log_z + math.log(MATTERS)
     kept = [part for part in parts.each if not part.annealed.is_below(floor)]
-    if not any(part is not parts.each[0] for part in kept):
+    if not any(part is not first for part in kept):
         return run
     found = len(kept) - len(parts.owners(kept, summits[:, :_NESTED]))
     run = replace(run, search=run.search and replace(run.search, found=found))
     if not refines:
         return replace(run, ending=Status.MORE_MODES) if found else run
-    if not all(part.is_sound for part in kept):
+    if not all(part.is_sound(DISAGREEMENT) for part in kept):
         run = replace(run, ending=Status.UNSETTLED_CHAINS)
     return replace(run, refinement=parts.refinement(kept, run.record))

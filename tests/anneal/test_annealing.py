@@ -178,13 +178,6 @@ def test_a_thinned_record_has_the_same_evidence_and_resumes(monkeypatch, tmp_pat
     assert_same(sample(checkpoint=tmp_path), result)
 
 
-def test_sample_many():
-    noises = np.array([0.3, 0.5])
-    results = jg.sample_many(log_likelihood, PRIOR, key=0, args=(noises,))
-    for result, noise in zip(results, noises, strict=True):
-        assert_right(result, true_log_z(noise))
-
-
 def test_log_evidence_and_its_gradient():
     def log_z(noise):
         return jg.log_evidence(log_likelihood, PRIOR, key=0, args=(noise,))
@@ -194,6 +187,17 @@ def test_log_evidence_and_its_gradient():
     # The score is a sum of DIM squares over the noise. Half of its 2,048 draws are independent.
     error = math.sqrt(2 * DIM / 1024) / 0.3
     assert abs(slope - (true_log_z(0.301) - true_log_z(0.299)) / 0.002) < SIGMAS * error
+
+
+def test_log_evidence_and_sample_many_keep_both_of_two_modes():
+    def twins(params, noise):
+        both = log_likelihood(params, noise), log_likelihood({"x": -params["x"]}, noise)
+        return jnp.logaddexp(*both)
+
+    expected = true_log_z() + math.log(2)
+    assert_right(jg.sample_many(twins, PRIOR, key=0, args=(np.array([0.3]),))[0], expected)
+    value = jg.log_evidence(twins, PRIOR, key=0, args=(0.3,))
+    assert value == pytest.approx(expected, abs=SIGMAS * 0.01)
 
 
 def test_float32_stays_float32_and_lowers_for_cuda():
