@@ -178,26 +178,27 @@ def test_a_thinned_record_has_the_same_evidence_and_resumes(monkeypatch, tmp_pat
     assert_same(sample(checkpoint=tmp_path), result)
 
 
-def test_log_evidence_and_its_gradient():
+def twins(params, noise):
+    both = log_likelihood(params, noise), log_likelihood({"x": -params["x"]}, noise)
+    return jnp.logaddexp(*both) - math.log(2)
+
+
+def test_sample_many_keeps_both_of_two_modes():
+    noises = np.array([0.3, 0.4])
+    results = jg.sample_many(twins, PRIOR, key=0, args=(noises,))
+    for result, noise in zip(results, noises, strict=True):
+        assert_right(result, true_log_z(noise))
+
+
+def test_log_evidence_keeps_both_and_has_a_gradient():
     def log_z(noise):
-        return jg.log_evidence(log_likelihood, PRIOR, key=0, args=(noise,))
+        return jg.log_evidence(twins, PRIOR, key=0, args=(noise,))
 
     value, slope = jax.jit(jax.value_and_grad(log_z))(0.3)
-    assert value == pytest.approx(true_log_z(), abs=SIGMAS * usual().log_z_err)
+    assert value == pytest.approx(true_log_z(), abs=SIGMAS * 0.01)  # the default error
     # The score is a sum of DIM squares over the noise. Half of its 2,048 draws are independent.
     error = math.sqrt(2 * DIM / 1024) / 0.3
     assert abs(slope - (true_log_z(0.301) - true_log_z(0.299)) / 0.002) < SIGMAS * error
-
-
-def test_log_evidence_and_sample_many_keep_both_of_two_modes():
-    def twins(params, noise):
-        both = log_likelihood(params, noise), log_likelihood({"x": -params["x"]}, noise)
-        return jnp.logaddexp(*both)
-
-    expected = true_log_z() + math.log(2)
-    assert_right(jg.sample_many(twins, PRIOR, key=0, args=(np.array([0.3]),))[0], expected)
-    value = jg.log_evidence(twins, PRIOR, key=0, args=(0.3,))
-    assert value == pytest.approx(expected, abs=SIGMAS * 0.01)
 
 
 def test_float32_stays_float32_and_lowers_for_cuda():
