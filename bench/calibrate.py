@@ -33,6 +33,7 @@ from bench import problems
 from bench.claims import CLAIMS, is_claimed
 
 FAR_OFF = 4  # pulls beyond this must come with a warning
+ROUNDING = 1e-9  # of a truth. Annealing gives a Gaussian's ln Z with no scatter but that.
 CHANCE = 0.01  # that a sound suite fails the test for bias in any of its problems
 
 
@@ -107,7 +108,7 @@ def pulls(rows, estimate):
 def bias_score(rows, estimate):
     """The mean error in units of its own standard error, the truth's included."""
     error = column(rows, estimate)
-    return error.mean() / math.hypot(stats.sem(error), rows[0]["truth_err"])
+    return error.mean() / math.hypot(stats.sem(error), rows[0]["truth_err"], ROUNDING)
 
 
 def table_line(rows):
