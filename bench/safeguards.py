@@ -24,6 +24,7 @@ OFF = {
     "more components for an outlier": (_fitted, {"_OUTLIER": math.inf}),
     "fitting the newly dead too": (_fitted, {"_DEAD_WEIGHT": 0.0}),
     "widening small components": (_mixture, {"_PSEUDO_POINTS": 0}),
+    "favouring light components": (_mixture, {"_EVENNESS": 0.0}),
     "a floor on independent steps": (_fitted, {"_LEAST_INDEPENDENT": 0}),
     "a floor on local steps": (_fitted, {"_LEAST_SWEEPS": 0}),
 }

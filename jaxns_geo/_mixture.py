@@ -21,6 +21,7 @@ from .spaces import Product, Space
 _DEFENSIVE_DOF, DEFENSIVE_SHARE = 2, 0.1
 _LEAST_SHARE = 1e-12  # a component with less is empty, and takes the shape of all the points
 _PSEUDO_POINTS = 4  # a small component's width leans on that of the others, as on this many points
+_EVENNESS = 0.2  # the part of each component's share that goes by the root of its weight
 _ROUNDS_A_CHART = 4  # charts cost more than the rest of a round, and their centres hardly move
 
 
@@ -169,7 +170,10 @@ def fit(
     seeds = _seed(key, space, embedded, weights, components, heights)
     start = empty, seeds, empty.components.offset[..., :1, :, 0]
     density = _arrays.fori_loop(xp, rounds // inner, in_one_chart, start)[0]
+    # Light components are drawn more often than they weigh, so that light modes are kept alive.
     share = xp.exp(density.components.log_share)
+    even = xp.sqrt(share) / xp.sqrt(share).sum(axis=-1, keepdims=True)
+    share = (1 - _EVENNESS) * share + _EVENNESS * even
     log_share = xp.log(share / share.sum(axis=-1, keepdims=True))
     return replaced(density, components=density.components._replace(log_share=log_share))
 

@@ -162,10 +162,14 @@ def _ladder(
                 None, None, max(int(len(weights) / (_POINTS_A_PARAMETER * count * each)), 1)
             )
             options: dict = {"components": count, "defensive": defensive, "rounds": _ROUNDS}
-            options["heights"] = None if heights is None else heights[some]
-            mixture = Mixture(
-                _mixture.fit(key, space, y[:, some], weights[some], **options), opening
+            # So many components in so few dimensions are for many modes. Seeds that are spread in
+            # height would miss some of those, and an opening would bend them.
+            is_plain = count == _COMPONENTS[-1] and 1 < dim <= _FEW_DIMENSIONS
+            options["heights"] = None if heights is None or is_plain else heights[some]
+            density = _mixture.fit(
+                key, space, (x if is_plain else y)[:, some], weights[some], **options
             )
+            mixture = Mixture(density, None if is_plain else opening)
             new = mixture, mixture.log_density(x), count * each
             if is_gaining := points.score(*new[1:]) > points.score(*best[1:]) + _GAIN / groups:
                 best = new

@@ -30,6 +30,7 @@ from .explore import Explorer
 from .surface import OutOfBudget, Surface
 
 _MOST_PARTS = 6
+_NUMBERS, _MOST_USUAL = 3 * 2**19, 2**15  # coordinates of a part's default draws, and those draws
 _NESTED = 16  # samples that are tried beside the summits
 _ENOUGH_FAINT = 2  # once so many strays have proved faint, lower ones are left
 _LEFT = (
@@ -55,13 +56,14 @@ def annealed(
         show({"num_calls": tally.calls})
 
     def aim() -> Aim:
-        usual = Aim.after(tally.calls)
+        goal = Aim.after(tally.calls)
         if explorer.target_error and refines:
-            usual = Aim(explorer.target_error, 0, 0.9 * explorer.target_error, math.inf)
+            goal = Aim(explorer.target_error, 0, 0.9 * explorer.target_error, math.inf)
         room = 0.7 * (budget.max_calls - tally.calls) / (1 + GRADIENT_COST)
-        return usual._replace(most=min(usual.most, room))  # type: ignore[type-var]
+        return goal._replace(most=min(goal.most, room))  # type: ignore[type-var]
 
-    wanted = max(NUM_DRAWS, 1.05 * (explorer.target_ess or 0) * refines)
+    usual = min(max(NUM_DRAWS, _NUMBERS // len(x)), _MOST_USUAL)
+    wanted = max(usual, 1.05 * (explorer.target_ess or 0) * refines)
     num_draws = int(min(wanted, MAX_RECORD_BYTES / 32 / x[:, 0].nbytes))
     runner = Runner(setup.target, Surface(setup.target, x, tally, budget).reserve, count)
     parts = Parts(runner, num_draws, [])

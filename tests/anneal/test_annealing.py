@@ -148,9 +148,9 @@ def test_auto_does_without_a_gradient_that_is_no_use(model):
 
 
 def test_targets_and_budgets():
-    result = sample(target_error=2e-4, target_ess=6000)
+    result = sample(target_error=2e-4, target_ess=50_000)
     assert_right(result, true_log_z())
-    assert result.log_z_err <= 2e-4 and result.ess >= 6000
+    assert result.log_z_err <= 2e-4 and result.ess >= 50_000
     budget = sample(search=0).num_calls - 9000
     assert warned("max_calls", lambda: sample(max_calls=budget)).num_calls <= budget
 
