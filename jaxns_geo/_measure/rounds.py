@@ -25,6 +25,7 @@ FIT_POINTS = 4096  # for each 16 dimensions
 _BATCH = 2**13  # draws that are held at once
 _MOST_ROWS = 2**17  # that a round adds to the samples, unless they are asked for
 _LIGHT = 0.1  # of the typical weight. Lighter draws are thinned (Liu, Chen & Wong 1998).
+_CHECKED, _OVERLOOKED = 1024, 0.005  # draws that judge an earlier round; a share of the posterior
 _NEGLIGIBLE = 1e-10  # the weight of a dead point that the fits are not asked about
 # Tails of a plain form miss the ends of a curved valley, and the neck of a funnel. Earlier and
 # later contours had points there, so a share of what is fitted has this power of their weights.
@@ -84,8 +85,24 @@ class Rounds:
         number = last.round.density + (density is not last.density) if last else 0
         round_ = Round._make([number, float(done), cap, sums, missed])
         self._each.append(_Drawn(round_, density, Points._make(columns), sets, raised, *elsewhere))
+        if last and density is not last.density:
+            self._each = [*filter(self._is_upheld, self._each[:-1]), self._each[-1]]
         stacked = jax.tree.map(lambda *x: np.stack(x), *(each.round for each in self._each))
         self.count, self.estimate = self.count + done, bridge.estimate(stacked, held)
+
+    def _is_upheld(self, earlier: _Drawn) -> bool:
+        """Whether an earlier round missed no more of the latest draws than it had allowed for.
+
+        Neither its draws nor the nested samples show a mode that the live points lost.
+        """
+        if not len((latest := self._each[-1]).weights):
+            return True
+        x, log_likelihood, log_prior = latest.points
+        rows = resample(latest.weights, _CHECKED)
+        log_w = (log_likelihood - self.parts.log_z + log_prior)[rows]
+        log_w = np.nan_to_num(log_w - earlier.density.log_density(x[:, rows]), nan=np.inf)
+        missed = bridge.missed_share(log_w.astype(float), earlier.round.cap).mean()
+        return bool(missed < _allowed(earlier.round.missed, self.parts.held))
 
     def weights_of(self, index: PyTree) -> PyTree:
         """Of one round, padded so that they have a tail."""
@@ -143,6 +160,12 @@ class Rounds:
 
     def _pooled(self, name: str) -> PyTree:
         return sum(getattr(each, name) * share for each, share in self._used()) + 1e-30
+
+
+def _allowed(missed: PyTree, held: Posterior) -> float:
+    """The most of the posterior that a round could miss, as far as the nested samples can tell."""
+    error = held.variance_of_mean(missed[None])[0] ** 0.5
+    return float(missed @ held.weights + max(2 * error, _OVERLOOKED))
 
 
 def missed_at(posterior: Posterior, density: PyTree, cap: PyTree) -> np.ndarray:
