@@ -9,7 +9,12 @@ from scipy import stats
 
 import jaxns_geo as jg
 from bench import problems
-from tests.support import BOX, PEAK, SIGMAS, assert_right, peak, run_peak
+from jaxns_geo import _mixture
+from jaxns_geo._descend.loop import Budget, Tally
+from jaxns_geo._measure.densities import Factored
+from jaxns_geo._measure.refine import Refiner
+from jaxns_geo._random import fold
+from tests.support import BOX, PEAK, SIGMAS, assert_right, peak, run_peak, setup_of
 
 
 def test_the_draws_join_the_samples_but_change_no_live_count():
@@ -43,6 +48,28 @@ def test_the_errors_of_means_and_of_the_weights_of_modes_are_calibrated():
     modes = [(r.modes[1].log_z - math.log(0.3 / 4)) / r.modes[1].log_z_err for r in results]
     for pulls in (*means.T, np.array(modes)):
         assert stats.chi2.ppf(1e-4, 25) < pulls @ pulls < stats.chi2.isf(1e-4, 25)
+
+
+def test_a_round_that_was_blind_to_a_lost_mode_is_dropped():
+    """The nested samples and the first density are of one of two equal peaks."""
+
+    def twins(params):
+        return jnp.logaddexp(peak(params, *PEAK), peak(params, -3 * PEAK[0], PEAK[1]))
+
+    setup, record, tally = setup_of(twins, BOX), run_peak(search=0)._run.record, Tally()
+    with np.errstate(all="ignore"):
+        refiner = Refiner(setup, record, setup.key)
+        rounds, seen = refiner._rounds, refiner._rounds.parts.seen
+        x = np.hstack([seen.position, seen.position - 4 * PEAK[0][:, None]])
+        both = _mixture.fit(
+            setup.key, setup.target.space, x, np.tile(seen.weights, 2), components=2
+        )
+        blind = _mixture.fit_one(setup.target.space, seen.position, seen.weights, 0, 1e-9)[0]
+        for index, density in enumerate([blind, both]):
+            key = fold(setup.key, index)
+            rounds.draw(key, Factored.whole(density), 4096, 4096, tally, Budget())
+    found = rounds.estimate
+    assert abs(record.log_z + found.shift - math.log(2 / 4)) < SIGMAS * found.error < 0.1
 
 
 def test_a_further_effective_sample_costs_under_two_calls():

@@ -50,6 +50,12 @@ def test_the_summary(result):
     )
 
 
+def test_the_summary_of_many_names_stays_short():
+    names = {f"copy{i}": 1.0 for i in range(100)}
+    result = jg.sample(lambda p: -(p["x"] ** 2), {"x": jg.Normal(0, 1), **names}, key=0, search=0)
+    assert len(result.summary().splitlines()) < 70 and "the rest are in" in result.summary()
+
+
 def test_saving_keeps_everything(result, tmp_path):
     result.save(tmp_path / "run")
     loaded = jg.load(tmp_path / "run")
