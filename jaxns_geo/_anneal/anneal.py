@@ -24,7 +24,7 @@ _GROWTH = 6  # of the moves, from one round to the next
 _MOST_ROUNDS = 12
 _MOST_BATCHES = 256  # of draws, to measure the share of the reference that a cut leaves
 _HOPELESS, _HOPELESSLY_STUCK = 8, 0.8  # times the budget; a share of the variance
-_FAIR_ERROR, _SPARE_GRADIENTS, _MOST_GRADIENTS = 0.08, 2**17, 2**23
+_FAIR_ERROR, _SPARE_GRADIENTS, _MOST_GRADIENTS = 0.08, 2**17, 2**24
 _WORST_ERROR = 0.3
 
 
