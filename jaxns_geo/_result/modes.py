@@ -25,6 +25,8 @@ _TOP_SAMPLES = 200
 _LEAST_SAY = 0.01  # a found peak counts for this share at least in telling the modes apart
 _FEWEST_DRAWS = 30.0  # effective importance draws, for their scatter to be a fair error
 _FEW_DRAWS = 5.0
+# What is unseen in the whole is apt to lie in one light mode, as in a corner of the eggbox.
+_CLUMPING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,8 +241,8 @@ class _Draws:
         # What the fit missed is known from the nested samples, and no better than they know it.
         missed = weights[member & self.is_nested].sum() / share * min(nested_error, 1)
         dead, fresh = np.split(pulls, [len(pulls) - len(whole.weights)])
-        # What may be unseen in the whole could as well lie in a few modes as in all.
-        variance = whole.log_z_err**2 + whole.figures.get("unseen", 0.0) ** 2 * (1 / share - 1)
+        unseen = _CLUMPING * whole.figures.get("unseen", 0.0)
+        variance = whole.log_z_err**2 + unseen**2 * (1 / share - 1)
         error = float(np.sqrt(variance + dead @ dead + whole.variance(fresh) + missed**2))
         return (whole.log_z + float(np.log(share)) + shift, error) if error < nested_error else None
 
