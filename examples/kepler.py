@@ -1,7 +1,6 @@
 """Keplerian radial velocities, shared by the planet examples.
 
-Nothing here loops, so every point of a batch costs the same, and each epoch needs only one sine
-and one cosine.
+Nothing here loops, so every point of a batch costs the same, and no epoch needs a library's sine.
 """
 
 import math
@@ -34,13 +33,23 @@ def solve_kepler(mean_anomaly, eccentricity):
     m = mean_anomaly - 2 * math.pi * jnp.round(mean_anomaly / (2 * math.pi))
     e = eccentricity
     start = stop_gradient(_cubic_start(m, e))
-    sin, cos = jnp.sin(start), jnp.cos(start)
+    sin, cos = _sin_and_cos(start)
     miss, slope = start - e * sin - m, 1 - e * cos
     step = -miss * slope / (slope**2 - miss * e * sin / 2)
     step = -miss / (slope + step * e * (sin / 2 + step * cos / 6))
     step = -miss / (slope + step * e * (sin / 2 + step * (cos / 6 - step * sin / 24)))
     sin_step, cos_step = step - step**3 / 6, 1 - step**2 / 2 + step**4 / 24
     return sin * cos_step + cos * sin_step, cos * cos_step - sin * sin_step
+
+
+def _sin_and_cos(angle):
+    """For an angle within ±π, from the series of a quarter of it. That vectorises on a CPU."""
+    x = angle / 4
+    sin, cos = 1.0, 1.0
+    for n in range(14, 0, -2):
+        sin, cos = 1 - sin * x**2 * (1 / (n * (n + 1))), 1 - cos * x**2 * (1 / (n * (n - 1)))
+    sin, cos = 2 * x * sin * cos, 1 - 2 * (x * sin) ** 2
+    return 2 * sin * cos, 1 - 2 * sin**2
 
 
 def _cubic_start(m, e):

@@ -23,7 +23,10 @@ T = TypeVar("T")
 
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
-    return jnp if any(isinstance(x, Array) for x in arrays) else np
+    for x in arrays:
+        if type(x) is not np.ndarray and isinstance(x, Array):  # the second test is slow
+            return jnp
+    return np
 
 
 def while_loop(xp: ModuleType, going: Callable[[T], ArrayLike], body: Callable[[T], T], x: T) -> T:
@@ -60,7 +63,8 @@ def with_row(stack: Array, index: ArrayLike, row: ArrayLike) -> Array:
 
 def barrier(x: T) -> T:
     """Keeps XLA from computing `x` again in each loop that reads it."""
-    return x if namespace(*jax.tree.leaves(x)) is np else lax.optimization_barrier(x)
+    is_on_host = type(x) is np.ndarray or namespace(*jax.tree.leaves(x)) is np
+    return x if is_on_host else lax.optimization_barrier(x)
 
 
 def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
@@ -71,6 +75,8 @@ def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
 
 def total(x: Array, axis: int = 0) -> Array:
     """A sum over coordinates. Written out, a short one fuses with its neighbours."""
+    if x.shape[axis] == 1:
+        return x.squeeze(axis)
     if namespace(x) is np or x.shape[axis] > 32:
         return x.sum(axis=axis)
     return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
@@ -113,12 +119,13 @@ def invert_lower(roots: Array) -> Array:
 
 def rough_log(x: Array) -> Array:
     """ln x to single precision, which vectorises, and is ample for a chance or a density."""
-    return namespace(x).log(x.astype(np.float32)).astype(x.dtype)
+    xp = namespace(x)
+    return xp.asarray(xp.log(xp.asarray(x, np.float32)), x.dtype)
 
 
 def rough_logaddexp(a: Array, b: Array) -> Array:
     """ln(exp a + exp b), to within 1e-7."""
     xp = namespace(a, b)
-    larger = xp.maximum(a, b)
-    gap = xp.where(a == b, 0, xp.minimum(a, b) - larger)  # both may be -inf
-    return larger + xp.log(1 + xp.exp(gap.astype(np.float32))).astype(larger.dtype)
+    # The floor keeps out subnormal numbers, which are slow, and the NaN of two infinities.
+    gap = xp.fmax(-abs(a - b), -30)
+    return xp.maximum(a, b) + rough_log(1 + xp.exp(xp.asarray(gap, np.float32)))

@@ -16,7 +16,7 @@ from ._descend.setup import TOLERANCE, Setup, prepare
 from ._descend.step import init
 from ._measure import checks, reservoir, rounding
 from ._measure.bridge import DISAGREEMENT, FALLBACKS
-from ._measure.first_fit import Parts, first_fit, fitted_size
+from ._measure.first_fit import Division, first_fit, fitted_size
 from ._measure.gradient import log_z_change
 from ._measure.one_round import refine_once
 from ._model.data import find_nan
@@ -24,6 +24,7 @@ from ._model.external import refuse_external
 from ._model.model import LogLikelihood, Model, PriorDict
 from ._model.target import Target
 from ._random import Key, Seed, fold
+from ._record import resample
 from ._search import traced
 from ._search.explore import check_search
 from ._status import SamplingWarning, Status
@@ -126,10 +127,10 @@ def _run(
 
     if refine:
         most = jnp.where(status == Status.CONVERGED, jnp.maximum(state.num_calls, 8 * lanes), 0)
-        parts = Parts(log_z, error, *posterior.divided(size), state._live.log_likelihood[-1])
-        inputs = target, fold(key, 100), parts, num_live, lanes, (lanes, most)
+        division = Division(log_z, error, *posterior.divided(size), state._live.log_likelihood[-1])
+        inputs = target, fold(key, 100), division, num_live, lanes, (lanes, most)
         refined = refine_once(*inputs, DISAGREEMENT + _MARGIN, found.claim if found else None)
-        drawn = jnp.concatenate([refined.points.position, parts.held.position], axis=1)
+        drawn = jnp.concatenate([refined.points.position, division.held.position], axis=1)
         is_used, spare = refined.fallback < 0, len(refined.weights) - len(weights)
         faults = checks.faults(
             figures, refined.fallback == FALLBACKS.index("disagreement"), _MARGIN
@@ -187,5 +188,4 @@ def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array
 
 @jax.jit
 def _evenly(position: Array, weights: Array) -> Array:
-    levels = (np.arange(rounding.POINTS) + 0.5) / rounding.POINTS
-    return position[:, jnp.searchsorted(weights.cumsum(), levels * weights.sum())]
+    return position[:, resample(weights, rounding.POINTS)]

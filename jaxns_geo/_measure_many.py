@@ -6,7 +6,7 @@ from ._descend.batch import Batches, Job
 from ._descend.loop import Budget, NoEvidence
 from ._descend.setup import Setup
 from ._measure import bridge, checks
-from ._measure.first_fit import Parts
+from ._measure.first_fit import Division
 from ._measure.one_round import Outcome, refine_once
 from ._measure.refinement import Refinement
 from ._model.identity import Problem
@@ -21,6 +21,7 @@ from ._targets import Targets
 
 # One batch of refinement's draws joins the samples.
 _LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 4096, 2**16
+_CHEAP_DRAWS = 2**14  # they take a cheap likelihood less time than the fit and the checks do
 _ANNEALED_STARTS = 256
 
 
@@ -79,11 +80,12 @@ class _Refine:
     num_live: int
 
     def __call__(self, target: Target, request: tuple) -> Outcome:
-        key, parts, limits = request
-        return refine_once(target, key, parts, self.num_live, _LANES, limits)
+        key, division, limits = request
+        return refine_once(target, key, division, self.num_live, _LANES, limits)
 
 
 def _request(job: Job, setup: Setup, run: Run, budget: Budget) -> tuple:
-    parts = Parts.of(run.record, setup.num_live, setup.target.space.dim)
+    division = Division.of(run.record, setup.num_live, setup.target.space.dim)
     most = min(max(job.tally.calls, _MOST_DRAWS), budget.max_calls - job.tally.calls)
-    return fold(setup.key, 100), parts, (float(_LEAST_DRAWS), float(most))
+    least = _LEAST_DRAWS if setup.target._batching.packs else _CHEAP_DRAWS
+    return fold(setup.key, 100), division, (float(least), float(most))

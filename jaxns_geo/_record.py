@@ -10,6 +10,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._arrays import namespace
+from ._tree import PyTree
+
 # The likelihood recorded for NaN and -inf. A birth of -inf means "from the whole prior".
 INVALID = float(np.finfo(np.float64).min)
 
@@ -163,7 +166,11 @@ def effective_size(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def resample(weights: np.ndarray, n: int, offset: float = 0.5) -> np.ndarray:
-    """`n` rising indices, each as often as its weight asks, to within one (systematic)."""
-    below = np.cumsum(weights)
-    return np.searchsorted(below, (np.arange(n) + offset) * (below[-1] / n))
+def resample(weights: PyTree, n: int, offset: float = 0.5) -> PyTree:
+    """`n` rising indices, each as often as its weight asks, to within one (systematic).
+
+    The weights may be JAX's.
+    """
+    xp, below = namespace(weights), weights.cumsum()
+    levels = (np.arange(n) + offset) / n
+    return xp.searchsorted(below, xp.asarray(levels, xp.result_type(below, 0.0)) * below[-1])

@@ -13,8 +13,8 @@ from ._measure.refine import Goal, Refiner
 from ._progress import Progress
 from ._random import fold
 from ._result.run import Run
+from ._search.annealed import annealed
 from ._search.explore import Explorer
-from ._search.strays import annealed
 from ._status import Status
 from .kernels._chains import POSITION_MEMORY
 

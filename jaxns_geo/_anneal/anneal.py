@@ -11,6 +11,7 @@ from .._arrays import fori_loop, namespace, while_loop, with_row
 from .._measure.bridge import DEFAULT_ERROR
 from .._model.target import GRADIENT_COST
 from .._random import Key, fold
+from .._record import resample
 from .._tree import PyTree
 from .chains import LANES, Chains, Trace, spread_of
 from .estimate import Estimates, estimated
@@ -102,7 +103,7 @@ def anneal(runner: Runner, key: Key, settled: Settled, aim: Aim) -> Annealed:
 
 
 def _gradients_a_move(path: Path) -> Array:
-    return 2 * LANES * path.leaps.astype(path.strides.dtype).mean()
+    return 2 * LANES * path.steps.astype(path.strides.dtype).mean()
 
 
 def _valid_share(runner: Runner, key: Key, settled: Settled, aim: Aim) -> tuple[Array, Array]:
@@ -158,9 +159,7 @@ def _in_proportion(forward: Chains, trace: Trace, own: Array) -> Array:
     posterior's `own` chains are in one. If that one is higher, the two ways must disagree.
     """
     xp, ratios = namespace(own), trace.log_ratio[-1]
-    below = xp.exp(forward.log_weight - forward.log_weight.max()).cumsum()
-    rows = xp.searchsorted(below, (xp.arange(LANES, dtype=own.dtype) + 0.5) * below[-1] / LANES)
-    rows = xp.minimum(rows, LANES - 1)
+    rows = resample(xp.exp(forward.log_weight - forward.log_weight.max()), LANES)
     return xp.where(ratios[rows].mean() > -spread_of(ratios), forward.position[:, rows], own)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _random
-from .._arrays import barrier, matmul, with_row
+from .._arrays import barrier, matmul, namespace, with_row
 from .._compiled import staged
 from .._model.slopes import slopes_at
 from .._model.target import Points, Target
@@ -82,7 +82,7 @@ def advance(
         pick = jax.vmap(jnp.where, (0, -1, -1), -1)
         return jax.tree.map(lambda a, b: pick(takes, a, b), new, old), chance
 
-    def fly(key: Key, start: _Place, power: Array, stride: Array, leaps: Array) -> tuple:
+    def fly(key: Key, start: _Place, power: Array, stride: Array, steps: Array) -> tuple:
         scales, inside = reference.scales(space, power), start.points.position
         stride = (stride * (0.6 + 0.6 * _random.uniform(fold(key, 0), stride.shape)))[None]
         cos, sin = cos_and_sin(stride)
@@ -91,7 +91,7 @@ def advance(
             force = [matmul(reference.root.T, at.slopes[:lines]) + at.place[:lines]]
             return stride / 2 * power * jnp.concatenate([*force, (scales * at.slopes)[lines:]])
 
-        def leap(_: Array, state: tuple[_Place, Array, Array]) -> tuple[_Place, Array, Array]:
+        def leapfrog(_: Array, state: tuple[_Place, Array, Array]) -> tuple[_Place, Array, Array]:
             place, velocity = state[0].place, state[1] + state[2]
             z, v, step = place[:lines], velocity[:lines], stride * scales * velocity
             place, velocity = (
@@ -105,41 +105,32 @@ def advance(
             return at, velocity + half, half
 
         def energy(at: _Place, velocity: Array) -> Array:
-            return ((at.place[:lines] ** 2).sum(0) + (velocity**2).sum(0)) / 2 - power * log_ratio(
-                at
-            )
+            squares = (at.place[:lines] ** 2).sum(0) + (velocity**2).sum(0)
+            return squares / 2 - power * log_ratio(at)
 
         velocity = space.tangent(inside, _random.normal(fold(key, 1), x.shape)) * space._is_smooth
-        end, last, _ = lax.fori_loop(0, leaps, leap, (start, velocity, kick(start)))
+        end, last, _ = lax.fori_loop(0, steps, leapfrog, (start, velocity, kick(start)))
         return accepted(fold(key, 2), energy(start, velocity) - energy(end, last), end, start)
 
     def jump(key: Key, start: _Place, power: Array) -> _Place:
         """One integer, by a step of any size from 1 to its range."""
         assert box.bounds is not None
-        integers, (choice, size) = (
-            np.flatnonzero(~space._is_smooth),
-            _random.uniform(key, (2, x.shape[1])),
-        )
-        row = jnp.asarray(integers)[(choice * len(integers)).astype(np.int32)]
-        step = (box.bounds[1] - box.bounds[0])[row] ** size * _random.normal(
-            fold(key, 0), size.shape
-        )
-        is_chosen = np.arange(len(x))[:, None] == row[None]
-        end = visit(start.place + jnp.where(is_chosen, step[None], 0), start.points.position)
+        choice, size = _random.uniform(key, (2, x.shape[1]))
+        reach = (box.bounds[1] - box.bounds[0])[:, None] ** size[None]
+        step = reach * _random.normal(fold(key, 0), size.shape)[None]
+        step = jnp.where(space._one_integer(choice), step, 0)
+        end = visit(start.place + step, start.points.position)
         return accepted(fold(key, 1), power * (log_ratio(end) - log_ratio(start)), end, start)[0]
 
     def move(index: Array, state: tuple[_Place, Chains, Trace]) -> tuple[_Place, Chains, Trace]:
         (at, chains, trace), before = state, log_ratio(state[0])
         step = jnp.where(leg.is_reversed, leg.total - 1 - index, index)
-        places = (step + jnp.arange(2, dtype=step.dtype)).astype(x.dtype) / leg.total.astype(
-            x.dtype
-        )
-        low, power = jnp.interp(
-            places, np.linspace(0, 1, len(path.powers), dtype=x.dtype), path.powers
-        )
+        places = (step + jnp.arange(2, dtype=step.dtype)).astype(x.dtype)
+        knots = np.linspace(0, 1, len(path.powers), dtype=x.dtype)
+        low, power = jnp.interp(places / leg.total.astype(x.dtype), knots, path.powers)
         stretch, own = step * STRETCHES // leg.total, fold(key, index)
         stride = jnp.minimum(path.strides[stretch] * chains.pace, TURN)
-        at, chance = fly(fold(own, 0), at, power, stride, path.leaps[stretch])
+        at, chance = fly(fold(own, 0), at, power, stride, path.steps[stretch])
         at = jump(fold(own, 1), at, power) if has_integers else at
         ratio = log_ratio(at)
         chains = Chains(
@@ -154,7 +145,7 @@ def advance(
             (at.points, at.slopes, ratio),
         )
         figures = with_row(trace.figures, stretch, trace.figures[stretch] + seen)
-        gradients = trace.gradients + path.leaps[stretch] + has_integers
+        gradients = trace.gradients + path.steps[stretch] + has_integers
         return at, chains, Trace._make([*kept, figures, gradients])
 
     at = visit(jnp.concatenate([reference.whitened(box.opened(x)), x[lines:]]), x)
@@ -165,7 +156,7 @@ def advance(
 
 def spread_of(values: Array) -> Array:
     """The standard deviation of those that are finite."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     is_finite = xp.isfinite(values)
     count = xp.maximum(is_finite.sum(dtype=values.dtype), 1)
     gaps = xp.where(is_finite, values - xp.where(is_finite, values, 0).sum() / count, 0)

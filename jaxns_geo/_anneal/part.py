@@ -15,8 +15,8 @@ from .reference import Reference
 from .runner import Runner
 from .settle import at_rest, settle
 
-_STRAY = 2.0  # nats, and standard deviations, beyond the highest ln(L π / q) of a part's own draws
-_MOVES, _LEAPS = 4 * STRETCHES, 8  # that carry a chain from anywhere to the bulk of its mode
+_EXCESS = 2.0  # nats, and standard deviations, beyond the highest ln(L π / q) of a part's own draws
+_MOVES, _STEPS = 4 * STRETCHES, 8  # that carry a chain from anywhere to the bulk of its mode
 
 
 class Seed(NamedTuple):
@@ -47,16 +47,16 @@ class Part(NamedTuple):
         """What its reference takes ln(L π) to be."""
         return self.annealed.log_z + self.annealed.settled.reference.log_density(box, x)
 
-    def is_stray(self, box: Box, x: Array, heights: Array) -> Array:
+    def is_unexplained(self, box: Box, x: Array, heights: Array) -> Array:
         """Whether ln(L π) at each point is higher than that by more than at any of its draws."""
         ratios = self.draws.log_ratio
-        return heights - self.log_model(box, x) > ratios.max() + _STRAY * (1 + ratios.std())
+        return heights - self.log_model(box, x) > ratios.max() + _EXCESS * (1 + ratios.std())
 
     def released(self, runner: Runner, key: Key, x: Array) -> tuple[Chains, Array]:
         """Chains from LANES points, each at its own pace, and ln(L π) at their ends."""
         xp, (reference, _, stride, *_) = namespace(key), self.annealed.settled
         path = staying(stride)
-        path = path._replace(leaps=xp.maximum(path.leaps, _LEAPS))
+        path = path._replace(steps=xp.maximum(path.steps, _STEPS))
         chains, trace = runner.run(reference, path, key, at_rest(x), _MOVES, adaptation=1.0)
         return chains, trace.points.log_likelihood[-1] + trace.points.log_prior[-1]
 

@@ -38,9 +38,9 @@ class Parts:
         box = self.runner.target.prior._box
         return np.array([part.log_model(box, x) for part in parts])
 
-    def are_strays(self, x: PyTree, heights: PyTree) -> np.ndarray:
+    def are_unexplained(self, x: PyTree, heights: PyTree) -> np.ndarray:
         box = self.runner.target.prior._box
-        return np.all([part.is_stray(box, x, heights) for part in self.each], axis=0)
+        return np.all([part.is_unexplained(box, x, heights) for part in self.each], axis=0)
 
     def owners(self, parts: list[Part], x: PyTree) -> np.ndarray:
         """Those of the parts that explain any of these points best."""

@@ -11,7 +11,7 @@ from .._arrays import namespace
 STRETCHES = 16  # of a path. Each has its own stride, and so many of the last points are kept.
 TURN = math.pi / 2  # the length of a trajectory: a Gaussian forgets its start in a quarter turn
 IDEAL_ACCEPTANCE = 0.8
-_TABLE, _MOST_LEAPS = 257, 24
+_TABLE, _MOST_STEPS = 257, 24
 _LOGITS = np.linspace(-32, 14, 461)  # of the powers on which a path's length is summed
 
 
@@ -20,19 +20,19 @@ class Path(NamedTuple):
 
     powers: Array  # at evenly spaced places along it
     strides: Array  # (STRETCHES,)
-    leaps: Array  # (STRETCHES,): the steps of a trajectory
+    steps: Array  # (STRETCHES,): the steps of a trajectory
 
 
-def _path(powers: Array, strides: Array, most_leaps: Array | int = _MOST_LEAPS) -> Path:
+def _path(powers: Array, strides: Array, most_steps: Array | int = _MOST_STEPS) -> Path:
     xp = namespace(powers, strides)
-    leaps = xp.clip(xp.round(TURN / strides), 1, xp.minimum(most_leaps, _MOST_LEAPS))
-    return Path(powers, strides, leaps.astype(np.int32))
+    steps = xp.clip(xp.round(TURN / strides), 1, xp.minimum(most_steps, _MOST_STEPS))
+    return Path(powers, strides, steps.astype(np.int32))
 
 
-def staying(stride: Array, most_leaps: Array | int = _MOST_LEAPS) -> Path:
+def staying(stride: Array, most_steps: Array | int = _MOST_STEPS) -> Path:
     """A path that stays at the posterior."""
     xp = namespace(stride)
-    return _path(xp.ones(_TABLE, stride.dtype), xp.full(STRETCHES, stride), most_leaps)
+    return _path(xp.ones(_TABLE, stride.dtype), xp.full(STRETCHES, stride), most_steps)
 
 
 def first_guess(stride: Array) -> Path:

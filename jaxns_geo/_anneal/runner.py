@@ -52,7 +52,7 @@ class Runner:
         each, total = (1 + GRADIENT_COST) * lanes, int(moves)
         for first in range(0, total, _LEG):
             last = min(first + _LEG, total)
-            self.reserve(each * (1 + (last - first) * (1 + int(path.leaps.max()))))
+            self.reserve(each * (1 + (last - first) * (1 + int(path.steps.max()))))
             start, trace = advance(self.target, reference, path, leg(first, last), key, start)
             self.count(each * int(trace.gradients), lanes * int(trace.gradients))
             figures += trace.figures

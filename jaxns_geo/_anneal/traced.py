@@ -14,6 +14,7 @@ from .._arrays import cast_like, with_row
 from .._measure.found import MATTERS
 from .._model.target import Target
 from .._random import Key, fold
+from .._record import resample
 from .._status import Status
 from .anneal import Aim
 from .chains import LANES
@@ -55,11 +56,8 @@ def measure(
             part,
         )
         chains, heights = part.released(runner, fold(own, 3), parts.chains)
-        strays = jax.vmap(lambda one: one.is_stray(box, chains.position, heights))(each)
-        # After a faint part, a chain that is lower still is not worth the work.
-        is_lower = heights < (part.draws.points.log_likelihood + part.draws.points.log_prior).max()
-        is_left = part.annealed.is_below(floor_of(parts)) & is_lower
-        is_open = parts.is_open & strays.all(axis=0) & ~is_left
+        unexplained = jax.vmap(lambda one: one.is_unexplained(box, chains.position, heights))(each)
+        is_open = parts.is_open & unexplained.all(axis=0)
         seed = part.seed(box, chains, jnp.where(is_open, heights, -np.inf).argmax())
         return cast_like(_Parts(each, known + 1, seed, chains.position, is_open), parts)
 
@@ -70,19 +68,14 @@ def measure(
     first = _Parts(blank, jnp.int32(0), seed, starts, jnp.ones(LANES, bool))
     parts = lax.while_loop(lambda p: p.is_open.any() & (p.known < _MOST_PARTS), add, first)
 
-    each, is_kept = (
-        parts.each,
-        (places < parts.known) & ~parts.each.annealed.is_below(floor_of(parts)),
-    )
+    each = parts.each
+    is_kept = (places < parts.known) & ~each.annealed.is_below(floor_of(parts))
     x = jnp.hstack(list(each.draws.points.position))
     models = jnp.where(is_kept[:, None], jax.vmap(lambda one: one.log_model(box, x))(each), -np.inf)
     log_own = jax.nn.log_softmax(models, axis=0)[places.repeat(NUM_DRAWS), np.arange(x.shape[1])]
     log_terms = (each.annealed.log_z[:, None] + jnp.log(each.draws.weights)).ravel() + log_own
     log_terms = jnp.where(is_kept.repeat(NUM_DRAWS), log_terms, -np.inf)
-    below = jax.nn.softmax(log_terms).cumsum()
-    rows = jnp.searchsorted(
-        below, (jnp.arange(NUM_DRAWS, dtype=x.dtype) + 0.5) * below[-1] / NUM_DRAWS
-    )
+    rows = resample(jax.nn.softmax(log_terms), NUM_DRAWS)
     faults: dict = {
         Status.UNSETTLED_CHAINS: (is_kept & ~each.is_sound(disagreement)).any(),
         Status.MORE_MODES: parts.is_open.any(),

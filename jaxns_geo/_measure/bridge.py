@@ -21,7 +21,7 @@ from .._arrays import namespace
 from .._model.target import Calls, Points, Target
 from .._tree import Settings
 from .claim import Claim
-from .first_fit import Parts
+from .first_fit import Division
 from .posterior import Posterior
 
 DEFAULT_ERROR = 0.01
@@ -124,15 +124,15 @@ def spreads(count: Array, sums: Array, foretold: Array, held: Posterior) -> tupl
 
 
 def weighed(
-    target: Target, x: Array, log_q: Array, parts: Parts, claim: Claim | None
+    target: Target, x: Array, log_q: Array, division: Division, claim: Claim | None
 ) -> tuple[Points, Array, Calls]:
     """Draws with their likelihoods, and ln w. `claim` is the mass to leave out."""
-    xp, log_prior, log_z = namespace(x), target._log_prior(x), parts.log_z
+    xp, log_prior, log_z = namespace(x), target._log_prior(x), division.log_z
     # Far out in a prior's tail no likelihood could matter, and models are apt to fail there.
     is_inside = xp.isfinite(log_prior - log_q)
-    is_inside &= log_prior - log_q + (parts.highest - log_z) > _LOG_HOPELESS
+    is_inside &= log_prior - log_q + (division.highest - log_z) > _LOG_HOPELESS
     if xp is jnp:
-        x = jnp.where(is_inside[None], x, parts.held.position[:, :1])
+        x = jnp.where(is_inside[None], x, division.held.position[:, :1])
     log_likelihood, calls = target.evaluate(x, is_inside)
     log_w = xp.where(is_inside, log_likelihood - log_z + log_prior - log_q, -np.inf)
     if claim:

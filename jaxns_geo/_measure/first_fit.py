@@ -15,8 +15,8 @@ from .claim import Claim
 from .posterior import Posterior
 
 
-class Parts(NamedTuple):
-    """What any found peaks leave of a nested run."""
+class Division(NamedTuple):
+    """What any found peaks leave of a nested run, in a part to fit and a part to hold out."""
 
     log_z: Array | float
     log_z_err: Array | float
@@ -26,7 +26,7 @@ class Parts(NamedTuple):
     highest: Array | float  # ln L
 
     @classmethod
-    def of(cls, record: Record, num_live: int, dim: int, claim: Claim | None = None) -> "Parts":
+    def of(cls, record: Record, num_live: int, dim: int, claim: Claim | None = None) -> "Division":
         posterior, log_z, error = Posterior.of(record), record.log_z, errors.log_z_error(record)
         if claim:
             kept = claim.kept_of(record)

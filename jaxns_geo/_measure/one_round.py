@@ -13,7 +13,7 @@ from .._model.target import Calls, Points, Target
 from .._random import Key, fold
 from . import bridge
 from .claim import Claim
-from .first_fit import Parts, first_fit
+from .first_fit import Division, first_fit
 
 _USUAL_DRAWS = 2**14  # the cap must be set before their number is known
 
@@ -41,7 +41,7 @@ class _Draws(NamedTuple):
 def refine_once(
     target: Target,
     key: Key,
-    parts: Parts,
+    division: Division,
     num_live: int,
     lanes: int,
     limits: tuple[ArrayLike, ArrayLike],
@@ -49,7 +49,7 @@ def refine_once(
     claim: Claim | None = None,
 ) -> Outcome:
     """Draw batches of `lanes` until the default error is reached, within `limits` on the draws."""
-    _, nested_error, seen, held, ess, _ = parts
+    _, nested_error, seen, held, ess, _ = division
     density, dtype = first_fit(target.space, num_live, key, seen), held.weights.dtype
     least, most = (jnp.asarray(each, dtype) for each in limits)
     cap = bridge.cap_for(jnp.clip(most, lanes, _USUAL_DRAWS), ess)
@@ -69,7 +69,7 @@ def refine_once(
 
     def draw(state: _Draws) -> _Draws:
         x = density.draw(fold(key, 1 + state.batches), lanes, bridge.SETS)
-        points, log_w, calls = bridge.weighed(target, x, density.log_density(x), parts, claim)
+        points, log_w, calls = bridge.weighed(target, x, density.log_density(x), division, claim)
         weights = bridge.damped(log_w, cap).astype(dtype)
         sums = state.sums + bridge.sums_of(weights, lanes)
         return _Draws(state.batches + 1, sums, state.calls + calls, points, weights)

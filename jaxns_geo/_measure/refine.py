@@ -12,7 +12,7 @@ from .._record import Record
 from . import bridge, checks, densities
 from .claim import Claim
 from .densities import Factored
-from .first_fit import Parts, first_fit
+from .first_fit import Division, first_fit
 from .posterior import HELD_OUT, Posterior
 from .refinement import Refinement
 from .rounds import FIT_POINTS, Rounds, lanes_of
@@ -43,14 +43,14 @@ class Refiner:
 
     def __init__(self, setup: Setup, record: Record, key: Key, claim: Claim | None = None) -> None:
         space, dead = setup.target.space, Posterior.of(record)
-        parts = Parts.of(record, setup.num_live, space.dim, claim)
+        division = Division.of(record, setup.num_live, space.dim, claim)
         dead = dead.unclaimed(claim.kept_of(record))[0] if claim else dead
-        self._key, self._rounds = key, Rounds(setup, parts, dead, claim)
+        self._key, self._rounds = key, Rounds(setup, division, dead, claim)
         self._has_neck = not claim and checks.has_neck(record, space.dim)
 
     @cached_property
     def first(self) -> Density:
-        setup, seen = self._rounds.setup, self._rounds.parts.seen
+        setup, seen = self._rounds.setup, self._rounds.division.seen
         return first_fit(setup.target.space, setup.num_live, self._key, seen)
 
     @cached_property
@@ -60,7 +60,7 @@ class Refiner:
     def refine(self, goal: Goal, tally: Tally, budget: Budget) -> Refinement | None:
         """None if nothing can help, or the budget has no room."""
         rounds = self._rounds
-        target, lanes, parts = rounds.setup.target, lanes_of(rounds.setup), rounds.parts
+        target, lanes, division = rounds.setup.target, lanes_of(rounds.setup), rounds.division
 
         def allowed(wanted: float) -> int:
             # The host may pad each batch of calls.
@@ -68,38 +68,38 @@ class Refiner:
             most = min(wanted + lanes - 1, goal.most - rounds.count, room)
             return 0 if budget.is_out_of_time() else int(max(most, 0) // lanes * lanes)
 
-        if parts.log_z_err == 0 or not (count := allowed(2 * lanes)):
+        if division.log_z_err == 0 or not (count := allowed(2 * lanes)):
             return None
-        known, is_awkward, was_open = 0.0, self._has_neck, self._has_neck
+        known, was_poor, was_open = 0.0, self._has_neck, self._has_neck
         while count:
             key = fold(self._key, 1 + rounds.count)
             rounds.draw(fold(key, 0), self.latest, count, 4 * goal.ess, tally, budget)
             found, wanted = rounds.estimate, self._wanted(goal)
             is_poor = bridge.is_poor(found.spreads[-1], found.covered)
             # After a poor fit, a heavy tail means that the posterior goes on beyond the draws.
-            is_open = is_awkward and bool(bridge.pareto_k(rounds.weights_of(-1)) > _OPEN_TAIL)
-            is_awkward, was_open = is_awkward or is_poor, was_open or is_open
+            is_open = was_poor and bool(bridge.pareto_k(rounds.weights_of(-1)) > _OPEN_TAIL)
+            was_poor, was_open = was_poor or is_poor, was_open or is_open
             is_chased = is_open and rounds.count < _MOST_CHASED * goal.lag
             count = allowed(min(max(wanted, is_chased * rounds.count / 2), _GROWTH * rounds.count))
             saving = min(wanted, goal.most - rounds.count) / (1 + 1 / found.spreads[-1])
             is_worth = known < FIT_POINTS / 4 and saving > _WORTH_A_FIT * tally.calls
             if count and (is_poor or is_chased or is_worth or not known):
-                *points, known = rounds.points_to_fit(is_awkward)
+                *points, known = rounds.points_to_fit(was_poor)
                 inputs = *points, known, self.latest
                 self.latest = densities.fit(target, fold(key, 1), *inputs)  # type: ignore[arg-type]
 
         unseen = 0.0
-        if was_open or (is_awkward and goal.lag > 2):
+        if was_open or (was_poor and goal.lag > 2):
             # So much might show in no nested sample, and chains lag in just such places.
             lag = max(goal.lag, _NECK_LAG * self._has_neck)
-            rarest = lag * HELD_OUT / (bridge.NESTED_WORTH * parts.ess)
+            rarest = lag * HELD_OUT / (bridge.NESTED_WORTH * division.ess)
             unseen = math.hypot(rarest, (1 - found.covered) / 2)
         found = found._replace(from_nested=found.from_nested + unseen**2)
         heaviest = rounds.weights_of(found.shares.argmax())
         fallback, figures = bridge.verdict(
-            found, rounds.count, heaviest, parts.log_z_err, bridge.DISAGREEMENT
+            found, rounds.count, heaviest, division.log_z_err, bridge.DISAGREEMENT
         )
-        estimate = parts.log_z + float(found.shift), found.error
+        estimate = division.log_z + float(found.shift), found.error
         return Refinement.of(
             estimate, (fallback, figures | {"unseen": unseen}), *rounds.posterior()
         )

@@ -18,7 +18,7 @@ from . import bridge
 from .bridge import Estimate, Round
 from .claim import Claim
 from .densities import Factored
-from .first_fit import Parts
+from .first_fit import Division
 from .posterior import Posterior
 
 FIT_POINTS = 4096  # for each 16 dimensions
@@ -47,7 +47,7 @@ class Rounds:
     """After the first `draw`, `estimate` is that of all the rounds so far."""
 
     setup: Setup
-    parts: Parts
+    division: Division
     dead: Posterior  # every row of the record
     claim: Claim | None
     count: int = 0
@@ -58,7 +58,7 @@ class Rounds:
         self, key: Key, density: Factored, count: int, rows: float, tally: Tally, budget: Budget
     ) -> None:
         """One more round, of which at least so many `rows` may be kept."""
-        setup, (_, _, seen, held, ess, _) = self.setup, self.parts
+        setup, (_, _, seen, held, ess, _) = self.setup, self.division
         lanes = lanes_of(setup)
         scale = math.exp(self._shift)  # the mean weight
         cap = scale * bridge.cap_for(self.count + count, ess)
@@ -69,7 +69,7 @@ class Rounds:
         while done < count and not (done and budget.is_out_of_time()):
             size = min(count - done, _BATCH)
             x, log_q = density.draw(fold(key, done), size, lanes)
-            points, log_w, calls = bridge.weighed(setup.target, x, log_q, self.parts, self.claim)
+            points, log_w, calls = bridge.weighed(setup.target, x, log_q, self.division, self.claim)
             tally.add(setup, calls)
             weights = bridge.damped(log_w.astype(float), cap)
             sums, done = sums + bridge.sums_of(weights, lanes), done + size
@@ -99,10 +99,10 @@ class Rounds:
             return True
         x, log_likelihood, log_prior = latest.points
         rows = resample(latest.weights, _CHECKED)
-        log_w = (log_likelihood - self.parts.log_z + log_prior)[rows]
+        log_w = (log_likelihood - self.division.log_z + log_prior)[rows]
         log_w = np.nan_to_num(log_w - earlier.density.log_density(x[:, rows]), nan=np.inf)
         missed = bridge.missed_share(log_w.astype(float), earlier.round.cap).mean()
-        return bool(missed < _allowed(earlier.round.missed, self.parts.held))
+        return bool(missed < _allowed(earlier.round.missed, self.division.held))
 
     def weights_of(self, index: PyTree) -> PyTree:
         """Of one round, padded so that they have a tail."""
@@ -123,7 +123,7 @@ class Rounds:
 
     def points_to_fit(self, is_widened: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         """All that is known: points, their ln(L π / Z) and weights, and their effective number."""
-        (points, _, weights, _), (log_z, _, seen, _, ess, _) = self.posterior(), self.parts
+        (points, _, weights, _), (log_z, _, seen, _, ess, _) = self.posterior(), self.division
         fresh, nested = float(np.nan_to_num(self.estimate.ess)), 2 * float(ess)
         trust = fresh / (fresh + nested)
         weights = np.append(
@@ -134,7 +134,7 @@ class Rounds:
         heights = np.append(points.log_likelihood - log_z + points.log_prior, seen.log_density)
         if is_widened:
             dead = self.dead
-            wider = dead.weights**_FLATTENING * (dead.thread >= self.parts.held.thread.max())
+            wider = dead.weights**_FLATTENING * (dead.thread >= self.division.held.thread.max())
             weights = np.append(weights, _WIDER_SHARE * wider / wider.sum())
             x, heights = np.hstack([x, dead.position]), np.append(heights, dead.log_density)
         size = FIT_POINTS * math.ceil(self.setup.target.space.dim / 16)

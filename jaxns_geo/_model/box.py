@@ -33,11 +33,8 @@ class Box(Tree):
     def opened(self, x: Array) -> Array:
         if self.bounds is None:
             return x
-        xp, (_, _, has_low, has_high), (above, below, _) = (
-            namespace(x),
-            self._sides(),
-            self._gaps(x),
-        )
+        xp, (_, _, has_low, has_high) = namespace(x), self._sides()
+        above, below, _ = self._gaps(x)
         return xp.where(has_low | has_high, xp.log(above / below), x)
 
     def closed(self, y: Array) -> Array:
@@ -65,11 +62,8 @@ class Box(Tree):
         """The gradient of `log_jacobian` along y."""
         if self.bounds is None:
             return 0.0
-        xp, (_, _, has_low, has_high), (above, below, width) = (
-            namespace(x),
-            self._sides(),
-            self._gaps(x),
-        )
+        xp, (_, _, has_low, has_high) = namespace(x), self._sides()
+        above, below, width = self._gaps(x)
         return (xp.where(has_low, below, 0) - xp.where(has_high, above, 0)) / width
 
     def _sides(self) -> tuple[Array, ...]:

@@ -42,7 +42,7 @@ class Checkpoint:
 
     def allows_annealing(self) -> bool:
         """A stored run that took no gradients goes on without them."""
-        return not self.stored or "anneals" in self.stored[0].settings
+        return not self.stored or self.stored[0].anneals
 
     def sized(self, full: Setup, default: Setup) -> Setup:
         """With no `num_live` given, a stored run goes on as it began: light, or in full."""

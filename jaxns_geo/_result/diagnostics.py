@@ -51,7 +51,7 @@ def measure(run: Run) -> Settings:
     figures["rounding_shift"], figures["rounding_spread"] = run.rounding
     figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
     figures["refinement"] = run.refinement.figures if run.refinement else None
-    if "anneals" in run.settings:
+    if run.anneals:
         figures["corrected"] = run.is_corrected
     depth = {"starts": 0, "found": 0, "smallest_basin": 1.0}
     figures["search"] = {name: getattr(run.search, name, none) for name, none in depth.items()}
@@ -62,11 +62,10 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message)] * (run.ending != Status.CONVERGED)
     is_disputed = bool(run.refinement and run.refinement.is_disputed)
     faults = checks.faults(figures, is_disputed)
-    is_replaced = run.found and run.rest(False)[0] < run.estimate[
-        0
-    ] - run.posterior.log_ratio + math.log(checks.LEAST_BEARING)
+    log_z = run.estimate[0] - run.posterior.log_ratio
+    is_replaced = run.found and run.rest(False)[0] < log_z + math.log(checks.LEAST_BEARING)
     # A light descent need only show refinement where the posterior is.
-    is_light = "stands_for" in run.settings or "anneals" in run.settings
+    is_light = "stands_for" in run.settings or run.anneals
     is_replaced = is_replaced or (is_light and _is_covered(figures))
     if is_replaced or "walkers" in run.settings:  # walkers have a test of their own
         del faults[Status.SHORT_CHAINS], faults[Status.INSERTION_ORDER]
@@ -84,7 +83,7 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
 
 def needs_more_points(run: Run) -> bool:
     """Whether a descent with more live points and longer chains might mend a doubtful run."""
-    if "anneals" in run.settings:
+    if run.anneals:
         # No other kernel does better in a funnel's neck, and it might not say so.
         is_funnel = run.refinement and run.refinement.figures["unseen"]
         return not is_funnel and run.ending in (Status.UNSETTLED_CHAINS, Status.MORE_MODES)

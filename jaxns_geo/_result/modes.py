@@ -157,7 +157,7 @@ def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
     weights, is_fresh = posterior.weights * say, ~posterior.is_dead & (posterior.peak < 0)
     if not is_fresh.any():
         return np.sqrt(weights)
-    if "anneals" in run.settings:  # a chain's draws are a clump too, so two stand for them
+    if run.anneals:  # a chain's draws are a clump too, so two stand for them
         rows, chances = np.flatnonzero(is_fresh), np.zeros(len(weights))
         for order in (rows, rows[::-1]):
             chances[order[np.unique(posterior.points.thread[order], return_index=True)[1]]] = 1

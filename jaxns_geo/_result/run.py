@@ -73,6 +73,11 @@ class Run:
         return np.concatenate(self.posterior.apart(self.posterior.weights))
 
     @property
+    def anneals(self) -> bool:
+        """Whether annealing, and not importance sampling, is what refines it."""
+        return "anneals" in self.settings
+
+    @property
     def kept(self) -> np.ndarray | float:
         """The share of each dead point's weight that no found peak claims."""
         return self.found.kept if self.found else 1.0
@@ -174,7 +179,7 @@ class Run:
     @property
     def is_corrected(self) -> bool:
         """Whether annealing, which checks itself, has shown that the descent went wrong."""
-        refined = "anneals" in self.settings and self.refinement
+        refined = self.anneals and self.refinement
         return bool(refined and abs(refined.figures["tension"]) > _CORRECTED)
 
     @cached_property

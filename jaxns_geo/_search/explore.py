@@ -186,8 +186,8 @@ class Explorer:
             dead.compare(known, summits, quiet)
             suspects, chance = starts.suspects(keys[1], climbs)
             hits = climb_from(starts.position[:, suspects], courses.far, keys[2])
-            stranded = dead.stranded(keys[3], usual if self.wants_faint else self._lanes, level)
-            more = climb_from(dead.position[:, stranded], courses.between, keys[4])
+            cut_off = dead.cut_off(keys[3], usual if self.wants_faint else self._lanes, level)
+            more = climb_from(dead.position[:, cut_off], courses.between, keys[4])
             climbed, has_grown = climbed + len(suspects), len(peaks) > before
             quiet = 0 if has_grown else quiet + 1
             is_crowded = chance < _SENSITIVE and hits.max(initial=0) >= _CROWD

@@ -165,7 +165,7 @@ class Peaks:
             new, log_z = jax.tree.map(lambda *p: np.concatenate(p), self.claim[:2], (new, log_z))
         self.claim = Claim(new, log_z, self.rest, float_type().type(self.log_z))
         self.efficiency = np.append(self.efficiency, np.ones(len(rows)))
-        self.neighbour += [self._neighbour(peak) for peak in range(first, len(self))]
+        self.neighbour += list(self._neighbours(np.arange(first, len(self))))
         self._keep(self._is_wanted(first, is_rough=True) & ~self._is_twin(first))
         if len(self) > first:
             self.claim, found = weigh.fit(
@@ -215,18 +215,20 @@ class Peaks:
         assert self.claim
         return np.asarray(self.claim.peaks.components.centre[:, 0, :, 0])
 
-    def _neighbour(self, peak: int) -> np.ndarray:
-        """A good point of the record that no valley parts from the peak, or else its own summit."""
+    def _neighbours(self, peaks: np.ndarray) -> np.ndarray:
+        """For each, a good point of the record that no valley parts from it, or else its summit."""
         assert self.claim
-        posterior, summit = self._posterior, self.summits()[peak]
+        posterior, summits = self._posterior, self.summits()[peaks]
         x: PyTree = posterior.position.T
-        near = np.argsort(taken(self.claim.peaks, [peak]).log_density(x[None])[0])[-_NEAREST:]
-        heights = posterior.log_likelihood + posterior.log_prior
-        rows = np.array([near[heights[near].argmax()], heights.argmax()])
-        own: PyTree = summit[:, None]
-        lower = np.minimum(heights[rows], self.surface.heights(own))
-        dips = self.surface.dips(own, x[:, rows], lower)
-        return x[:, rows[dips.argmin()]] if dips.min() < DEPTH else summit
+        near = taken(self.claim.peaks, peaks).log_density(x[None]).argsort(axis=1)[:, -_NEAREST:]
+        heights, each = posterior.log_likelihood + posterior.log_prior, np.arange(len(peaks))
+        best_near = near[each, heights[near].argmax(axis=1)]
+        rows = np.stack([best_near, np.full(len(peaks), heights.argmax())])
+        own: PyTree = summits.T
+        lower = np.minimum(heights[rows], self.surface.heights(own)).ravel()
+        dips = self.surface.dips(np.tile(own, 2), x[:, rows.ravel()], lower).reshape(2, -1)
+        is_joined = dips.min(axis=0) < DEPTH
+        return np.where(is_joined[:, None], x.T[rows[dips.argmin(axis=0), each]], summits)
 
     def _keep(self, is_kept: np.ndarray) -> None:
         assert self.claim

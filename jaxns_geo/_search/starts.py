@@ -70,11 +70,11 @@ class Starts:
         rows, allowance = self._take(key, counts[self.bins], count)
         return rows, screen.sensitivity(counts, allowance) ** max(self.tries, 1)
 
-    def stranded(self, key: Key, count: int, level: np.ndarray) -> np.ndarray:
+    def cut_off(self, key: Key, count: int, level: np.ndarray) -> np.ndarray:
         """Starts from which the way to the known peaks leads down, evenly over their `level`."""
-        is_stranded = screen.is_downhill(self.bins) & self._is_open
-        crowd = np.bincount(level, is_stranded)[level]
-        return self._take(key, np.where(is_stranded, crowd, screen.FULL), count)[0]
+        is_cut_off = screen.is_downhill(self.bins) & self._is_open
+        crowd = np.bincount(level, is_cut_off)[level]
+        return self._take(key, np.where(is_cut_off, crowd, screen.FULL), count)[0]
 
     def _take(self, key: Key, crowd: np.ndarray, count: int) -> tuple[np.ndarray, float]:
         is_open = self._is_open & (crowd < screen.FULL)

@@ -58,12 +58,8 @@ class _Paths(Move):
 
     def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
         """The next point of the path, which may be the first of a new one."""
-        space, box, start, (normals, uniforms) = (
-            prior.space,
-            prior._box,
-            chains.points,
-            _random.split(key, 2),
-        )
+        space, box, start = prior.space, prior._box, chains.points
+        normals, uniforms = _random.split(key, 2)
         place, y = step % (self.length + 1), box.opened(start.position)
         test, jitter = _random.uniform(uniforms, (2, y.shape[1]))
         velocity = space.tangent(y, _random.normal(normals, y.shape)) * space._is_smooth
@@ -123,11 +119,10 @@ class _Hops(Move):
         test, jitter, choice = _random.uniform(uniforms, (3, x.shape[1]))
         new = _stepped(prior, self.metric, x, self.stride * (0.5 + jitter[None]), normals)
         is_hop = jnp.bool_(True)
-        if len(integers := np.flatnonzero(~space._is_smooth)):
-            row = jnp.asarray(integers)[(choice * len(integers)).astype(np.int32)]
+        if not space._is_smooth.all():
             # One more or less frees an integer on which all the survivors agree.
-            jump = jnp.subtract(*self.pairs.draw(offsets, len(row))) + jnp.sign(jitter - 0.5)[None]
-            is_hop, is_chosen = step % 2 == 0, np.arange(len(x))[:, None] == row[None]
+            jump = jnp.subtract(*self.pairs.draw(offsets, len(test))) + jnp.sign(jitter - 0.5)[None]
+            is_hop, is_chosen = step % 2 == 0, space._one_integer(choice)
             new = jnp.where(is_hop, new, jnp.where(is_chosen, x + jump, x))
         log_u = jnp.log(test) + box.log_jacobian(x) - box.log_jacobian(new)
         return metropolis(prior, chains.points, new, log_u, is_hop)
@@ -164,7 +159,7 @@ class Hamiltonian(ChainKernel):
 
     def planned_calls(self, tuning: _Tuning) -> Array:
         steps = tuning.length.num_steps
-        return (1 + GRADIENT_COST) * (steps + _MOST_PATHS + 1) + 2 * steps
+        return (1 + GRADIENT_COST) * (steps + _MOST_PATHS + 2) + 2 * steps
 
     def advance(
         self, tuning: _Tuning, key: Key, target: Target, survivors: Survivors

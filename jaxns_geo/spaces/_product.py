@@ -65,6 +65,12 @@ class Product:
     def _is_smooth(self) -> np.ndarray:
         return self._rows(lambda factor: factor.is_smooth)
 
+    def _one_integer(self, u: Array) -> Array:
+        """(size, lanes): marks one of the integer coordinates in each lane, by its uniform `u`."""
+        is_integer = ~self._is_smooth
+        chosen = (u * int(is_integer.sum())).astype(np.int32)
+        return is_integer & (is_integer.cumsum(dtype=np.int32)[:, None] == 1 + chosen[None])
+
     @cached_property
     def _num_lines(self) -> int:
         """The coordinates that are real numbers. They come first."""

@@ -32,7 +32,7 @@ from .surface import OutOfBudget, Surface
 _MOST_PARTS = 6
 _NUMBERS, _MOST_USUAL = 3 * 2**19, 2**15  # coordinates of a part's default draws, and those draws
 _NESTED = 16  # samples that are tried beside the summits
-_ENOUGH_FAINT = 2  # once so many strays have proved faint, lower ones are left
+_ENOUGH_FAINT = 2  # once so many modes have proved faint, lower ones are left
 _LEFT = (
     "The search found more modes than it measured. Those that it left are lower than some that "
     "hold next to nothing, but a very broad one could still matter. Narrow the `prior` to check."
@@ -85,30 +85,30 @@ def annealed(
             run, summits = explorer.summits(run, tally, budget, show)
             tops, heights = np.hstack([tops, summits.position]), np.append(heights, summits.height)
             is_doubtful = len(summits.height) > 1
-        if is_doubtful or (refines and parts.are_strays(tops, heights).any()):
+        if is_doubtful or (refines and parts.are_unexplained(tops, heights).any()):
             if not refines:
                 measure_first()
-            run = _with_strays(run, parts, fold(key, 1), tops, aim, refines)
+            run = _with_other_modes(run, parts, fold(key, 1), tops, aim, refines)
     except OutOfBudget as stop:
         return replace(run, ending=stop.args[0])
     return run
 
 
-def _with_strays(
+def _with_other_modes(
     run: Run, parts: Parts, key: Key, summits: PyTree, aim: Callable[[], Aim], refines: bool
 ) -> Run:
     first, box = parts.each[0], parts.runner.target.prior._box
     starts = summits[:, np.arange(LANES) % summits.shape[1]]
     chains, heights = first.released(parts.runner, key, starts)
     is_open, faint = np.ones(LANES, bool), 0
-    while (is_stray := is_open & parts.are_strays(chains.position, heights)).any():
+    while (is_unexplained := is_open & parts.are_unexplained(chains.position, heights)).any():
         if faint == _ENOUGH_FAINT:
             run = replace(run, notes=(*run.notes, _LEFT))
             break
         if len(parts.each) == _MOST_PARTS:
             run = replace(run, ending=Status.MORE_MODES)
             break
-        lane: PyTree = np.where(is_stray, heights, -np.inf).argmax()
+        lane: PyTree = np.where(is_unexplained, heights, -np.inf).argmax()
         floor, seed = parts.log_z + math.log(MATTERS), first.seed(box, chains, lane)
         part = parts.add(fold(key, len(parts.each)), seed, aim()._replace(floor=floor))
         faint += bool(part.annealed.is_below(floor))
