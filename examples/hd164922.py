@@ -4,6 +4,7 @@ The published periods are near 75.8 and 1200 days. Velocities are in m/s, and ea
 instruments has its own offset and jitter. Data: Fulton et al. (2016); see data/README.md.
 
     jaxns-geo run examples/hd164922.py
+    python examples/hd164922.py           also draws the fit, in hd164922.png
 """
 
 from pathlib import Path
@@ -33,10 +34,29 @@ prior = {
 }
 
 
-def log_likelihood(params, time, velocity, error, instrument):
-    residual = velocity - params["offset"][instrument]
+def star_velocity(params, time):
     orbits = (params[name] for name in ("period", "k", "e", "omega", "longitude"))
-    for period, k, e, omega, longitude in zip(*orbits, strict=True):
-        residual -= radial_velocity(2 * jnp.pi / period * time + longitude - omega, k, e, omega)
+    return sum(
+        radial_velocity(2 * jnp.pi / period * time + longitude - omega, k, e, omega)
+        for period, k, e, omega, longitude in zip(*orbits, strict=True)
+    )
+
+
+def log_likelihood(params, time, velocity, error, instrument):
+    residual = velocity - params["offset"][instrument] - star_velocity(params, time)
     variance = error**2 + params["jitter"][instrument] ** 2
     return -0.5 * jnp.sum(residual**2 / variance + jnp.log(2 * jnp.pi * variance))
+
+
+def draw(result):
+    velocity = data["rv_m_s"] - result.mean()["offset"][instrument]
+    times, marks = np.linspace(time.min(), time.max(), 2000), (time, velocity, data["rv_err_m_s"])
+    figure = jg.plot.band(result, star_velocity, times, data=marks)
+    figure.axes[0].set(xlabel="days from the mean epoch", ylabel="radial velocity (m/s)")
+    return figure
+
+
+if __name__ == "__main__":
+    result = jg.sample(log_likelihood, prior, key=0, args=args)
+    print(result)
+    draw(result).savefig("hd164922.png")

@@ -55,17 +55,24 @@ def log_evidence(
 
     Derivatives reach `args`, the values that the likelihood closes over, and the arguments of the
     priors, bounds included. They are posterior means, with a Monte Carlo error of their own.
-    The other arguments are those of `sample`.
 
     Args:
+        log_likelihood, prior, key, args, kernel, num_steps, tolerance, refine: as in `sample`.
+        num_live, batch_size: the same, but the descent is in full unless it takes gradients.
         search: by default there is none, so a mode that the live points miss is lost. With some
             starts, up to four such modes join the evidence, and more give NaN. From 32 dimensions
             on, the default looks for such modes from 64 draws of the prior.
         return_status: return `(log_z, status)`. The status is the code of a `Status`: 1 for a sound
             run. Otherwise `jg.Status(status).message` says what to change.
 
+    Returns:
+        ln Z, as a scalar array.
+
+    Raises:
+        TypeError: for an external likelihood.
+        ValueError: for a wrong argument that isn't traced. A traced one gives NaN.
+
     Example:
-        >>> import jax, jaxns_geo as jg
         >>> def log_z(loc):
         ...     return jg.log_evidence(lambda p: -p["x"] ** 2 / 2, {"x": jg.Normal(loc, 1)}, key=0)
         >>> round(float(jax.grad(log_z)(2.0)), 1)

@@ -97,8 +97,16 @@ def sample(
             By default there is a bar on terminals and in notebooks.
         devices: JAX devices to spread the chains over.
 
+    Returns:
+        A `Result`. Each doubt about it is also raised as a `SamplingWarning`.
+
+    Raises:
+        TypeError: if an argument or the model's output is of the wrong kind.
+        ValueError: if an argument is out of range, the log-likelihood is +inf somewhere or
+            finite nowhere, or the checkpoint is of another run.
+        MemoryError: if a batch of calls doesn't fit. Lower `batch_size`.
+
     Example:
-        >>> import jaxns_geo as jg
         >>> result = jg.sample(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
         >>> round(result.log_z, 1)
         -2.1

@@ -52,9 +52,11 @@ def sample_many(
     """One run for each entry along the leading axis of `args`, as a sequence of results.
 
     A data set with no evidence gets an unconverged result whose `log_z` is NaN. One warning names
-    the data sets that have warnings of their own. The other arguments are those of `sample`.
+    the data sets that have warnings of their own.
 
     Args:
+        log_likelihood, prior, key, kernel, num_steps, tolerance, refine, derived: as in `sample`.
+        batch_size, progress: the same. A `progress` function gets `num_calls`, `finished`, `total`.
         args: arrays, or pytrees of them, with one leading length. Scalars are shared by all runs.
         num_live: for each run. The default is smaller than that of `sample`.
         search: for each run. By default there is none, so a mode that the live points miss is lost.
@@ -63,8 +65,14 @@ def sample_many(
         checkpoint: a file that keeps the finished runs. The rest start again when it is resumed.
         devices: JAX devices to spread the runs over.
 
+    Returns:
+        A sequence of `Result`, each made when it is asked for.
+
+    Raises:
+        TypeError: for an external likelihood, or under `jit`, `vmap` or `grad`.
+        ValueError: if the arrays of `args` differ in length.
+
     Example:
-        >>> import numpy as np, jaxns_geo as jg
         >>> def log_likelihood(params, datum):
         ...     return -((params["x"] - datum) ** 2) / 2
         >>> data = np.array([0.0, 2.0])

@@ -4,14 +4,21 @@ import enum
 
 
 class SamplingWarning(UserWarning):
-    """A doubt about a run. The same text is kept in `result.warnings`."""
+    """A doubt about a run. The same text is kept in `result.warnings`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jg.SamplingWarning):
+        ...     cut = jg.sample(log_likelihood, prior, key=0, max_calls=10)
+        >>> cut.converged
+        False
+    """
 
 
 class Status(enum.IntEnum):
     """Whether a run has ended, and why. Each member's `message` says what to change.
 
     Example:
-        >>> import jaxns_geo as jg
         >>> jg.Status(1).name
         'CONVERGED'
     """

@@ -43,10 +43,19 @@ def init(
     tolerance: float = TOLERANCE,
     batch_size: int | None = None,
 ) -> State:
-    """The first state of a run. It is pure, and its arguments are those of `sample`.
+    """The first state of a run. It is pure.
+
+    Args:
+        log_likelihood, prior, key, args: as in `sample`.
+        num_live, kernel, num_steps, tolerance, batch_size: the same.
+
+    Returns:
+        A `State`.
+
+    Raises:
+        TypeError: for an external likelihood.
 
     Example:
-        >>> import jax, jaxns_geo as jg
         >>> state = jg.init(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
         >>> state, deaths = jax.lax.scan(lambda s, _: jg.step(s), state, length=20)
         >>> bool(state.done)
@@ -66,7 +75,22 @@ def _init(*inputs: PyTree) -> State:
 
 @jax.jit
 def step(state: State) -> tuple[State, Deaths]:
-    """One iteration, pure and of fixed shape. A state that is `done` comes back unchanged."""
+    """One iteration, pure and of fixed shape. A state that is `done` comes back unchanged.
+
+    Args:
+        state: from `init` or an earlier step.
+
+    Returns:
+        The next `State`, and the deaths. Those have `samples`, `log_likelihood`,
+        `log_likelihood_birth` and `log_weights`, for half of the live points. The weights of
+        all steps sum to the evidence of the dead points.
+
+    Example:
+        >>> state = jg.init(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
+        >>> state, deaths = jg.step(state)
+        >>> int(state.iteration), list(deaths.samples)
+        (1, ['x'])
+    """
     lower = state._live.take(slice(state._lanes))
     lowest = jnp.finfo(lower.count.dtype).min
     levels = (lower.log_likelihood, lower.log_birth)

@@ -35,7 +35,19 @@ _TURN = 2 * math.pi
 
 
 def wrap(angle: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Array:
-    """Shift `angle` by whole periods into `[low, high)`. An angle already there is unchanged."""
+    """Shift angles by whole periods. One that is already in range is unchanged.
+
+    Args:
+        angle: in any unit.
+        low, high: the ends of the period.
+
+    Returns:
+        The angle in `[low, high)`.
+
+    Example:
+        >>> round(float(jg.geometry.wrap(370, 0, 360)), 2)
+        10.0
+    """
     angle = _real(angle)
     wrapped = low + jnp.mod(angle - low, jnp.subtract(high, low))
     # An angle just below `low` rounds to `high` itself. Move it to `low`, keeping its derivative.
@@ -44,28 +56,78 @@ def wrap(angle: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Arr
 
 
 def circle_to_vector(angle: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Array:
-    """The point `(..., 2)` of the unit circle for an angle in `[low, high)`; `low` is (1, 0)."""
+    """Angles as points of the unit circle.
+
+    Args:
+        angle: in any unit.
+        low, high: the ends of the period. `low` is at (1, 0).
+
+    Returns:
+        Vectors, `(..., 2)`.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.circle_to_vector(60, 0, 360)]
+        [0.5, 0.87]
+    """
     phase = (_real(angle) - low) * (_TURN / jnp.subtract(high, low))
     return jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=-1)
 
 
 def vector_to_circle(vector: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN) -> Array:
-    """The angle in `[low, high)` of a vector `(..., 2)` of any length; `low` for a zero vector."""
+    """The inverse of `circle_to_vector`.
+
+    Args:
+        vector: `(..., 2)`, of any length.
+        low, high: the ends of the period.
+
+    Returns:
+        The angle in `[low, high)`. A zero vector gives `low`.
+
+    Raises:
+        ValueError: if the last axis has another length.
+
+    Example:
+        >>> round(float(jg.geometry.vector_to_circle([0, -2], 0, 360)), 2)
+        270.0
+    """
     x, y = _components(vector, 2)
     return wrap(low + _arctan2(y, x) * (jnp.subtract(high, low) / _TURN), low, high)
 
 
 def angles_to_vector(azimuth: ArrayLike, polar: ArrayLike) -> Array:
-    """The unit vector `(..., 3)` at `polar` from the z axis, and `azimuth` from x towards y."""
+    """Directions from their angles, in radians.
+
+    Args:
+        azimuth: from x towards y.
+        polar: from the z axis.
+
+    Returns:
+        Unit vectors, `(..., 3)`.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.angles_to_vector(0, np.pi / 6)]
+        [0.5, 0.0, 0.87]
+    """
     azimuth, polar = jnp.broadcast_arrays(_real(azimuth), _real(polar))
     radius = jnp.sin(polar)
     return jnp.stack([radius * jnp.cos(azimuth), radius * jnp.sin(azimuth), jnp.cos(polar)], -1)
 
 
 def vector_to_angles(vector: ArrayLike) -> tuple[Array, Array]:
-    """The azimuth in `[0, 2π)` and polar angle in `[0, π]` of a vector `(..., 3)` of any length.
+    """The inverse of `angles_to_vector`.
 
-    The azimuth of a pole is zero.
+    Args:
+        vector: `(..., 3)`, of any length.
+
+    Returns:
+        The azimuth in `[0, 2π)`, which is zero at a pole, and the polar angle in `[0, π]`.
+
+    Raises:
+        ValueError: if the last axis has another length.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.vector_to_angles([0, 1, 1])]
+        [1.57, 0.79]
     """
     x, y, z = _components(vector, 3)
     return wrap(_arctan2(y, x)), _arctan2(_norm(jnp.stack([x, y], axis=-1)), z)
@@ -74,9 +136,22 @@ def vector_to_angles(vector: ArrayLike) -> tuple[Array, Array]:
 def torus_to_vector(
     angles: ArrayLike, major_radius: ArrayLike = 2.0, minor_radius: ArrayLike = 1.0
 ) -> Array:
-    """Embed pairs of angles `(..., 2)` as points `(..., 3)` of a ring torus about the z axis.
+    """Pairs of angles as points of a ring torus about the z axis.
 
-    The first angle goes around the axis, and the second around the tube, from its outer equator.
+    Args:
+        angles: `(..., 2)`. The first goes round the axis, and the second round the tube, from
+            its outer equator.
+        major_radius, minor_radius: of the ring, and of its tube.
+
+    Returns:
+        Points, `(..., 3)`.
+
+    Raises:
+        ValueError: if the last axis has another length.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.torus_to_vector([0, 0])]
+        [3.0, 0.0, 0.0]
     """
     toroidal, poloidal = _components(angles, 2)
     radius = major_radius + minor_radius * jnp.cos(poloidal)
@@ -85,9 +160,21 @@ def torus_to_vector(
 
 
 def vector_to_torus(vector: ArrayLike, major_radius: ArrayLike = 2.0) -> Array:
-    """The angles `(..., 2)` of the torus point nearest to `vector`; inverts `torus_to_vector`.
+    """The inverse of `torus_to_vector`, whatever the minor radius.
 
-    The nearest point has the same angles whatever the minor radius.
+    Args:
+        vector: `(..., 3)`.
+        major_radius: of the ring.
+
+    Returns:
+        The angles of the nearest point of the torus, `(..., 2)`.
+
+    Raises:
+        ValueError: if the last axis has another length.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.vector_to_torus([2, 0, 1])]
+        [0.0, 1.57]
     """
     x, y, z = _components(vector, 3)
     outward = _norm(jnp.stack([x, y], axis=-1)) - major_radius
@@ -95,7 +182,21 @@ def vector_to_torus(vector: ArrayLike, major_radius: ArrayLike = 2.0) -> Array:
 
 
 def quaternion_to_matrix(quaternion: ArrayLike) -> Array:
-    """The rotation matrix `(..., 3, 3)` of a nonzero quaternion `(w, x, y, z)` of any length."""
+    """Rotation matrices from quaternions.
+
+    Args:
+        quaternion: `(w, x, y, z)`, of any length but zero.
+
+    Returns:
+        Matrices, `(..., 3, 3)`.
+
+    Raises:
+        ValueError: if the last axis has another length.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.quaternion_to_matrix([1, 0, 0, 1])[0]]
+        [0.0, -1.0, 0.0]
+    """
     w, x, y, z = _components(quaternion, 4)
     s = 2 / (w * w + x * x + y * y + z * z)
     return _matrix(
@@ -106,9 +207,22 @@ def quaternion_to_matrix(quaternion: ArrayLike) -> Array:
 
 
 def matrix_to_quaternion(matrix: ArrayLike) -> Array:
-    """The unit quaternion `(w, x, y, z)`, with `w >= 0`, of a rotation matrix `(..., 3, 3)`.
+    """The inverse of `quaternion_to_matrix`.
 
     Each row of q qᵀ is a multiple of q; the largest loses no precision (Shepperd, 1978).
+
+    Args:
+        matrix: `(..., 3, 3)`.
+
+    Returns:
+        The unit quaternion `(w, x, y, z)`, with `w >= 0`.
+
+    Raises:
+        ValueError: unless the last two axes are 3 × 3.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.matrix_to_quaternion(np.eye(3))]
+        [1.0, 0.0, 0.0, 0.0]
     """
     outer = _quaternion_outer(_rotations(matrix))
     largest = jnp.argmax(jnp.diagonal(outer, axis1=-2, axis2=-1), axis=-1)
@@ -119,23 +233,59 @@ def matrix_to_quaternion(matrix: ArrayLike) -> Array:
 def circle_distance(
     a: ArrayLike, b: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = _TURN
 ) -> Array:
-    """The shorter arc between two angles, in their own units: at most `(high - low) / 2`."""
+    """The shorter arc between two angles.
+
+    Args:
+        a, b: the angles.
+        low, high: the ends of the period.
+
+    Returns:
+        The arc in their own unit, which is at most half of the period.
+
+    Example:
+        >>> round(float(jg.geometry.circle_distance(350, 10, 0, 360)), 2)
+        20.0
+    """
     period = jnp.subtract(high, low)
     difference = _real(a) - _real(b)
     return jnp.abs(difference - period * jnp.round(difference / period))
 
 
 def sphere_distance(a: ArrayLike, b: ArrayLike) -> Array:
-    """The angle in `[0, π]` between unit vectors of any dimension.
+    """The angle between unit vectors of any dimension.
 
-    Kahan's (2006) 2 atan2(|a - b|, |a + b|) keeps the digits that arccos loses near 0 and π.
+    Kahan's (2006) `2 atan2(|a - b|, |a + b|)` keeps the digits that arccos loses near 0 and π.
+
+    Args:
+        a, b: the vectors.
+
+    Returns:
+        The angle in `[0, π]`.
+
+    Example:
+        >>> round(float(jg.geometry.sphere_distance([1, 0, 0], [0, 1, 0])), 2)
+        1.57
     """
     a, b = jnp.broadcast_arrays(_real(a), _real(b))
     return 2 * _arctan2(_norm(a - b), _norm(a + b))
 
 
 def rotation_distance(a: ArrayLike, b: ArrayLike) -> Array:
-    """The angle in `[0, π]` of the rotation that carries the matrix `a` to the matrix `b`."""
+    """The angle of the rotation that carries one matrix to another.
+
+    Args:
+        a, b: `(..., 3, 3)`.
+
+    Returns:
+        The angle in `[0, π]`.
+
+    Raises:
+        ValueError: unless the last two axes are 3 × 3.
+
+    Example:
+        >>> round(float(jg.geometry.rotation_distance(np.eye(3), np.diag([1, -1, -1]))), 2)
+        3.14
+    """
     a, b = jnp.broadcast_arrays(_rotations(a), _rotations(b))
     # The rows' cross products sum to 2 sin θ times the axis. Using b - a keeps a small θ accurate.
     twice_sine = _norm(jnp.sum(jnp.cross(a, b - a), axis=-2))
@@ -149,25 +299,64 @@ def circle_mean(
     low: ArrayLike = 0.0,
     high: ArrayLike = _TURN,
 ) -> Array:
-    """The mean direction over the leading axis, in `[low, high)` (Mardia & Jupp, 2000).
+    """The mean of angles (Mardia & Jupp, 2000).
 
-    `weights` has one entry for each angle along that axis, and need not sum to one.
+    Args:
+        angles: along the leading axis.
+        weights: one for each. They need not sum to one.
+        low, high: the ends of the period.
+
+    Returns:
+        The angle of their resultant, in `[low, high)`.
+
+    Raises:
+        ValueError: if `weights` has another length.
+
+    Example:
+        >>> round(float(jg.geometry.circle_mean([350, 30], low=0, high=360)), 2)
+        10.0
     """
     return vector_to_circle(_average(circle_to_vector(angles, low, high), weights), low, high)
 
 
 def sphere_mean(vectors: ArrayLike, weights: ArrayLike | None = None) -> Array:
-    """The direction of the resultant of unit vectors, over the leading axis.
+    """The mean of directions.
 
-    Vectors that cancel exactly have no mean direction; they give the first coordinate axis.
+    Args:
+        vectors: unit vectors, along the leading axis.
+        weights: one for each. They need not sum to one.
+
+    Returns:
+        The direction of their resultant, or the first axis if they cancel exactly.
+
+    Raises:
+        ValueError: if `weights` has another length.
+
+    Example:
+        >>> [round(float(x), 2) for x in jg.geometry.sphere_mean([[1, 0], [0, 1]], [3, 4])]
+        [0.6, 0.8]
     """
     return _unit(_average(_real(vectors), weights))
 
 
 def rotation_mean(matrices: ArrayLike, weights: ArrayLike | None = None) -> Array:
-    """The rotation nearest to `matrices` in mean squared Frobenius norm, over the leading axis.
+    """The mean of rotations.
 
     Its quaternion is the leading eigenvector of the mean of q qᵀ (Markley et al., 2007).
+
+    Args:
+        matrices: along the leading axis.
+        weights: one for each. They need not sum to one.
+
+    Returns:
+        The matrix that is nearest to them in mean squared Frobenius norm.
+
+    Raises:
+        ValueError: unless they are 3 × 3, and `weights` has their length.
+
+    Example:
+        >>> round(float(jg.geometry.rotation_mean([np.eye(3)] * 2).trace()), 2)
+        3.0
     """
     outer = _quaternion_outer(_average(_rotations(matrices), weights))
     return quaternion_to_matrix(_leading_eigenvector(outer))

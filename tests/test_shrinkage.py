@@ -6,8 +6,8 @@ import jax
 import pytest
 
 import jaxns_geo as jg
-from bench import shrinkage
 from jaxns_geo.kernels import Kernel, Move, Points, Proposal, Report
+from tests import shrinkage
 
 PROBLEM = shrinkage.pyramid(3)
 

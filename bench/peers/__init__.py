@@ -1,7 +1,7 @@
-"""One adapter for each sampler in the speed benchmark.
+"""One adapter for each sampler.
 
 An adapter's `prepare(problem, **settings)` returns `run(seed) -> Estimate`. It imports its sampler,
-so it is loaded only in that sampler's environment.
+so it is loaded only where that is installed.
 """
 
 from typing import NamedTuple
@@ -13,27 +13,21 @@ class Estimate(NamedTuple):
     log_z: float
     log_z_err: float
     calls: int
+    result: object = None  # for the adapter's `details`
 
 
 class Sampler(NamedTuple):
-    """Where a sampler's adapter is, and where it runs."""
-
     adapter: str
+    module: str
     distribution: str
-    environment: str | None  # None is the interpreter that runs the benchmark
-    grid: tuple[dict, ...] = ()  # settings to choose among, for a sampler that has no defaults
 
-
-_BLACKJAX_GRID = (
-    *({"variant": "nss", "sweeps": sweeps} for sweeps in (1, 2, 4)),
-    *({"variant": "nsswig", "sweeps": sweeps} for sweeps in (1, 3)),
-)
 
 SAMPLERS = {
-    "jaxns-geo": Sampler("ours", "jaxns-geo", None),
-    "blackjax": Sampler("blackjax", "blackjax", "peers", _BLACKJAX_GRID),
-    "jaxns": Sampler("jaxns", "jaxns", "jaxns"),
-    "nautilus": Sampler("nautilus", "nautilus-sampler", "peers"),
-    "dynesty": Sampler("dynesty", "dynesty", "peers"),
-    "ultranest": Sampler("ultranest", "ultranest", "peers"),
+    "jaxns-geo": Sampler("ours", "jaxns_geo", "jaxns-geo"),
+    "BlackJAX": Sampler("blackjax", "blackjax", "blackjax"),
+    "SMC": Sampler("smc", "blackjax", "blackjax"),
+    "JAXNS": Sampler("jaxns", "jaxns", "jaxns"),
+    "nautilus": Sampler("nautilus", "nautilus", "nautilus-sampler"),
+    "dynesty": Sampler("dynesty", "dynesty", "dynesty"),
+    "UltraNest": Sampler("ultranest", "ultranest", "ultranest"),
 }

@@ -1,36 +1,59 @@
-"""jaxns-geo itself, and the limit that its likelihood calls set on it."""
-
-import timeit
+"""jaxns-geo itself."""
 
 import jax
+import numpy as np
 
 import jaxns_geo as jg
 from bench.peers import Estimate
 
+_WIDTH = 64  # of the one program that stands for a likelihood outside JAX
 
-def prepare(problem, **settings):
-    """`settings` are arguments of `sample`."""
-    options = {"args": problem.args, "progress": False, **problem.options, **settings}
+
+def prepare(problem, external=False, float32=False, gradients=True, edits=False, **settings):
+    """`settings` are arguments of `sample`. With `edits`, each run has another likelihood."""
+    options = {"progress": False, **problem.options, **settings}
+    options |= {} if gradients else {"kernel": jg.kernels.Auto()}
+    model = (_external(problem), ()) if external else (problem.log_likelihood, problem.args)
 
     def run(seed):
-        result = jg.sample(problem.log_likelihood, problem.prior, key=seed, **options)
-        return Estimate(result.log_z, result.log_z_err, result.num_calls)
+        log_likelihood, args = model
+        factor = 1 + 1e-12 * (seed % 1000)
+        edited = (lambda *inputs: factor * log_likelihood(*inputs)) if edits else log_likelihood
+        with jax.enable_x64(not float32):
+            result = jg.sample(edited, problem.prior, key=seed, args=args, **options)
+        return Estimate(result.log_z, result.log_z_err, result.num_calls, result)
 
     return run
 
 
-def bare_time_per_call(problem, batch_size=500, num_batches=32):
-    """Seconds for one likelihood call, when compiled batches run with no sampler between them."""
+def _external(problem):
+    batched = jax.jit(jax.vmap(lambda params: problem.log_likelihood(params, *problem.args)))
 
-    def draw(key):
-        keys = jax.random.split(key, len(problem.prior))
-        return {name: p.draw(k) for (name, p), k in zip(problem.prior.items(), keys, strict=True)}
+    def log_likelihood(params):
+        count = len(jax.tree.leaves(params)[0])
+        rows = np.arange(count + -count % _WIDTH).reshape(-1, _WIDTH) % count
+        values = [batched(jax.tree.map(lambda x, some=some: x[some], params)) for some in rows]
+        return np.concatenate(values)[:count]
 
-    @jax.jit
-    def evaluate(batches, args):
-        return jax.lax.map(jax.vmap(lambda point: problem.log_likelihood(point, *args)), batches)
+    return jg.external(log_likelihood, vectorized=True)
 
-    keys = jax.random.split(jax.random.key(0), (num_batches, batch_size))
-    inputs = jax.jit(jax.vmap(jax.vmap(draw)))(keys), jax.device_put(problem.args)
-    times = timeit.repeat(lambda: evaluate(*inputs).block_until_ready(), number=1, repeat=6)
-    return min(times) / keys.size
+
+def details(problem, result, has_modes):
+    names = "log_z_nested", "log_z_nested_err", "ess", "information", "converged", "warnings"
+    found = {name: getattr(result, name) for name in names}
+    found["corrected"] = result.diagnostics.get("corrected", False)
+    if has_modes and problem.mode_log_z:
+        found |= {"modes": len(problem.mode_log_z), "mode_pulls": mode_pulls(problem, result)}
+    return found
+
+
+def mode_pulls(problem, result):
+    """The pull of each mode's local evidence, or None if the number of modes is wrong.
+
+    Modes are matched to the truth by rank, which flatters modes of equal evidence a little.
+    """
+    if len(result.modes) != len(problem.mode_log_z):
+        return None
+    errors = np.hypot([mode.log_z_err for mode in result.modes], problem.log_z_err)
+    misses = np.subtract([mode.log_z for mode in result.modes], problem.mode_log_z)
+    return (misses / errors).tolist()

@@ -6,14 +6,17 @@ Example:
     error = result.log_z - problem.log_z
 """
 
+import os
 import re
 from functools import cache, partial
+from pathlib import Path
 
 from bench.problems import (
     awkward,
     correlated,
     directional,
-    held_out,
+    family,
+    further,
     hidden,
     many,
     peaks,
@@ -28,7 +31,7 @@ from bench.problems.shapes import lighthouse
 __all__ = [
     "AWKWARD",
     "CALIBRATION",
-    "HELD_OUT",
+    "FURTHER",
     "HIDDEN",
     "MANY",
     "REAL",
@@ -38,6 +41,8 @@ __all__ = [
     "get",
     "lighthouse",
 ]
+
+DATA = "JAXNS_GEO_BENCH_DATA"  # the variable that names the folder of data that we don't ship
 
 _SYNTHETIC = {
     "torus6": directional.torus6,
@@ -94,6 +99,7 @@ _OTHERS = {
     "edges": awkward.edges,
     "wells": awkward.wells,
     "log_gamma10": awkward.log_gamma,
+    "ionosphere35": lambda: many.ionosphere(Path(os.environ[DATA]) / "ionosphere.csv"),
 }
 _ANY_SIZE = {
     "shells": peaks.shells,
@@ -106,16 +112,17 @@ _ANY_SIZE = {
     "independent": many.independent,
     "skewed": many.skewed,
     "heavy": many.heavy,
+    "member": family.as_problem,
 }
 
-MANY = ("xy128", "frames50", "schools200", "centred200", "skewed300", "heavy300")
+MANY = ("ionosphere35", "xy128", "frames50", "schools200", "centred200", "skewed300", "heavy300")
 MANY += ("regression500", "field1000")
 SPEED = ("torus6", "eggbox", "flower6", "shells10", "corr16")
 AWKWARD = ("lattice", "edges", "wells", "rosenbrock8")
 REAL = tuple(real.REFERENCES)
 CALIBRATION = tuple(_SYNTHETIC)
 HIDDEN = tuple(_HIDDEN)
-HELD_OUT = tuple(held_out.BUILDERS)
+FURTHER = tuple(further.BUILDERS)
 
 
 @cache
@@ -126,12 +133,14 @@ def get(name: str) -> Problem:
     """
     if builder := (_SYNTHETIC | _HIDDEN | _OTHERS).get(name):
         return builder()
-    if name in HELD_OUT:
-        return held_out.BUILDERS[name]()
+    if name in FURTHER:
+        return further.BUILDERS[name]()
     if name in REAL:
         return real.real(name)
+    if match := re.fullmatch(r"eprv3_(\d)_(\d)(_broad)?", name):
+        return eprv3(Path(os.environ[DATA]) / "eprv3", int(match[1]), int(match[2]), bool(match[3]))
     if (match := re.fullmatch(r"([a-z]+)([1-9]\d*)", name)) and match[1] in _ANY_SIZE:
         return _ANY_SIZE[match[1]](int(match[2]))
     sized = tuple(f"{kind}<N>" for kind in _ANY_SIZE)
-    known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + HELD_OUT + REAL + sized)
+    known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + FURTHER + REAL + sized)
     raise ValueError(f"There is no problem named {name!r}. Choose one of: {known}.")

@@ -15,6 +15,7 @@ from jax.scipy.special import logsumexp
 from scipy import special
 
 import jaxns_geo as jg
+from bench.problems.problem import Problem
 
 # (lines, circles, spheres). Problems of one shape share their compiled programs.
 SHAPES = [(2, 0, 0), (1, 2, 0), (4, 0, 0), (0, 2, 2), (8, 0, 0), (6, 2, 2), (16, 0, 0), (30, 0, 0)]
@@ -114,3 +115,10 @@ def terms_at(samples, args):
 
 
 _terms = jax.jit(jax.vmap(lambda params, args: log_terms(params, *args), (0, None)))
+
+
+def as_problem(index):
+    found = member(index)
+    return Problem(
+        f"member{index}", log_likelihood, found.prior, found.log_z, found.args, dim=found.dim
+    )

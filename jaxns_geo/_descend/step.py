@@ -35,6 +35,11 @@ class State(Tree):
         status: why it has ended, as the code of a `Status`.
         iteration: the number of steps taken.
         num_calls: the likelihood calls so far, as a float.
+
+    Example:
+        >>> state = jg.init(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
+        >>> jg.Status(int(state.status)).name
+        'RUNNING'
     """
 
     static = ("_kernel",)

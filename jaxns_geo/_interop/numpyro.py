@@ -33,8 +33,21 @@ def from_numpyro(
     Latent sites make the prior, and observed sites and factors make the likelihood. Deterministic
     sites are added to the samples. Needs the `numpyro` extra.
 
+    Args:
+        model: a NumPyro model.
+        *args: its arguments.
+        **kwargs: those by keyword.
+
+    Returns:
+        The first two arguments of `sample` or `log_evidence`.
+
+    Raises:
+        ValueError: if the model has no evidence, as with an improper prior or a subsampled
+            plate.
+        ImportError: without NumPyro.
+
     Example:
-        >>> import numpyro, numpyro.distributions as dist, jaxns_geo as jg
+        >>> import numpyro, numpyro.distributions as dist
         >>> def model(y):
         ...     numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
         >>> log_likelihood, prior = jg.from_numpyro(model, 0.5)

@@ -41,8 +41,15 @@ def from_unit_cube(
         vectorized: whether both functions take (points, ndim) arrays.
         executor: a `concurrent.futures` executor, whose workers call both functions.
 
+    Returns:
+        The first two arguments of `sample`.
+
+    Raises:
+        TypeError: unless the first two are functions.
+        ValueError: unless `ndim` is a positive integer, with that many different `names` at
+            least.
+
     Example:
-        >>> import jaxns_geo as jg
         >>> model = jg.from_unit_cube(lambda x: -abs(x[0]), lambda u: 20 * u - 10, 1, names=["a"])
         >>> round(jg.sample(*model, key=0).log_z, 1)
         -2.3

@@ -34,8 +34,14 @@ def external(
         executor: a `concurrent.futures` executor to spread the calls over, such as a process
             pool or Dask's `client.get_executor()`.
 
+    Returns:
+        What to pass to `sample` as the log-likelihood.
+
+    Raises:
+        TypeError: unless `fn` is a function, and `executor` has `submit`.
+
     Example:
-        >>> import math, jaxns_geo as jg
+        >>> import math
         >>> log_likelihood = jg.external(lambda p: -math.fabs(p["x"]))
         >>> round(jg.sample(log_likelihood, {"x": jg.Uniform(-10, 10)}, key=0).log_z, 1)
         -2.3

@@ -34,7 +34,16 @@ _NOT_TRACEABLE = (
 
 
 class Model(NamedTuple):
-    """One entry of a model file's `models`."""
+    """One entry of a model file's `models`.
+
+    Args:
+        log_likelihood, prior, args, derived: as in `sample`.
+
+    Example:
+        >>> model = jg.Model(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)})
+        >>> round(jg.sample(**model._asdict(), key=0).log_z, 1)
+        -2.1
+    """
 
     log_likelihood: LogLikelihood
     prior: PriorDict

@@ -31,11 +31,20 @@ _PRIOR_WIDTH = 2048  # points in each of the host's calls of the prior
 
 
 class Points(NamedTuple):
-    """Points of the prior, one in each lane."""
+    """Points of the prior, one in each lane.
 
-    position: Array  # (size, lanes)
-    log_likelihood: Array  # (lanes,)
-    log_prior: Array  # (lanes,)
+    Args:
+        position: (size, lanes), in the prior's coordinates.
+        log_likelihood, log_prior: (lanes,).
+
+    Example:
+        >>> jg.kernels.Points(np.zeros((3, 8)), np.zeros(8), np.zeros(8)).position.shape
+        (3, 8)
+    """
+
+    position: Array
+    log_likelihood: Array
+    log_prior: Array
 
 
 class Calls(NamedTuple):
@@ -75,12 +84,23 @@ class BatchedPrior(Tree):
 
 
 class Proposal(NamedTuple):
-    """Where a step wants ln L. Every lane must hold a point of the prior, active or not."""
+    """Where a step wants ln L. Every lane must hold a point of the prior, active or not.
 
-    position: Array  # (size, lanes)
-    log_prior: Array  # (lanes,)
-    active: Array  # (lanes,): the others are told the lowest ln L, and may cost no call
-    notes: PyTree = ()  # for `accept`
+    Args:
+        position: (size, lanes).
+        log_prior: (lanes,).
+        active: (lanes,). The others are told the lowest ln L, and may cost no call.
+        notes: anything, for `accept`.
+
+    Example:
+        >>> jg.kernels.Proposal(np.zeros((3, 8)), np.zeros(8), np.ones(8, bool)).notes
+        ()
+    """
+
+    position: Array
+    log_prior: Array
+    active: Array
+    notes: PyTree = ()
 
 
 class Move(Tree, abc.ABC):
@@ -88,6 +108,17 @@ class Move(Tree, abc.ABC):
 
     Its attributes are arrays that stay fixed while it runs, among them `num_steps`. `chains` is
     any pytree. Both methods are compiled, and should have no loop or branch.
+
+    Example:
+        >>> class Redraw(jg.kernels.Move):
+        ...     num_steps = 1
+        ...     def propose(self, points, step, key, prior):
+        ...         x = prior.draw(key, len(points.log_prior))
+        ...         return jg.kernels.Proposal(x, prior.log_density(x), jnp.ones(x.shape[1], bool))
+        ...     def accept(self, points, step, proposal, log_likelihood):
+        ...         return jg.kernels.Points(proposal.position, log_likelihood, proposal.log_prior)
+        >>> Redraw().is_running(None, step=0)
+        True
     """
 
     num_steps: Array

@@ -18,7 +18,19 @@ from .base import LOG_TAU, Domain, Prior, bounds, broadcast
 
 
 class Circle(Prior):
-    """A uniform angle in [low, high), whose ends are joined."""
+    """A uniform angle in [low, high), whose ends are joined.
+
+    Args:
+        low, high: the ends, in any unit.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `low` is below `high`.
+
+    Example:
+        >>> bool(0 <= jg.Circle(0, 360).draw(0) < 360)
+        True
+    """
 
     low: Array
     high: Array
@@ -58,7 +70,19 @@ class Circle(Prior):
 
 
 class Torus(Circle):
-    """`n` uniform angles in [0, 2π)."""
+    """`n` uniform angles in [0, 2π).
+
+    Args:
+        n: the number of angles.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `n` is a positive integer.
+
+    Example:
+        >>> jg.Torus(3).draw(0).shape
+        (3,)
+    """
 
     def __init__(self, n: int, *, shape: Shape | int = ()) -> None:
         self._require(is_count(n), "n must be a positive integer", n=n)
@@ -66,7 +90,20 @@ class Torus(Circle):
 
 
 class VonMises(Circle):
-    """An angle in [0, 2π) with density proportional to exp(concentration cos(angle - loc))."""
+    """An angle in [0, 2π) with density proportional to exp(concentration cos(angle - loc)).
+
+    Args:
+        loc: the mean angle, in radians.
+        concentration: about one over the variance, if it is large.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: if `concentration` is below 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.VonMises(0, 1).log_prob(0.0))), 3)
+        0.342
+    """
 
     loc: Array
     concentration: Array
@@ -92,7 +129,19 @@ class VonMises(Circle):
 
 
 class Sphere(Prior):
-    """A uniform unit vector with `dim + 1` entries. Its density is per unit area."""
+    """A uniform unit vector with `dim + 1` entries. Its density is per unit area.
+
+    Args:
+        dim: the degrees of freedom. It is 2 for a direction in space.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `dim` is a positive integer.
+
+    Example:
+        >>> round(float(jnp.linalg.norm(jg.Sphere().draw(0))), 3)
+        1.0
+    """
 
     static = ("shape", "dim")
 
@@ -119,7 +168,20 @@ class Sphere(Prior):
 
 
 class VonMisesFisher(Sphere):
-    """A unit vector with density proportional to exp(concentration direction · vector)."""
+    """A unit vector with density proportional to exp(concentration direction · vector).
+
+    Args:
+        direction: the mean, as a vector of any length.
+        concentration: about one over the variance along each axis, if it is large.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: if `direction` is zero, or `concentration` is below 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.VonMisesFisher([0, 0, 1], 10).log_prob([0, 0, 1]))), 3)
+        1.592
+    """
 
     def __init__(
         self, direction: ArrayLike, concentration: ArrayLike, *, shape: Shape | int = ()
@@ -151,7 +213,15 @@ class VonMisesFisher(Sphere):
 
 
 class Rotation(Prior):
-    """A uniform 3 × 3 rotation matrix. Densities are relative to the Haar probability measure."""
+    """A uniform 3 × 3 rotation matrix. Densities are relative to the Haar probability measure.
+
+    Args:
+        shape: of an array of independent copies.
+
+    Example:
+        >>> jg.Rotation(shape=5).draw(0).shape
+        (5, 3, 3)
+    """
 
     def __init__(self, *, shape: Shape | int = ()) -> None:
         self.shape = self._broadcast(shape)

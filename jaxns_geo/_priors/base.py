@@ -42,6 +42,15 @@ class Prior(Tree, abc.ABC):
     A subclass gives `draw_coordinates` and `log_density`, and whatever else differs from a prior
     on real numbers. Its methods take one point. Its attributes are numbers or arrays, but for
     those that it names in `static`.
+
+    Example:
+        >>> class Logistic(jg.Prior):
+        ...     def draw_coordinates(self, key):
+        ...         return jax.random.logistic(key)
+        ...     def log_density(self, x):
+        ...         return jax.scipy.stats.logistic.logpdf(x)
+        >>> round(float(jnp.exp(Logistic().log_prob(0.0))), 3)
+        0.25
     """
 
     static: ClassVar[tuple[str, ...]] = ("shape",)
@@ -98,7 +107,7 @@ class Prior(Tree, abc.ABC):
         return value
 
     def log_jacobian(self, x: Array) -> Array:
-        """ln |d value / d coordinates|."""
+        """`ln |d value / d coordinates|`."""
         return jnp.zeros((), x.dtype)
 
     def _log_prob(self, value: Array) -> Array:

@@ -20,7 +20,19 @@ from .line import Normal
 
 
 class Dirichlet(Prior):
-    """Weights that sum to one. The coordinates are their log ratios to the last weight."""
+    """Weights that sum to one. The coordinates are their log ratios to the last weight.
+
+    Args:
+        concentration: one for each weight, along the last axis.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless there are two or more, all above 0.
+
+    Example:
+        >>> round(float(jg.Dirichlet([1, 2, 3]).draw(0).sum()), 3)
+        1.0
+    """
 
     def __init__(self, concentration: ArrayLike, *, shape: Shape | int = ()) -> None:
         alpha = self._numeric("concentration", concentration)
@@ -64,9 +76,23 @@ class Dirichlet(Prior):
 
 
 class Transformed(Prior):
-    """`fn(u)` for `u` uniform on the unit cube of the given `shape`: any pytree of arrays.
+    """`fn(u)` for `u` uniform on the unit cube: the `prior_transform` of other samplers.
 
-    `periodic` lists the entries of the flattened `u` whose ends are joined.
+    It has no `log_prob`.
+
+    Args:
+        fn: a JAX function, which may return any pytree of arrays.
+        shape: of `u`.
+        periodic: the entries of the flattened `u` whose ends are joined.
+
+    Raises:
+        TypeError: if `fn` is not a function.
+        ValueError: if `periodic` names no such entry.
+
+    Example:
+        >>> masses = jg.Transformed(lambda u: {"m1": 50 * u[0], "m2": 50 * u[0] * u[1]}, shape=2)
+        >>> sorted(masses.draw(0))
+        ['m1', 'm2']
     """
 
     static = ("shape", "_fn", "periodic")
@@ -111,10 +137,23 @@ class Transformed(Prior):
 
 
 class Custom(Prior):
-    """A prior from your own normalised `log_prob(value)` and `draw(key)`.
+    """A prior from your own density and draw.
 
-    `like` is a prior whose space it shares, such as `Sphere()`; the default is the real line.
-    The density must be with respect to the same measure as `like.log_prob`.
+    Args:
+        log_prob: `log_prob(value)`, normalised, with respect to the same measure as that of
+            `like`.
+        draw: `draw(key)` gives one value from a JAX key.
+        like: a prior whose space it shares, such as `Sphere()`. The default is the real line.
+        shape: of an array of independent copies.
+
+    Raises:
+        TypeError: unless the first two are functions.
+        ValueError: if the draws aren't like those of `like`.
+
+    Example:
+        >>> prior = jg.Custom(jax.scipy.stats.expon.logpdf, jax.random.exponential)
+        >>> float(prior.log_prob(2.0))
+        -2.0
     """
 
     static = ("shape", "_given_log_prob", "_given_draw", "_drawn_shape")

@@ -31,7 +31,19 @@ class Discrete(Prior):
 
 
 class Integer(Discrete):
-    """A uniform integer k with low ≤ k < high."""
+    """A uniform integer k with low ≤ k < high.
+
+    Args:
+        low, high: the least value, and one more than the greatest.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless they are integers, and `low` is below `high`.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Integer(0, 4).log_prob(3))), 3)
+        0.25
+    """
 
     low: Array
     high: Array
@@ -61,7 +73,19 @@ class Integer(Discrete):
 
 
 class Categorical(Discrete):
-    """The index k with probability `probs[..., k]`. The probabilities are normalised."""
+    """The index k with probability `probs[..., k]`. The probabilities are normalised.
+
+    Args:
+        probs: the weight of each index, along the last axis.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless they are at least 0, and not all 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Categorical([1, 3]).log_prob(1))), 3)
+        0.75
+    """
 
     def __init__(self, probs: ArrayLike, *, shape: Shape | int = ()) -> None:
         weights = self._numeric("probs", probs)

@@ -32,7 +32,19 @@ class _Interval(Prior):
 
 
 class Uniform(_Interval):
-    """Uniform between `low` and `high`."""
+    """Uniform between `low` and `high`.
+
+    Args:
+        low, high: the bounds.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `low` is below `high`.
+
+    Example:
+        >>> jg.Uniform([0, 10], [1, 20], shape=(3, 2)).draw(0).shape
+        (3, 2)
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape | int = ()) -> None:
         self._set(shape, low=low, high=high)
@@ -56,7 +68,19 @@ class Uniform(_Interval):
 
 
 class LogUniform(Uniform):
-    """Uniform in the logarithm, between `low` > 0 and `high`."""
+    """Uniform in the logarithm, between `low` > 0 and `high`.
+
+    Args:
+        low, high: the bounds.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless 0 < `low` < `high`.
+
+    Example:
+        >>> round(float(jnp.exp(jg.LogUniform(1, np.e).log_prob(2.0))), 3)
+        0.5
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, *, shape: Shape | int = ()) -> None:
         super().__init__(low, high, shape=shape)
@@ -89,7 +113,19 @@ class _Scaled(Prior):
 
 
 class Normal(_Scaled):
-    """Gaussian, with mean `loc` and standard deviation `scale`."""
+    """Gaussian, with mean `loc` and standard deviation `scale`.
+
+    Args:
+        loc, scale: the mean and the standard deviation.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `scale` is above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Normal(0, 1).log_prob(0.0))), 3)
+        0.399
+    """
 
     def draw_coordinates(self, key: Key) -> Array:
         return self.loc + self.scale * _random.normal(key, self.shape)
@@ -103,7 +139,19 @@ class Normal(_Scaled):
 
 
 class Laplace(_Scaled):
-    """Double exponential: the density is exp(-|x - loc| / scale) / (2 scale)."""
+    """Double exponential: the density is `exp(-|x - loc| / scale) / (2 scale)`.
+
+    Args:
+        loc, scale: the centre, and the mean distance from it.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `scale` is above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Laplace(0, 2).log_prob(0.0))), 3)
+        0.25
+    """
 
     def draw_coordinates(self, key: Key) -> Array:
         centred = 2 * _random.uniform(key, self.shape) - 1
@@ -117,7 +165,19 @@ class Laplace(_Scaled):
 
 
 class HalfNormal(Prior):
-    """The size of a Gaussian with mean 0 and standard deviation `scale`."""
+    """The size of a Gaussian with mean 0 and standard deviation `scale`.
+
+    Args:
+        scale: that of the Gaussian.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `scale` is above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.HalfNormal(1).log_prob(1.0))), 3)
+        0.484
+    """
 
     scale: Array
 
@@ -144,7 +204,19 @@ class HalfNormal(Prior):
 
 
 class Exponential(Prior):
-    """A positive number with the density `rate` exp(-`rate` x)."""
+    """A positive number with the density `rate` exp(-`rate` x).
+
+    Args:
+        rate: one over the mean.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `rate` is above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Exponential(2).log_prob(0.5))), 3)
+        0.736
+    """
 
     rate: Array
 
@@ -168,7 +240,20 @@ class Exponential(Prior):
 
 
 class TruncatedNormal(_Interval):
-    """A Gaussian cut to lie between `low` and `high`, either of which may be infinite."""
+    """A Gaussian cut to lie between `low` and `high`, either of which may be infinite.
+
+    Args:
+        loc, scale: those of the Gaussian before it is cut.
+        low, high: the bounds, in the units of the value.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `scale` is above 0, and `low` below `high`.
+
+    Example:
+        >>> round(float(jnp.exp(jg.TruncatedNormal(0, 1, 0, np.inf).log_prob(1.0))), 3)
+        0.484
+    """
 
     loc: Array
     scale: Array
@@ -229,7 +314,20 @@ class TruncatedNormal(_Interval):
 
 
 class MultivariateNormal(Prior):
-    """A Gaussian vector with mean `loc` (..., n) and `covariance` (..., n, n)."""
+    """A Gaussian vector.
+
+    Args:
+        loc: the mean, (..., n).
+        covariance: (..., n, n).
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `covariance` is symmetric and positive definite.
+
+    Example:
+        >>> jg.MultivariateNormal([0, 0], [[1, 0.9], [0.9, 1]]).draw(0).shape
+        (2,)
+    """
 
     def __init__(self, loc: ArrayLike, covariance: ArrayLike, *, shape: Shape | int = ()) -> None:
         mean, matrix = self._numeric("loc", loc), self._numeric("covariance", covariance)

@@ -18,7 +18,20 @@ from .foreign import as_prior
 
 
 class Ordered(Prior):
-    """`n` independent draws of a prior on one real number, in ascending order."""
+    """`n` independent draws of a prior on one real number, in ascending order.
+
+    Args:
+        prior: one of ours, SciPy's or NumPyro's.
+        n: the number of values.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `prior` is on one real number, and has a density.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Ordered(jg.Uniform(0, 1), 3).log_prob([0.1, 0.2, 0.3]))), 3)
+        6.0
+    """
 
     static = ("shape", "n")
 

@@ -38,11 +38,35 @@ class _Logarithmic(Prior):
 
 
 class LogNormal(_Logarithmic, Normal):
-    """A positive number whose logarithm has mean `loc` and standard deviation `scale`."""
+    """A positive number whose logarithm has mean `loc` and standard deviation `scale`.
+
+    Args:
+        loc, scale: those of the natural logarithm.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `scale` is above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.LogNormal(0, 1).log_prob(1.0))), 3)
+        0.399
+    """
 
 
 class Gamma(_Logarithmic):
-    """A density in proportion to x^(concentration - 1) exp(-rate x)."""
+    """A density in proportion to x^(concentration - 1) exp(-rate x).
+
+    Args:
+        concentration, rate: as in NumPyro. The mean is their ratio.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless both are above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Gamma(2, 1).log_prob(1.0))), 3)
+        0.368
+    """
 
     concentration: Array
     rate: Array
@@ -70,7 +94,20 @@ def _stirling_gap(a: Array) -> Array:
 
 
 class PowerLaw(_Logarithmic):
-    """A density in proportion to x^index. `low` may be 0, or `high` infinite, if that converges."""
+    """A density in proportion to x^index. `low` may be 0, or `high` infinite, if that converges.
+
+    Args:
+        index: the power.
+        low, high: the bounds.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless 0 ≤ `low` < `high`, and the integral is finite.
+
+    Example:
+        >>> round(float(jnp.exp(jg.PowerLaw(-2, 1, np.inf).log_prob(2.0))), 3)
+        0.25
+    """
 
     index: Array
     low: Array
@@ -122,7 +159,19 @@ class PowerLaw(_Logarithmic):
 
 
 class Beta(Prior):
-    """A density in proportion to x^(a - 1) (1 - x)^(b - 1). The coordinate is the log odds."""
+    """A density in proportion to x^(a - 1) (1 - x)^(b - 1). The coordinate is the log odds.
+
+    Args:
+        a, b: the two concentrations.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless both are above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Beta(2, 2).log_prob(0.5))), 3)
+        1.5
+    """
 
     a: Array
     b: Array
@@ -151,7 +200,20 @@ class Beta(Prior):
 
 
 class StudentT(Prior):
-    """Student's t with `df` degrees of freedom. The coordinate is arcsinh((x - loc) / scale)."""
+    """Student's t with `df` degrees of freedom. The coordinate is arcsinh((x - loc) / scale).
+
+    Args:
+        df: the degrees of freedom.
+        loc, scale: the centre and the width.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `df` and `scale` are above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.StudentT(2).log_prob(0.0))), 3)
+        0.354
+    """
 
     df: Array
     loc: Array
@@ -203,7 +265,19 @@ class StudentT(Prior):
 
 
 class Cauchy(StudentT):
-    """Student's t with one degree of freedom."""
+    """Student's t with one degree of freedom.
+
+    Args:
+        loc, scale: the median, and the half width at half height.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `scale` is above 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Cauchy(0, 1).log_prob(0.0))), 3)
+        0.318
+    """
 
     def __init__(
         self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, *, shape: Shape | int = ()

@@ -22,9 +22,19 @@ def _cell(edges: Array, x: Array) -> Array:
 
 
 class Tabulated(Prior):
-    """A density that is linear between the points (`x`, `density`), and zero beyond them.
+    """A density that is linear between the points of a table, and zero beyond them.
 
-    It is normalised for you.
+    Args:
+        x: the places, rising.
+        density: its heights there. It is normalised for you.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `x` rises, and `density` is at least 0 and not all 0.
+
+    Example:
+        >>> round(float(jnp.exp(jg.Tabulated([0, 1, 2], [0, 5, 0]).log_prob(0.5))), 3)
+        0.5
     """
 
     def __init__(self, x: ArrayLike, density: ArrayLike, *, shape: Shape | int = ()) -> None:

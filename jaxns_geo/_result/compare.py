@@ -50,7 +50,25 @@ class Comparison:
 
 
 def compare(results: Mapping[str, Result]) -> Comparison:
-    """Tabulate the Bayes factors, with their errors, of `{"name": result, ...}`."""
+    """The Bayes factors between models, with their errors.
+
+    Args:
+        results: a dict from name to result.
+
+    Returns:
+        An object that prints as a table. `best` is the name with the greatest evidence.
+        `log_bayes_factor` and `log_bayes_factor_err` are dicts of ln Z less that of the best,
+        and `probability` is one of posterior probabilities, under equal prior odds.
+
+    Raises:
+        TypeError: unless it is such a dict.
+        ValueError: if it is empty.
+
+    Example:
+        >>> narrow = jg.sample(log_likelihood, {"x": jg.Uniform(-5, 5)}, key=0)
+        >>> jg.compare({"wide": result, "narrow": narrow}).best
+        'narrow'
+    """
     if not (isinstance(results, Mapping) and all(isinstance(r, Result) for r in results.values())):
         raise TypeError('results must be a dict from name to result, such as {"line": result}.')
     if not results:

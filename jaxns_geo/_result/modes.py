@@ -31,13 +31,19 @@ _CLUMPING = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """One mode of the posterior.
+    """One mode of the posterior, from `result.modes`.
 
     Attributes:
-        log_z, log_z_err: the local evidence, and its standard error.
+        log_z: the local evidence.
+        log_z_err: its standard error.
         weight: its share of the whole evidence.
         mean: a dict of its posterior means, which respect the geometry.
-        samples, log_weights: its samples, and their log weights, normalised within the mode.
+        samples: its samples.
+        log_weights: their log weights, normalised within the mode.
+
+    Example:
+        >>> [mode.weight for mode in result.modes]
+        [1.0]
     """
 
     log_z: float

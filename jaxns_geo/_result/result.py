@@ -25,29 +25,53 @@ class Result(Figures):
     """The evidence, the posterior and the diagnostics of a run. `print` it for a summary.
 
     Attributes:
-        log_z, log_z_err: the best estimate of ln Z, and its standard error.
-        log_z_nested, log_z_nested_err: the estimate before refinement.
+        log_z: the best estimate of ln Z.
+        log_z_err: its standard error.
+        log_z_nested: the estimate before refinement.
+        log_z_nested_err: its standard error.
         samples: a dict of arrays with one leading axis, by rising likelihood.
         log_weights: the samples' normalised log posterior weights.
-        log_likelihood, log_likelihood_birth: each sample's contour of death and of birth. They
-            are equal for a draw of refinement or of the search, which was never a live point.
+        log_likelihood: each sample's, which is its contour of death.
+        log_likelihood_birth: its contour of birth. They are equal for a draw of refinement or of
+            the search, which was never a live point.
         information: H, in nats.
         ess: the effective sample size.
         num_calls: every likelihood evaluation made, wasted lanes included.
         converged: False if the evidence should not be used.
         warnings: what is doubtful about the run, and what to change.
         diagnostics: the figures behind the warnings.
-        modes: the separate peaks of the posterior, by falling evidence.
+        modes: a `Mode` for each peak of the posterior, by falling evidence.
 
     With `repartition` or `warm_start`, the likelihoods and H are those of the changed model.
+
+    Example:
+        >>> result = jg.sample(log_likelihood, prior, key=0)
+        >>> round(result.log_z, 1), result.converged
+        (-2.1, True)
     """
 
     def mean(self) -> Params:
-        """Posterior means. Those of angles, directions and rotations lie in their own spaces."""
+        """Posterior means. Those of angles, directions and rotations lie in their own spaces.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Example:
+            >>> bool(abs(result.mean()["x"]) < 0.05)
+            True
+        """
         return self._each(moments.mean)
 
     def mean_err(self) -> Params:
-        """The Monte Carlo standard error of each entry of `mean()`."""
+        """The Monte Carlo standard error of each entry of `mean()`.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Example:
+            >>> bool(result.mean_err()["x"] < 0.02)
+            True
+        """
 
         def error(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
             if domain.kind == "fixed":
@@ -62,11 +86,33 @@ class Result(Figures):
         """The parameters at the highest likelihood that the search climbed to.
 
         A run with no search gives its best sample.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Example:
+            >>> bool(abs(result.best_fit()["x"]) < 0.01)
+            True
         """
         return best_fit(self._run, np.arange(len(self.log_weights)), slice(None))
 
     def resample(self, n: int, key: Seed = 0) -> Params:
-        """`n` equally weighted posterior draws, in random order."""
+        """Equally weighted posterior draws, in random order.
+
+        Args:
+            n: how many. Beyond `ess`, they repeat.
+            key: an integer or a JAX key.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Raises:
+            ValueError: unless `n` is a positive integer.
+
+        Example:
+            >>> result.resample(100)["x"].shape
+            (100,)
+        """
         if not is_count(n):
             raise ValueError(f"n must be a positive integer, not {n!r}.")
         generator = np.random.default_rng(np.asarray(raw_key(key)))
@@ -91,10 +137,15 @@ class Result(Figures):
             log_likelihood: the new one, which is called once for each sample.
             args: its data.
 
+        Returns:
+            A new `Result`.
+
+        Raises:
+            ValueError: if the new prior is for other parameters, or gives no sample any weight, or
+                the result was stored in format 1.
+
         Example:
-            >>> import jaxns_geo as jg
-            >>> wide = jg.sample(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
-            >>> round(wide.reweight(prior={"x": jg.Uniform(-5, 5)}).log_z - wide.log_z, 2)
+            >>> round(result.reweight(prior={"x": jg.Uniform(-5, 5)}).log_z - result.log_z, 2)
             0.69
         """
         with np.errstate(all="ignore"):
@@ -104,27 +155,89 @@ class Result(Figures):
         return result
 
     def summary(self) -> str:
-        """The table that `print` shows."""
+        """The table that `print` shows.
+
+        Returns:
+            Lines of text.
+
+        Example:
+            >>> result.summary()[:11]
+            'ln Z = -2.0'
+        """
         return tables.summary(self)
 
     def save(self, path: storage.PathLike) -> None:
-        """Write one file, atomically, that `jg.load` opens without the model."""
+        """Write one file, atomically, that `jg.load` opens without the model.
+
+        Args:
+            path: the file.
+
+        Raises:
+            OSError: if it can't be written. A file that was there is kept.
+
+        Example:
+            >>> result.save("run.npz")
+        """
         storage.write_run(path, self._run)
 
     def to_anesthetic(self) -> Export:
-        """The run as `anesthetic.NestedSamples`. Needs the `anesthetic` extra."""
+        """The dead points, for anesthetic. Needs the `anesthetic` extra.
+
+        Returns:
+            `anesthetic.NestedSamples`, whose `logZ()` matches `log_z_nested`.
+
+        Raises:
+            ImportError: without the extra.
+            ValueError: for a reweighted result.
+
+        Example:
+            >>> bool(abs(result.to_anesthetic().logZ() - result.log_z_nested) < 0.02)
+            True
+        """
         return exports.to_anesthetic(self)
 
     def to_getdist(self) -> Export:
-        """The posterior as `getdist.MCSamples`. Needs the `getdist` extra."""
+        """The weighted posterior, for GetDist. Needs the `getdist` extra.
+
+        Returns:
+            `getdist.MCSamples`.
+
+        Raises:
+            ImportError: without the extra.
+
+        Example:
+            >>> round(float(result.to_getdist().std("x")), 1)
+            1.0
+        """
         return exports.to_getdist(self)
 
     def to_arviz(self) -> Export:
-        """Equally weighted draws as ArviZ's `DataTree`. Needs the `arviz` extra."""
+        """Equally weighted draws, for ArviZ. Needs the `arviz` extra, and Python 3.12.
+
+        Returns:
+            A `DataTree` with one chain.
+
+        Raises:
+            ImportError: without the extra.
+
+        Example:
+            >>> list(result.to_arviz()["posterior"].data_vars)
+            ['x']
+        """
         return exports.to_arviz(self)
 
     def write_chains(self, root: storage.PathLike) -> None:
-        """Write the text files that anesthetic and GetDist read, with names that start `root`."""
+        """Write the text files that anesthetic and GetDist read.
+
+        Args:
+            root: the start of their paths.
+
+        Raises:
+            ValueError: if `root` is only a folder.
+
+        Example:
+            >>> result.write_chains("chains/run")
+        """
         exports.write_chains(self, root)
 
     def _repr_html_(self) -> str:
@@ -143,12 +256,42 @@ class Result(Figures):
 
 
 def load(path: storage.PathLike) -> Result:
-    """Open a saved result, or a checkpoint as the result so far."""
+    """Open a saved result, or a checkpoint as the result so far.
+
+    Args:
+        path: a file, or the folder of a checkpoint.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        OSError: if there is no such file.
+        ValueError: if it is damaged, or of a later release.
+
+    Example:
+        >>> result.save("run.npz")
+        >>> jg.load("run.npz").log_z == result.log_z
+        True
+    """
     return Result(storage.read_run(path)[0])
 
 
 def merge(results: Iterable[Result]) -> Result:
-    """Pool independent runs of one problem, which may have different numbers of live points."""
+    """Pool independent runs of one problem, which may have different numbers of live points.
+
+    Args:
+        results: runs with different keys.
+
+    Returns:
+        One `Result`.
+
+    Raises:
+        ValueError: if they are of different problems, share a key, or are reweighted.
+
+    Example:
+        >>> jg.merge([result, jg.sample(log_likelihood, prior, key=1)]).ess > result.ess
+        True
+    """
     results = list(results)
     if not all(isinstance(result, Result) for result in results):
         raise TypeError("results must be a list of results from jg.sample or jg.load.")

@@ -15,27 +15,57 @@ from ..spaces import Product
 
 
 class Survivors(NamedTuple):
-    """One start for each lane. Relatives, which may be alike, share a half of the lanes."""
+    """One start for each lane. Relatives, which may be alike, share a half of the lanes.
 
-    starts: Points  # independent draws from the prior above the contour
-    pool: Array  # (size, lanes): the starts or, if only a handful differ, the best live points
-    levels: Array  # the sorted ln L of the better half of the live points
+    Args:
+        starts: independent draws from the prior above the contour.
+        pool: (size, lanes). The starts or, if only a handful differ, the best live points.
+        levels: the sorted ln L of the better half of the live points.
+        contour: the ln L that new points must exceed.
+        log_volume: ln X, the prior mass above the contour.
+        dead: (size, lanes). The points that have just died, halved in the same way.
+        light_steps: in a light descent, the chain length that usually does.
+
+    Example:
+        >>> x, heights = np.zeros((1, 2)), np.array([1.0, 2.0])
+        >>> starts = jg.kernels.Points(x, heights, np.zeros(2))
+        >>> jg.kernels.Survivors(starts, x, heights, 0.0, -0.7, x).contour
+        0.0
+    """
+
+    starts: Points
+    pool: Array
+    levels: Array
     contour: Array
-    log_volume: Array  # ln X: the prior mass above the contour
-    dead: Array  # (size, lanes): the points that have just died, halved in the same way
-    light_steps: ArrayLike = math.inf  # in a light descent, the chain length that usually does
+    log_volume: Array
+    dead: Array
+    light_steps: ArrayLike = math.inf
 
 
 class Report(NamedTuple):
-    """How one iteration went. A memory is a correlation between the starts and the new points."""
+    """How one iteration went. A memory is a correlation between the starts and the new points.
 
-    calls: Calls  # from `target.run`
+    Args:
+        calls: from `target.run`.
+        num_steps: the length of the chains.
+        acceptance: the share of proposals that were taken.
+        position_memory: in the slowest block.
+        rank_memory: of the ranks in likelihood.
+        unmoved: the share of lanes that returned their start.
+        stalled: whether the kernel can't go on, so that the run must end.
+
+    Example:
+        >>> jg.kernels.Report(None, num_steps=20, acceptance=0.3).stalled
+        False
+    """
+
+    calls: Calls
     num_steps: ArrayLike
     acceptance: ArrayLike
-    position_memory: ArrayLike = 0.0  # in the slowest block
+    position_memory: ArrayLike = 0.0
     rank_memory: ArrayLike = 0.0
-    unmoved: ArrayLike = 0.0  # the share of lanes that returned their start
-    stalled: ArrayLike = False  # the kernel can't go on, and the run must end
+    unmoved: ArrayLike = 0.0
+    stalled: ArrayLike = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +74,16 @@ class Kernel(abc.ABC):
 
     A run on a CPU calls these methods with NumPy arrays, and any other run traces them. Keys are
     raw JAX keys.
+
+    Example:
+        >>> class Watched(jg.kernels.Differential):
+        ...     def advance(self, tuning, key, target, survivors):
+        ...         contours.append(float(survivors.contour))
+        ...         return super().advance(tuning, key, target, survivors)
+        >>> contours = []
+        >>> _ = jg.sample(log_likelihood, prior, key=0, kernel=Watched(30))
+        >>> contours == sorted(contours)
+        True
     """
 
     # Whether it is meant for costly likelihoods, so that the defaults should save calls, not time.

@@ -116,6 +116,13 @@ class Differential(ChainKernel):
 
     Args:
         num_steps: the chain length. By default it adapts.
+
+    Raises:
+        ValueError: unless `num_steps` is None or a positive integer.
+
+    Example:
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=jg.kernels.Differential(30)).converged
+        True
     """
 
     def init(self, space: Product, lanes: int) -> _Tuning:

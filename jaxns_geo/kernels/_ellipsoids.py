@@ -58,6 +58,15 @@ class Ellipsoids(RegionKernel):
             points. Raise it to check that no part of a contour is being cut off.
         max_ellipsoids: the most ellipsoids; 1 turns clustering off.
         min_acceptance: the run stops, with a warning, if a smaller share of calls succeeds.
+
+    Raises:
+        ValueError: if a setting is out of range or, when a run starts, for a sphere or a
+            rotation.
+
+    Example:
+        >>> kernel = jg.kernels.Ellipsoids(enlargement=2)
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=kernel).converged
+        True
     """
 
     enlargement: float = 1.25

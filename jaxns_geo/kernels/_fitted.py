@@ -191,6 +191,13 @@ class Auto(Fitted):
 
     Args:
         num_steps: the chain length. By default it adapts.
+
+    Raises:
+        ValueError: unless `num_steps` is None or a positive integer.
+
+    Example:
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=jg.kernels.Auto()).converged
+        True
     """
 
     _most_components: ClassVar[int] = 10
@@ -251,6 +258,13 @@ class Mixture(Auto):
 
     Args:
         num_steps: the chain length. By default it adapts.
+
+    Raises:
+        ValueError: unless `num_steps` is None or a positive integer.
+
+    Example:
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=jg.kernels.Mixture()).converged
+        True
     """
 
     _most_components: ClassVar[int] = 32

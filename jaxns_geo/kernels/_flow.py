@@ -163,6 +163,14 @@ class Flow(Fitted):
 
     Args:
         num_steps: the chain length. By default it adapts.
+
+    Raises:
+        ValueError: unless `num_steps` is None or a positive integer.
+
+    Example:
+        >>> kernel = jg.kernels.Flow()
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=kernel).converged
+        True
     """
 
     def _first_weights(self, space: Product) -> _Weights:

@@ -77,6 +77,15 @@ class Friends(RegionKernel):
     Args:
         bootstraps: the rounds of cross-validation that set the radius. More give a safer one.
         min_acceptance: the run stops, with a warning, if a smaller share of calls succeeds.
+
+    Raises:
+        ValueError: if a setting is out of range or, when a run starts, for a sphere or a
+            rotation.
+
+    Example:
+        >>> kernel = jg.kernels.Friends(bootstraps=50)
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=kernel).converged
+        True
     """
 
     bootstraps: int = 30

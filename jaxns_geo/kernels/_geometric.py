@@ -124,6 +124,14 @@ class Geometric(ChainKernel):
             scales `"range"` by the rule of Sivia & Skilling (2006), to accept half of the trials.
         clusters: the number of groups of live points that get trial widths of their own. With
             `widths="acceptance"`, it is Feroz & Hobson's method 3. Allow a few for each mode.
+
+    Raises:
+        ValueError: if a setting is out of range.
+
+    Example:
+        >>> kernel = jg.kernels.Geometric(widths="acceptance")
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=kernel).converged
+        True
     """
 
     geometry: bool = True

@@ -142,6 +142,13 @@ class Hamiltonian(ChainKernel):
     Args:
         num_steps: the gradients along each chain. By default their number adapts. Each counts as
             three calls, and the chain takes about as many short hops of one call.
+
+    Raises:
+        ValueError: when a run starts, if the model has no gradient.
+
+    Example:
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=jg.kernels.Hamiltonian()).converged
+        True
     """
 
     def check(self, target: Target) -> None:
@@ -192,7 +199,15 @@ class Hamiltonian(ChainKernel):
 
 @dataclass(frozen=True)
 class Galilean(Hamiltonian):
-    """`Hamiltonian`, which under a flat prior is Galilean Monte Carlo (Skilling 2012)."""
+    """`Hamiltonian`, which under a flat prior is Galilean Monte Carlo (Skilling 2012).
+
+    Args:
+        num_steps: as for `Hamiltonian`.
+
+    Example:
+        >>> isinstance(jg.kernels.Galilean(), jg.kernels.Hamiltonian)
+        True
+    """
 
 
 def _learnt(metric: Metric, key: Key, target: Target, survivors: Survivors) -> tuple[Metric, Calls]:

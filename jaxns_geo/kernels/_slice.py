@@ -126,6 +126,14 @@ class Slice(ChainKernel):
             hit-and-run under the live points' covariance, and `"differences"` follows the line
             between two of them. `"blend"` shares the moves between axes and differences by how
             far each goes, and adds jumps between modes.
+
+    Raises:
+        ValueError: if a setting is out of range.
+
+    Example:
+        >>> kernel = jg.kernels.Slice(directions="axes")
+        >>> jg.sample(log_likelihood, prior, key=0, kernel=kernel).converged
+        True
     """
 
     directions: str = "blend"

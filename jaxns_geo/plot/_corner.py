@@ -38,6 +38,15 @@ def corner(
         labels: a dict from name to axis label. Labels may hold mathematics; names never do.
         levels: the posterior mass within each contour.
         fig: an empty figure or subfigure to draw in.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: if the results have no such parameter.
+
+    Example:
+        >>> figure = jg.plot.corner(result, truths={"x": 0.0})
     """
     layers, shares = _inputs.numeric_layers(results), _inputs.checked_levels(levels)
     available = _inputs.choose(_inputs.pooled(layers), names, "parameter")

@@ -20,6 +20,15 @@ def run(results: Results, *, fig: Figure | None = None) -> Figure:
     Args:
         results: a result, or a list or dict of them to overlay.
         fig: an empty figure or subfigure to draw in.
+
+    Returns:
+        The figure.
+
+    Raises:
+        TypeError: unless it is given results.
+
+    Example:
+        >>> figure = jg.plot.run(result)
     """
     named = _inputs.labelled(results)
     fig = _style.figure(fig, _SIZE, layout="constrained")

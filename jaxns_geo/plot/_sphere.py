@@ -38,6 +38,16 @@ def sphere(
         zoom: True shows the neighbourhood of the peak, and False the whole sphere. By default it
             zooms in on a tight peak.
         ax: ordinary axes, with no projection, to draw in.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: if `name` doesn't choose one direction.
+
+    Example:
+        >>> fit = jg.sample(lambda p: 5 * p["axis"][0], {"axis": jg.Sphere()}, key=0)
+        >>> figure = jg.plot.sphere(fit)
     """
     layers, shares = _inputs.layers_of(results), _inputs.checked_levels(levels)
     chosen = _inputs.choose(directions(layers), name, "direction in three dimensions")

@@ -29,6 +29,16 @@ def torus(
         names: the two angles, or an array of two. By default, the first two.
         truths, labels, levels: as in `corner`.
         ax: the axes to draw in.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: if `names` doesn't choose two angles.
+
+    Example:
+        >>> fit = jg.sample(lambda p: jnp.cos(p["angles"]).sum(), {"angles": jg.Torus(2)}, key=0)
+        >>> figure = jg.plot.torus(fit)
     """
     layers, shares = _inputs.layers_of(results), _inputs.checked_levels(levels)
     chosen = _inputs.choose(angles(layers), names, "angle")[: 2 if names is None else None]

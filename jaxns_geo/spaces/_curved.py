@@ -23,7 +23,16 @@ from ._vectors import (
 
 @dataclass(frozen=True)
 class Sphere(Space):
-    """Unit vectors with `dim + 1` entries. Densities are per unit area."""
+    """Unit vectors with `dim + 1` entries. Densities are per unit area.
+
+    Args:
+        count: the number of blocks.
+        dim: the degrees of freedom of each.
+
+    Example:
+        >>> jg.spaces.Sphere(1, 2).project(np.array([[0.0], [0.0], [2.0]])).ravel().tolist()
+        [0.0, 0.0, 1.0]
+    """
 
     is_flat = False
     _chart_radius = 2.0
@@ -105,7 +114,17 @@ class Sphere(Space):
 
 @dataclass(frozen=True)
 class Rotation(Sphere):
-    """Rotations, stored as unit quaternions. q and -q are the same point."""
+    """Rotations, stored as unit quaternions. q and -q are the same point.
+
+    Args:
+        count: the number of rotations.
+        dim: always 3.
+
+    Example:
+        >>> q = np.full((4, 1), 0.5)
+        >>> jg.spaces.Rotation(1).distance(q, -q).item()
+        0.0
+    """
 
     dim: int = 3
     _chart_radius = math.sqrt(2)

@@ -19,6 +19,16 @@ class Space:
     (..., width, lanes) arrays whose leading axes broadcast. They are given NumPy arrays as well as
     JAX's: `jax.numpy` serves both, and `x.__array_namespace__()` is faster. A subclass overrides
     whatever differs from flat space.
+
+    Args:
+        count: the number of blocks.
+        dim: the degrees of freedom of each.
+
+    Example:
+        >>> class Plane(jg.Space):
+        ...     pass
+        >>> Plane(1, 2).distance(np.array([[3.0], [4.0]]), np.zeros((2, 1))).item()
+        5.0
     """
 
     count: int
@@ -120,19 +130,46 @@ class Space:
 
 @dataclass(frozen=True)
 class Line(Space):
-    """Real numbers."""
+    """Real numbers.
+
+    Args:
+        count: the number of blocks.
+        dim: the degrees of freedom of each.
+
+    Example:
+        >>> jg.spaces.Line(5).width
+        1
+    """
 
 
 @dataclass(frozen=True)
 class Integers(Space):
-    """Integers. Each owns the unit interval above it, so that moves on the line serve them."""
+    """Integers. Each owns the unit interval above it, so that moves on the line serve them.
+
+    Args:
+        count: the number of blocks.
+        dim: the degrees of freedom of each.
+
+    Example:
+        >>> jg.spaces.Integers(5).is_smooth
+        False
+    """
 
     is_smooth = False
 
 
 @dataclass(frozen=True)
 class Circle(Space):
-    """Angles, stored in turns: 0 ≤ x ≤ 1."""
+    """Angles, stored in turns: 0 ≤ x ≤ 1.
+
+    Args:
+        count: the number of angles.
+        dim: always 1.
+
+    Example:
+        >>> jg.spaces.Circle(1).distance(np.array([[0.875]]), np.array([[0.125]])).item()
+        0.25
+    """
 
     @property
     def embedded_width(self) -> int:

@@ -25,7 +25,16 @@ def rank(space: Space) -> tuple[int, str]:
 
 @dataclass(frozen=True)
 class Product:
-    """Spaces side by side. It has their methods, for (..., size, lanes) arrays of whole points."""
+    """Spaces side by side. It has their methods, for (..., size, lanes) arrays of whole points.
+
+    Args:
+        factors: the spaces.
+
+    Example:
+        >>> both = jg.spaces.Product((jg.spaces.Line(2), jg.spaces.Sphere(1, 2)))
+        >>> both.dim, both.size
+        (4, 5)
+    """
 
     factors: tuple[Space, ...]
 

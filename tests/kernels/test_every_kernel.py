@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from bench import lowering, shrinkage
+from bench.figures import lowering
+from tests import shrinkage
 
 # "galilean" is another name for "hamiltonian".
 pytestmark = pytest.mark.parametrize("kernel", sorted(set(jg.kernels._NAMED) - {"galilean"}))

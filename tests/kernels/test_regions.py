@@ -12,7 +12,8 @@ import pytest
 import scipy
 
 import jaxns_geo as jg
-from bench import calibrate, problems
+from bench import problems
+from bench.peers.ours import mode_pulls
 from jaxns_geo import _random
 from jaxns_geo.kernels import Ellipsoids, Friends, Points, _regions
 from jaxns_geo.kernels._enclosure import Ellipses
@@ -197,4 +198,4 @@ def test_toy1a_takes_fewer_calls_than_in_feroz_and_hobson():
     assert abs(np.mean(scores)) < 3.5 / math.sqrt(len(scores))
     assert all(len(each.modes) == 5 for each in results)
     assert all(abs(each.log_z - problem.log_z) < 4 * each.log_z_err for each in results)
-    assert np.abs([calibrate.mode_pulls(problem, each) for each in results]).max() < 4.5  # of 40
+    assert np.abs([mode_pulls(problem, each) for each in results]).max() < 4.5  # of 40

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from bench.external import PRIOR, TRUTH, log_likelihood
+from bench.figures.workers import PRIOR, TRUTH, log_likelihood
 
 
 def run(fn, **options):

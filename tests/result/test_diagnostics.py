@@ -6,7 +6,7 @@ import pytest
 
 import jaxns_geo as jg
 from bench import problems
-from bench.spoilt import Greedy
+from bench.figures.spoilt import Greedy
 from jaxns_geo._descend import step
 from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, peak, run_peak, warned
 

@@ -5,7 +5,7 @@ import pytest
 
 import jaxns_geo as jg
 from bench import problems
-from bench.calibrate import mode_pulls
+from bench.peers.ours import mode_pulls
 
 
 def run(name, key=0, **options):

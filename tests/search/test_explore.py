@@ -9,7 +9,7 @@ import pytest
 
 import jaxns_geo as jg
 from bench import problems
-from bench.calibrate import mode_pulls
+from bench.peers.ours import mode_pulls
 from bench.problems import family
 from tests.support import SIGMAS, assert_same, log_gaussian, run_peak, warned
 

@@ -6,7 +6,8 @@ import pytest
 from jax.scipy.special import logsumexp
 
 import jaxns_geo as jg
-from bench import objects
+from bench.problems.real import example
+from tests.search import object_grid
 
 PRIOR = {"x": jg.Uniform(0, 1), "angle": jg.Circle(0, 1), "fixed": 3.0}
 WIDTH = 0.003
@@ -83,11 +84,11 @@ def test_a_region_kernel_serves():
 
 
 def test_objects_in_a_corner_of_the_image_agree_with_a_grid():
-    model = objects.example("object_detection")
+    model = example("object_detection")
     prior = model.prior | {"x": jg.Uniform(20, 120), "y": jg.Uniform(0, 125)}
     options = {"faint_modes": True, "refine": False, "num_live": 512}
     found = jg.sample(model.log_likelihood, prior, key=0, args=model.args, **options)
     for x, y in model.OBJECTS[[0, 2], :2]:
-        log_z, error = objects.measured(found, x, y)
-        truth = objects.grid_log_z(model, x, y) + np.log(200**2 / (100 * 125))
+        log_z, error = object_grid.measured(found, x, y)
+        truth = object_grid.grid_log_z(model, x, y) + np.log(200**2 / (100 * 125))
         assert abs(log_z - truth) < 4 * error < 2

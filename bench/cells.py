@@ -1,0 +1,101 @@
+"""A cell is one sampler on one problem, over some seeds. Most tables are made of cells."""
+
+import functools
+import json
+import math
+import os
+import subprocess
+import sys
+import sysconfig
+
+import jax
+import numpy as np
+
+from bench import environments, worker
+from bench.environments import ROOT, WORKSPACE
+
+_FILE = WORKSPACE / "measurements.jsonl"
+_VARIABLES = {
+    "JAX_ENABLE_X64": "1",
+    "JAX_ENABLE_COMPILATION_CACHE": "0",
+    # Some installers leave no bytecode, and Python's compiler would add seconds to each cold start.
+    "PYTHONDONTWRITEBYTECODE": "",
+    "PYTHONPYCACHEPREFIX": str(WORKSPACE / "bytecode"),
+}
+_recalled = {}
+
+
+def recall():
+    """From here on, a measurement that an earlier command made is not made again."""
+    lines = _FILE.read_text().splitlines() if _FILE.exists() else []
+    _recalled.update(map(json.loads, lines))
+
+
+def kept(measure):
+    """Keeps what a function of plain values returns, on disk."""
+
+    @functools.wraps(measure)
+    def once(*args, **kwargs):
+        key = json.dumps([measure.__module__, measure.__name__, args, kwargs], sort_keys=True)
+        if key not in _recalled:
+            print(measure.__name__, *args, kwargs or "", file=sys.stderr, flush=True)
+            line = json.dumps([key, measure(*args, **kwargs)], default=lambda x: x.tolist())
+            WORKSPACE.mkdir(exist_ok=True)
+            with _FILE.open("a") as file:
+                print(line, file=file)
+            _recalled.update([json.loads(line)])
+        return _recalled[key]
+
+    return once
+
+
+@kept
+def runs(problem, seeds, time_limit=math.inf, **settings):
+    """Our runs, in this process. The limit is in seconds, from the end of the first."""
+    found = list(worker.runs("jaxns-geo", problem, seeds, time_limit, settings, has_modes=True))
+    jax.clear_caches()  # thousands of programs would exhaust the memory maps of a process
+    return found
+
+
+@kept
+def timed_runs(sampler, problem, seeds, time_limit, **settings):
+    """In a fresh process with no compiled programs on disk. It is stopped at the limit."""
+    job = json.dumps([sysconfig.get_path("purelib"), sampler, problem, seeds, time_limit, settings])
+    command = [environments.interpreter(sampler), "-m", "bench.worker", job]
+    options = {"cwd": ROOT, "env": os.environ | _VARIABLES, "capture_output": True}
+    try:
+        output = subprocess.run(command, timeout=time_limit, check=True, **options).stdout
+    except subprocess.TimeoutExpired as expired:
+        output = expired.stdout or b""
+    except subprocess.CalledProcessError as error:
+        error.add_note(error.stderr.decode(errors="replace")[-2000:])
+        raise
+    # The last piece is empty, or was cut short.
+    return [json.loads(line) for line in output.split(b"\n")[:-1] if line.startswith(b"{")]
+
+
+def column(rows, name):
+    return np.array([row[name] for row in rows])
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def pulls(rows, estimate="log_z"):
+    """Each run's miss, over its stated error and that of the truth."""
+    stated = np.hypot(column(rows, f"{estimate}_err"), column(rows, "truth_err"))
+    return (column(rows, estimate) - column(rows, "truth")) / stated
+
+
+def miss(rows, estimate="log_z"):
+    return rms(column(rows, estimate) - column(rows, "truth"))
+
+
+def warm_seconds(rows):
+    return float(np.median(column(rows[1:] or rows, "seconds")))
+
+
+def cost(rows):
+    """Warm time × mean squared error, or NaN with under two runs."""
+    return warm_seconds(rows) * miss(rows) ** 2 if len(rows) > 1 else math.nan

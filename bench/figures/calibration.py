@@ -1,0 +1,118 @@
+"""Do the error bars hold? Problems with known evidences, over many seeds."""
+
+import math
+from collections import Counter
+
+import numpy as np
+from scipy import stats
+
+from bench import problems
+from bench.cells import column, miss, pulls, rms, runs
+from bench.manual import Block, count, number, table
+
+FAR_OFF = 4  # pulls beyond this must come with a warning
+ROUNDING = 1e-9  # of a truth. Annealing gives a Gaussian's ln Z with no scatter but that.
+CHANCE = 0.01  # that a sound suite fails the test for bias in any of its problems
+SEEDS, SECONDS = 10, 10
+SUMMARY = "Runs | `log_z` | `log_z_nested` | Flagged | Four errors off in silence"
+
+
+def bias(rows, estimate="log_z"):
+    """The mean miss in units of its own standard error, the truth's included."""
+    misses = column(rows, estimate) - column(rows, "truth")
+    return misses.mean() / math.hypot(stats.sem(misses), rows[0]["truth_err"], ROUNDING)
+
+
+def coverage(pulls):
+    return f"{np.mean(abs(pulls) < 1):.0%}, {np.mean(abs(pulls) < 2):.0%}"
+
+
+def silent(rows):
+    return [row for row in rows if row["converged"] and abs(pulls([row])[0]) > FAR_OFF]
+
+
+def summary(rows):
+    """The entries under `SUMMARY`."""
+    trusted = [row for row in rows if row["converged"]]
+    covered = (coverage(pulls(trusted, estimate)) for estimate in ("log_z", "log_z_nested"))
+    far = Counter(row["problem"] for row in silent(rows))
+    named = f" ({', '.join(far)})" if far else ""
+    return len(rows), *covered, len(rows) - len(trusted), f"{far.total()}{named}"
+
+
+def _modes(rows):
+    rows = [row for row in rows if "modes" in row]
+    local = np.array([x for row in rows if row["modes"] > 1 for x in row["mode_pulls"] or ()])
+    wrong = Counter(row["problem"] for row in rows if row["mode_pulls"] is None)
+    named = f" (not {', '.join(wrong)})" if wrong else ""
+    counted = f"{len(rows) - wrong.total()} of {len(rows)}{named}" if rows else ""
+    return counted, coverage(local) if len(local) else ""
+
+
+def _by_problem(cells):
+    def line(rows):
+        stated = rms(column(rows, "log_z_err"))
+        figures = count(column(rows, "calls").mean()), f"{miss(rows):.4f}", f"{stated:.4f}"
+        rest = f"{bias(rows):+.1f}", number(miss(rows, "log_z_nested"))
+        return rows[0]["problem"], rows[0]["dim"], len(rows), *figures, *rest
+
+    header = "Problem | Dim | Seeds | Calls | RMS miss | Stated error | Bias | Nested RMS miss"
+    return table(header, map(line, cells))
+
+
+def _biased(cells):
+    def chance(rows):
+        return 2 * stats.t.sf(abs(bias(rows)), len(rows) - 1)
+
+    return [rows[0]["problem"] for rows in cells if chance(rows) < CHANCE / len(cells)]
+
+
+def _passes(cells):
+    rows = sum(cells, [])
+    for estimate in ("log_z", "log_z_nested"):
+        size = abs(pulls(rows, estimate))
+        if not (0.62 <= np.mean(size < 1) <= 0.75 and np.mean(size < 2) >= 0.93):
+            return False
+    return not (silent(rows) or _biased(cells)) and np.mean(column(rows, "converged")) > 0.98
+
+
+def blocks():
+    suite = [runs(name, SEEDS, SECONDS) for name in problems.CALIBRATION + problems.REAL]
+    hard = tuple(name for name in problems.AWKWARD if name not in problems.CALIBRATION)
+    small = [name for name in problems.CALIBRATION if problems.get(name).dim <= 20]
+    groups = {
+        "the suite": suite,
+        "further kinds": [runs(name, SEEDS, SECONDS) for name in problems.FURTHER],
+        "narrow modes and spikes": [runs(name, SEEDS, SECONDS) for name in problems.HIDDEN],
+        "hard for a fitted density": [runs(name, 3) for name in hard],
+        "float32, to 20 dimensions": [runs(name, 2, float32=True) for name in small],
+    }
+    lines = [
+        (title, len(cells), *summary(sum(cells, [])), *_modes(sum(cells, [])))
+        for title, cells in groups.items()
+    ]
+    header = f"Group | Problems | {SUMMARY} | Modes counted right | Local evidences"
+    in_double = sum(list(groups.values())[:-1], [])
+    biased = ", ".join(_biased(in_double)) or "none"
+    text = f"{table(header, lines)}\n\nProblems with a bias beyond chance: {biased}."
+    yield Block("calibration", text, _passes(suite))
+    yield Block("calibration-by-problem", _by_problem(in_double))
+
+    rows = sum(in_double, [])
+    yield Block(
+        "calibration-headline",
+        f"- **Right.** On {len(in_double)} problems with known evidences, the median error of ln Z "
+        f"is {number(np.median(column(rows, 'log_z_err')), 1)} with defaults,\n  and the truth is "
+        f"within two stated errors in {np.mean(abs(pulls(rows)) < 2):.0%} of {len(rows)} runs. "
+        f"Four errors off with no warning: {len(silent(rows)) or 'none'}\n"
+        "  ([calibration](docs/calibration.md)).",
+    )
+
+
+def try_out(names, seeds, settings):
+    """Print the tables for any problems and settings. Returns the exit status."""
+    cells = [runs(name, seeds, **settings) for name in names]
+    rows = sum(cells, [])
+    header = f"{SUMMARY} | Modes counted right | Local evidences"
+    print(_by_problem(cells), table(header, [(*summary(rows), *_modes(rows))]), sep="\n\n")
+    return int(bool(silent(rows) or _biased(cells)))

@@ -1,0 +1,53 @@
+"""The manual's pictures of results, and the notebooks' outputs."""
+
+import time
+
+import jaxns_geo as jg
+from bench import problems
+from bench.cells import kept
+from bench.environments import ROOT
+from bench.manual import PICTURES, Block, count, number
+from bench.problems.real import example
+
+_DPI = 110
+
+
+@kept
+def blind_search():
+    model, began = example("hd164922"), time.perf_counter()
+    result = jg.sample(model.log_likelihood, model.prior, key=0, args=model.args)
+    seconds = time.perf_counter() - began
+    model.draw(result).savefig(PICTURES / "hd164922.png", dpi=_DPI)
+    return result.log_z, result.log_z_err, result.num_calls, seconds, result.converged
+
+
+@kept
+def small_fits():
+    flower, planets = problems.get("flower1"), example("k2_24")
+    result = jg.sample(flower.log_likelihood, flower.prior, key=0)
+    jg.plot.sphere(result, levels=(0.5, 0.8, 0.95, 0.99)).savefig(PICTURES / "flower.png", dpi=_DPI)
+    result = jg.sample(**planets.models["bc"]._asdict(), key=0)
+    planets.draw(result).savefig(PICTURES / "k2_24.png", dpi=_DPI)
+
+
+@kept
+def notebook(name):
+    import nbclient
+    import nbformat
+
+    path = ROOT / "notebooks" / name
+    content = nbformat.read(path, as_version=4)
+    nbformat.write(nbclient.execute(content, cwd=path.parent, record_timing=False), path)
+
+
+def blocks():
+    small_fits()
+    for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
+        notebook(path.name)
+    log_z, error, calls, seconds, converged = blind_search()
+    yield Block(
+        "blind-search",
+        f"A blind search for two planets of HD 164922, in 16 dimensions, takes {count(calls)} "
+        f"calls and {number(seconds)} s\nto reach ln Z = {log_z:.3f} ± {error:.3f}"
+        f"{'' if converged else ', and is flagged'} (one seed).",
+    )

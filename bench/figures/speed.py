@@ -1,0 +1,113 @@
+"""Time to a given error, and to a first answer, beside other samplers."""
+
+import math
+
+import numpy as np
+from scipy.stats import gmean
+
+from bench import environments, problems
+from bench.cells import column, cost, miss, rms, timed_runs, warm_seconds
+from bench.manual import PICTURES, Block, count, machine, number, table
+
+SEEDS, SECONDS = 20, 40
+OURS = {"jaxns-geo": {}, "jaxns-geo, `refine=False`": {"refine": False}}
+# BlackJAX has no defaults. One of these two was its best of five settings on each problem.
+PEERS = {
+    "BlackJAX, `nss`": {"sweeps": 1},
+    "BlackJAX, `nsswig`": {"variant": "nsswig", "sweeps": 2},
+    "JAXNS": {},
+}
+OUTSIDE, SMALL = ("dynesty", "UltraNest"), ("lighthouse", "eggbox", "torus6")
+_HEADER = "Problem | Sampler | Seeds | First (s) | Warm (s) | RMS miss | Stated | Calls | Cost"
+
+
+def _cell(label, name, settings):
+    seconds = SECONDS if label.startswith(("jaxns-geo", "BlackJAX")) else 1.5 * SECONDS
+    return timed_runs(label.split(",")[0], name, SEEDS, seconds, **settings)
+
+
+def _line(name, label, rows):
+    if not rows:
+        return name, label, 0, *[""] * 6
+    times = number(rows[0]["seconds"]), number(warm_seconds(rows)) if len(rows) > 1 else ""
+    errors = number(miss(rows)), number(rms(column(rows, "log_z_err")))
+    calls = count(column(rows, "calls").mean())
+    return name, label, len(rows), *times, *errors, calls, number(cost(rows))
+
+
+def _ratios(title, values):
+    return title, *map(number, values), number(gmean(values))
+
+
+def blocks():
+    names = problems.SPEED
+    cells = {(n, k): _cell(k, n, each) for n in names for k, each in (OURS | PEERS).items()}
+    best = np.array([np.nanmin([cost(cells[n, k]) for k in PEERS]) for n in names])
+    gains = [best / [cost(cells[n, k]) for n in names] for k in OURS]
+
+    first = np.array([min(cells[n, k][0]["seconds"] for k in PEERS if cells[n, k]) for n in names])
+    own = np.array([cells[n, "jaxns-geo"][0]["seconds"] for n in names])
+    edited = [warm_seconds(timed_runs("jaxns-geo", n, 3, SECONDS, edits=True)) for n in names]
+    warm = [min(warm_seconds(cells[n, k]) for k in PEERS if cells[n, k]) for n in names]
+    lines = [
+        _ratios("cost, with defaults", gains[0]),
+        _ratios("cost, with `refine=False`", gains[1]),
+        _ratios("time to the first answer", first / own),
+        _ratios("time to an answer after an edit", first / edited),
+        _ratios("warm time", np.divide(warm, [warm_seconds(cells[n, "jaxns-geo"]) for n in names])),
+    ]
+    releases = " and ".join(map(environments.release, ("BlackJAX", "JAXNS")))
+    header = f"The best peer's, over ours | {' | '.join(names)} | Geometric mean"
+    yield Block("speed", f"{table(header, lines)}\n\nThese are of {releases}, on {machine()}.")
+    yield Block("speed-cells", table(_HEADER, [_line(*key, rows) for key, rows in cells.items()]))
+    _draw(cells)
+    yield Block(
+        "speed-headline",
+        f"- **Fast.** Once compiled, it reaches a given error {number(gmean(gains[0]))} times "
+        f"sooner than the fastest JAX peer, as a\n  geometric mean over five problems (from "
+        f"{number(gains[0].min())} to {number(gains[0].max())}). Its first answer takes "
+        f"{number(gmean(own / first), 1)} of the peer's time.\n  The gain comes from importance "
+        "sampling ([benchmarks](docs/benchmarks.md)).",
+    )
+
+    labels = "jaxns-geo", *OUTSIDE
+    lines = [_line(name, label, _cell(label, name, {})) for name in SMALL for label in labels]
+    releases = " and ".join(map(environments.release, OUTSIDE))
+    yield Block("speed-outside", f"{table(_HEADER, lines)}\n\nThese are of {releases}.")
+
+    alone = [timed_runs("jaxns-geo", name, 4, SECONDS, search=0) for name in names]
+    figures = {
+        "first run": lambda rows: rows[0]["seconds"],
+        "warm run": warm_seconds,
+        "calls": lambda rows: column(rows, "calls").mean(),
+    }
+    searched = [cells[name, "jaxns-geo"] for name in names]
+    lines = [
+        _ratios(title, np.divide(list(map(figure, searched)), list(map(figure, alone))))
+        for title, figure in figures.items()
+    ]
+    yield Block("search-cost", table(header.replace("The best peer's, over ours", "Ratio"), lines))
+
+
+def _draw(cells):
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import NullFormatter
+
+    figure, handles = Figure(figsize=(8.4, 5.4), layout="constrained"), {}
+    grid = figure.subplots(2, 3).ravel()
+    for axes, name in zip(grid, problems.SPEED, strict=False):
+        for index, label in enumerate(OURS | PEERS):
+            if not math.isnan(cost(rows := cells[name, label])):
+                time, error, colour = warm_seconds(rows), miss(rows), f"C{index}"
+                (handles[label.replace("`", "")],) = axes.plot(
+                    time, error, "oos^v"[index], color=colour
+                )
+                axes.plot([time / 4, 4 * time], [2 * error, error / 2], color=colour, alpha=0.35)
+        axes.set(title=name, xscale="log", yscale="log", xlabel="warm time (s)")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.grid(alpha=0.2)
+    figure.supylabel("RMS miss of ln Z", fontsize="medium")
+    grid[-1].axis("off")
+    grid[-1].legend(handles.values(), handles, loc="center", frameon=False)
+    PICTURES.mkdir(exist_ok=True)
+    figure.savefig(PICTURES / "speed.png", dpi=110)

@@ -1,1 +1,0 @@
-"""The speed benchmark: the time to a given error of ln Z, beside other nested samplers."""
