@@ -86,7 +86,7 @@ def test_each_public_name_has_its_arguments_and_an_example():
 
 
 def test_docstring_examples(scratch):
-    names, runner = run_page(ROOT / "docs" / "reference.md"), doctest.DocTestRunner()
+    names, runner = run_page(ROOT / "docs" / "reference.md"), doctest.DocTestRunner(verbose=False)
     for name, member in public().items():
         if name != "Result.to_arviz" or sys.version_info >= (3, 12):
             for test in doctest.DocTestFinder(recurse=False).find(member, name, globs=names):

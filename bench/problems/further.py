@@ -83,9 +83,12 @@ def scattered_peaks():
     return with_modes("scattered_peaks", log_likelihood, prior, log_masses - 5 * np.log(10), dim=5)
 
 
+SWITCH_DATA = np.array([0.1, 0.9, 1.6, -0.4, 2.5])
+
+
 def switches():
     """Five on-off switches, each of which shifts the mean of its own noisy measurement."""
-    data, shift = np.array([0.1, 0.9, 1.6, -0.4, 2.5]), 2.0
+    data, shift = SWITCH_DATA, 2.0
 
     def log_likelihood(params):
         return jnp.sum(log_normal(params["x"] + shift * params["on"], data, 0.2))

@@ -29,7 +29,7 @@ def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh | None:
 def spread(fn: Callable[..., PyTree], mesh: Mesh | None, axis: int) -> Callable[..., PyTree]:
     """`fn(common, shared)`, with each device given a part of `shared` along `axis`.
 
-    Every device gets all of the results, joined along their first axis. Division are cut inside, so
+    Every device gets all of the results, joined along their first axis. Parts are cut inside, so
     that no array outside is ever sharded, and every process can read all of them.
     """
     if mesh is None:

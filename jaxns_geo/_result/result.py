@@ -207,6 +207,7 @@ class Result(Figures):
 
         Example:
             >>> round(float(result.to_getdist().std("x")), 1)
+            Removed no burn in
             1.0
         """
         return exports.to_getdist(self)

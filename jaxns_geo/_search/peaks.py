@@ -54,6 +54,7 @@ class Peaks:
 
     def __post_init__(self) -> None:
         self._compare_with(self.run)
+        self._refines = self._is_refined
         self._matters = min(MATTERS, max(self._error / 2, MATTERS / 4))
 
     def _compare_with(self, run: Run) -> None:
@@ -194,12 +195,15 @@ class Peaks:
         gap = -np.logaddexp(self.live_log_z - log_z - log_sure, -np.log(expected))
         is_short = gap > np.maximum(_SHORTFALL, _ERRORS * error) / (1 + is_rough)
         # Of hundreds of light modes, a few are short by chance, and the others make up for it.
+        # They don't in refinement, which measures each of those that it has for what it is.
         is_apart = stands_apart(self.summits(), np.array(self.neighbour))
         is_weighty = self.log_shares + log_sure > math.log(_WEIGHTY)
-        is_short |= is_apart & (share == 0) & (is_weighty | is_rough | self._is_refined)
+        is_short |= is_apart & (share == 0) & (is_weighty | is_rough | self._refines)
         matters, is_new = self.log_shares > self._least(is_rough), np.arange(len(self)) >= first
         self._is_short |= not is_rough and bool(np.any(is_new & is_short))
-        is_suited = self._is_short & (self.efficiency > weigh.EFFICIENT)
+        # Nor can refinement be left a mode that it would know from a sample or two.
+        is_scarce = self._refines & is_apart & (expected < _SURELY_SEEN)
+        is_suited = self._is_short & ((self.efficiency > weigh.EFFICIENT) | is_scarce)
         is_wanted = (matters & (is_short | is_suited)) | (self.wants_faint & is_apart & ~matters)
         return ~is_new | (is_wanted & (log_z > -np.inf))
 

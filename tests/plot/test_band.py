@@ -82,5 +82,5 @@ def test_the_planet_example_draws_its_fit(tmp_path, monkeypatch):
     path = Path(example("k2_24").__file__)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [str(path.parent), *sys.path])
-    runpy.run_path(path, run_name="__main__")
+    runpy.run_path(str(path), run_name="__main__")
     assert plt.imread("k2_24.png").std() > 0

@@ -1,16 +1,18 @@
 """The search, on modes and spikes that the live points lose."""
 
+import itertools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 
 import jaxns_geo as jg
 from bench import problems
 from bench.peers.ours import mode_pulls
-from bench.problems import family
+from bench.problems import family, further
 from tests.support import SIGMAS, assert_same, log_gaussian, run_peak, warned
 
 # Of equal weight. The narrow one has 1e-6 of each contour, and a basin of 1e-3 of the prior.
@@ -44,6 +46,22 @@ def check(result):
 @pytest.fixture(scope="module")
 def result():
     return run()
+
+
+def test_many_light_modes_are_not_dropped_one_by_one():
+    problem = problems.get("switches")
+    on = 0.3 * scipy.stats.norm.pdf(further.SWITCH_DATA, 2, math.hypot(0.7, 0.2))
+    on /= on + 0.7 * scipy.stats.norm.pdf(further.SWITCH_DATA, 0, math.hypot(0.7, 0.2))
+    settings = np.array(list(itertools.product([0, 1], repeat=5)))
+    shares = np.where(settings, on, 1 - on).prod(axis=1)
+    # Each matters, and is too light for the nested samples to show that it has been lost.
+    is_light, found = (shares > 0.001) & (shares < 0.005), 0
+    for key in range(2):
+        result = jg.sample(problem.log_likelihood, problem.prior, key=key)
+        is_there = (result.samples["on"][:, None] == settings[is_light][None]).all(axis=2)
+        found += np.sum(np.exp(result.log_weights) @ is_there > shares[is_light] / 2)
+    # No climb reaches about one in six. Of 12, five or more would be missed once in 30 tries.
+    assert is_light.sum() == 6 and found >= 8
 
 
 def test_a_lost_mode_joins_the_evidence_the_posterior_and_the_modes(result):
