@@ -72,10 +72,12 @@ def sample(
         prior: a dict from name to a prior of ours, SciPy's or NumPyro's. A plain number or array
             is a fixed parameter.
         key: an integer or a JAX key. The same key gives the same run.
-        args: data, as arrays, columns, tables or lists. New data of the same shape compile nothing.
+        args: data, as arrays, columns, tables or lists. Arrays and floats are traced, so new ones of
+            the same shape compile nothing. Integers and other values are fixed in the program.
         method: `"diffusive"` sends walkers up and down the levels (Brewer, Pártay & Csányi 2011).
-        num_live: the number of live points or walkers. By default the descent is light, and is
-            made again with more only if the result needs that.
+        num_live: the number of live points or walkers. By default the descent is light, with
+            about 256, and is made again with more only if the result needs that. There are 2,048
+            without `refine`, 8,192 on an accelerator, and 32 with gradients.
         kernel: the name of a kernel, or an object from `jg.kernels`.
         num_steps: the chain length. By default it adapts.
         tolerance: stop when the live points hold at most this share of the evidence.
@@ -89,12 +91,15 @@ def sample(
             default suits the likelihood's cost, and 0 turns it off.
         faint_modes: measure the modes that hold next to none of the evidence too.
         derived: `derived(params, *args)` returns a dict that is added to the samples.
-        max_calls: a budget of likelihood calls.
-        max_time: a budget of seconds. A run that hits a budget returns unconverged.
+        max_calls: a budget of likelihood calls. The first draws are made whatever it is.
+        max_time: a budget of seconds, compiling included. Budgets are checked between iterations,
+            and a run that hits one returns unconverged.
         batch_size: the most points in one likelihood call. The default fits in memory.
-        checkpoint: a file that is saved as the run goes, and resumed from if it exists.
-        progress: True, False, or a function that is given a dict of figures as the run goes.
-            By default there is a bar on terminals and in notebooks.
+        checkpoint: a file that is saved as the run goes, and resumed from if it exists. In a
+            folder it is `run.npz`.
+        progress: True, False, or a function that is given a dict as the run goes. That has
+            `num_calls`, `iteration`, `log_z` and `remaining`, and later `epoch` or `peaks`. By
+            default there is a bar on terminals and in notebooks.
         devices: JAX devices to spread the chains over.
 
     Returns:
