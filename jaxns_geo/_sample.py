@@ -72,8 +72,8 @@ def sample(
         prior: a dict from name to a prior of ours, SciPy's or NumPyro's. A plain number or array
             is a fixed parameter.
         key: an integer or a JAX key. The same key gives the same run.
-        args: data, as arrays, columns, tables or lists. Arrays and floats are traced, so new ones of
-            the same shape compile nothing. Integers and other values are fixed in the program.
+        args: data, as arrays, columns, tables or lists. Arrays and floats are traced, so new ones
+            of the same shape compile nothing. Integers and other values are fixed in the program.
         method: `"diffusive"` sends walkers up and down the levels (Brewer, Pártay & Csányi 2011).
         num_live: the number of live points or walkers. By default the descent is light, with
             about 256, and is made again with more only if the result needs that. There are 2,048

@@ -31,9 +31,7 @@ class Levels(NamedTuple):
 class Walkers(NamedTuple):
     points: Points
     level: Array
-    tally: (
-        Array  # (3, 2, walkers): for each kind of move, those tried and accepted, and their reach
-    )
+    tally: Array  # (3, 2, walkers): tried, accepted and reach, for each kind of move
 
 
 class Diffuse(Move):

@@ -32,7 +32,7 @@ from .._tree import Params, PyTree, float_type, replaced
 from .changed import Changed
 from .program import call
 
-# PyTree power of these is the prior itself.
+# Any power of these is the prior itself.
 _FLAT = (Uniform, LogUniform, Circle, Torus, Sphere, Rotation, Integer)
 
 # β is this power of a uniform number. The paper's uniform β leaves so few points far out that

@@ -1,7 +1,7 @@
 """A warm start: sample from a density q fitted to an earlier posterior, with likelihood L π / q.
 
-The product is the same for any q that covers the prior, and the run is
-short where q is near the posterior.
+The product is the same for any q that covers the prior, and the run is short where q is near
+the posterior.
 """
 
 import math
