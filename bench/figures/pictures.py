@@ -37,7 +37,11 @@ def notebook(name):
 
     path = ROOT / "notebooks" / name
     content = nbformat.read(path, as_version=4)
-    nbformat.write(nbclient.execute(content, cwd=path.parent, record_timing=False), path)
+    nbclient.execute(content, cwd=path.parent, record_timing=False)
+    for cell in (cell for cell in content.cells if cell.cell_type == "code"):
+        # A progress bar starts each of its lines with a carriage return.
+        cell.outputs = [each for each in cell.outputs if not each.get("text", "").startswith("\r")]
+    nbformat.write(content, path)
 
 
 def blocks():
