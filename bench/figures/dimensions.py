@@ -105,8 +105,9 @@ def blocks():
         f"{text}\n\nThese ran on {machine()}.\n\n"
         f"- **Growth.** From 100 to 1,000 independent parameters, calls grow as the dimension to "
         f"the power {math.log10(lots / few):.2f}.\n"
-        f"- **Crossover.** In 32 dimensions, gradients lower the cost {number(gains[0])} times on "
-        f"a heavy-tailed posterior, and\n  {number(gains[1])} times on independent parameters.\n"
+        "- **Crossover.** In 32 dimensions, the cost without gradients over that with them is "
+        f"{number(gains[0])} on a\n  heavy-tailed posterior, and {number(gains[1])} on independent "
+        "parameters, which refinement can fit one by one.\n"
         f"- **NUTS.** The 202 means of schools200 differ from NumPyro's by {means:.1f} joint "
         f"errors RMS, and the variances by {variances:.1f}.",
         not silent(sum(cells.values(), [])),
@@ -114,8 +115,8 @@ def blocks():
     yield Block(
         "dimensions-headline",
         "- **Large.** With gradients, it measures a latent field of 1,000 parameters in "
-        f"{number(warm_seconds(cells['field1000']))} s on one core\n"
-        "  ([many dimensions](docs/dimensions.md)).",
+        f"{number(cells['field1000'][0]['seconds'])} s on one core,\n"
+        "  compiling included ([many dimensions](docs/dimensions.md)).",
     )
     lines = [_beside_peers(rows) for name, rows in cells.items() if name != "centred200"]
     header = "Problem | SMC: seeds | Warm (s) | RMS miss | Cost over ours"

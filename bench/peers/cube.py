@@ -46,6 +46,9 @@ def _chart(prior):
         wraps = np.zeros(prior.shape, bool)
         wraps.flat[list(prior.periodic)] = True
         return prior._fn.value, wraps
+    if getattr(getattr(prior, "dist", None), "name", "") == "halfcauchy":  # SciPy's
+        scale = prior.median()
+        return lambda u: scale * jnp.tan(math.pi / 2 * u), np.zeros((), bool)
     shape = jax.eval_shape(prior.draw, jax.random.key(0)).shape
     flat, wrapped = np.zeros(shape, bool), np.ones(shape, bool)
     kind = type(prior).__name__

@@ -1,7 +1,8 @@
 """BlackJAX's adaptive tempered SMC, with Hamiltonian moves that are tuned at each temperature.
 
 The diagonal mass comes from the particles, and the step from the acceptance. A direction or a
-rotation is a standard normal vector, which the likelihood normalises.
+rotation is a standard normal vector, which the likelihood normalises. An angle runs on, and is
+wrapped there.
 """
 
 import blackjax
@@ -22,6 +23,9 @@ def prepare(problem, particles=512, moves=3, leaps=8, target_ess=0.8):
     def log_prior(x):
         return target.prior._log_density(x) - jnp.sum(jnp.where(is_curved, x**2 / 2, 0))
 
+    def log_likelihood(x):
+        return target._likelihood(target.space.project(x[:, None])[:, 0])
+
     def sampler(stride, variance):
         tuned = {"step_size": stride, "inverse_mass_matrix": variance}
         move = blackjax.hmc.build_kernel()
@@ -33,7 +37,7 @@ def prepare(problem, particles=512, moves=3, leaps=8, target_ess=0.8):
 
         inputs = step, blackjax.hmc.init, extend_params(tuned), resampling.systematic
         return blackjax.adaptive_tempered_smc(
-            log_prior, target._likelihood, *inputs, target_ess, num_mcmc_steps=moves
+            log_prior, log_likelihood, *inputs, target_ess, num_mcmc_steps=moves
         )
 
     @jax.jit
