@@ -230,7 +230,7 @@ class Peaks:
         rows = np.stack([best_near, np.full(len(peaks), heights.argmax())])
         own: PyTree = summits.T
         lower = np.minimum(heights[rows], self.surface.heights(own)).ravel()
-        dips = self.surface.dips(np.tile(own, 2), x[:, rows.ravel()], lower).reshape(2, -1)
+        dips = self.surface.dips(own[:, np.tile(each, 2)], x[:, rows.ravel()], lower).reshape(2, -1)
         is_joined = dips.min(axis=0) < DEPTH
         return np.where(is_joined[:, None], x.T[rows[dips.argmin(axis=0), each]], summits)
 
