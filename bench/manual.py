@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 
+from bench.cells import kept
 from bench.environments import ROOT
 
 PICTURES = ROOT / "docs" / "pictures"
@@ -61,6 +62,7 @@ def count(calls):
     return f"{number(calls / 1e6)}M" if calls >= 999_500 else f"{number(calls / 1e3, 3)}k"
 
 
+@kept
 def machine():
     device = jax.devices()[0]
     kind = f"{platform.machine()} CPU" if device.platform == "cpu" else device.device_kind
