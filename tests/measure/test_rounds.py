@@ -59,7 +59,7 @@ def test_a_round_that_was_blind_to_a_lost_mode_is_dropped():
     setup, record, tally = setup_of(twins, BOX), run_peak(search=0)._run.record, Tally()
     with np.errstate(all="ignore"):
         refiner = Refiner(setup, record, setup.key)
-        rounds, seen = refiner._rounds, refiner._rounds.parts.seen
+        rounds, seen = refiner._rounds, refiner._rounds.division.seen
         x = np.hstack([seen.position, seen.position - 4 * PEAK[0][:, None]])
         both = _mixture.fit(
             setup.key, setup.target.space, x, np.tile(seen.weights, 2), components=2
