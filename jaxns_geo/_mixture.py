@@ -86,7 +86,7 @@ class Density(Tree):
         parts, dim = self.components, self.space.dim
         whitened = _applied(parts.whiten, flat - parts.offset)
         radius2 = total(whitened * whitened, axis=-2)
-        # Single precision is ample for the sum of two tails, and four times as fast.
+        # Single precision is ample for the sum of two tails, and much faster.
         radius2 = radius2.astype(np.float32) if self.defensive else radius2
         radial = log_student(radius2, self.dof, dim)
         if self.defensive:
