@@ -56,8 +56,8 @@ def blocks():
     chosen = map(problems.get, problems.SPEED)
     counts = [count(jg.Model(p.log_likelihood, p.prior, p.args), "auto") for p in chosen]
     titles = (
-        "an independent step, from one component",
         "an independent step, from a mixture",
+        "an independent step, from one component",
         "a differential step",
         "a whole iteration",
     )
