@@ -19,7 +19,7 @@ COARSE_STEP, _USELESS_STEP = 0.004, 0.1
 _ROUNDING_SHIFT, _ROUNDING_SPREAD = 0.01, 0.1
 # Iterations with less of the posterior above their contour have no bearing on the result.
 RELEVANT_MASS = 0.05
-# Where found peaks leave the live points less of the evidence than this, their faults don't matter.
+# Where the live points had less of the evidence than this, their faults don't matter.
 LEAST_BEARING = 0.01
 _FUNNEL_VARIANCE, _FUNNEL_SLOPE = 4, 0.55  # the latter is of ln L against -ln X
 

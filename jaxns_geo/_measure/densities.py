@@ -107,9 +107,10 @@ class _Points:
 
     def loss(self, log_w: np.ndarray, parameters: float) -> float:
         """ln of the draws that an effective sample would take. Huge weights count by their ln."""
-        log_w = np.nan_to_num(log_w, nan=1e3, posinf=1e3) - _LOG_HUGE
+        # Overfitting is tamed with the rest, or a poor fit would never give way to a larger one.
+        log_w = np.nan_to_num(log_w, nan=1e3, posinf=1e3) + 2 * parameters / self.ess - _LOG_HUGE
         tamed = np.exp(np.minimum(log_w, 0)) + np.maximum(log_w, 0)
-        return float(np.log(self.weights @ tamed)) + 2 * parameters / self.ess
+        return float(np.log(self.weights @ tamed))
 
 
 def fit(

@@ -62,11 +62,9 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message)] * (run.ending != Status.CONVERGED)
     is_disputed = bool(run.refinement and run.refinement.is_disputed)
     faults = checks.faults(figures, is_disputed)
-    log_z = run.estimate[0] - run.posterior.log_ratio
-    is_replaced = run.found and run.rest(False)[0] < log_z + math.log(checks.LEAST_BEARING)
     # A light descent need only show refinement where the posterior is.
     is_light = "stands_for" in run.settings or run.anneals
-    is_replaced = is_replaced or (is_light and _is_covered(figures))
+    is_replaced = _is_outweighed(run) or (is_light and _is_covered(figures))
     if is_replaced or "walkers" in run.settings:  # walkers have a test of their own
         del faults[Status.SHORT_CHAINS], faults[Status.INSERTION_ORDER]
     for fault, holds in ({Status.ROUNDING: checks.is_rounded(*run.rounding)} | faults).items():
@@ -93,6 +91,18 @@ def needs_more_points(run: Run) -> bool:
     if checks.is_rounded(*run.rounding) or checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]:
         return False
     return run.estimate[1] > _FAIR_ERROR or any(doubt.is_grave for doubt in doubts(run, figures))
+
+
+def _is_outweighed(run: Run) -> bool:
+    """Whether found peaks hold nearly all of the evidence, and end where they are claimed.
+
+    What the peaks leave of the live points can't tell: stuck chains sit on one piece of a ridge.
+    """
+    if not run.found:
+        return False
+    log_z = run.estimate[0] - run.posterior.log_ratio
+    beyond = run.found.cut[run.found.draws.thread] @ np.exp(run.found.log_terms - log_z)
+    return math.exp(min(run.record.log_z - log_z, 0)) + beyond < checks.LEAST_BEARING
 
 
 def _is_covered(figures: Settings) -> bool:

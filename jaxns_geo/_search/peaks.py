@@ -54,12 +54,11 @@ class Peaks:
 
     def __post_init__(self) -> None:
         self._compare_with(self.run)
-        self._refines = self._is_refined
         self._matters = min(MATTERS, max(self._error / 2, MATTERS / 4))
 
     def _compare_with(self, run: Run) -> None:
         samples, (self.log_z, self._error) = run.posterior, run.estimate
-        self._is_refined = run.record is not samples.points
+        self._is_refined = _is_refined(run)
         # A mode that refinement knows only from dead points is measured no better than they can.
         weights = samples.weights * (~samples.is_dead if self._is_refined else 1)
         self._posterior = samples.points.take(resample(weights, _POSTERIOR_POINTS))
@@ -194,15 +193,16 @@ class Peaks:
         error = np.sqrt(1 / expected + self._error**2)
         gap = -np.logaddexp(self.live_log_z - log_z - log_sure, -np.log(expected))
         is_short = gap > np.maximum(_SHORTFALL, _ERRORS * error) / (1 + is_rough)
-        # Of hundreds of light modes, a few are short by chance, and the others make up for it.
+        # Of hundreds of light modes, a few get no sample by chance, and the others make up for it.
         # They don't in refinement, which measures each of those that it has for what it is.
         is_apart = stands_apart(self.summits(), np.array(self.neighbour))
-        is_weighty = self.log_shares + log_sure > math.log(_WEIGHTY)
-        is_short |= is_apart & (share == 0) & (is_weighty | is_rough | self._refines)
+        refines = _is_refined(self.run)
+        is_weighty = self.log_shares + log_sure > math.log(self._matters if refines else _WEIGHTY)
+        is_short |= is_apart & (share == 0) & (is_weighty | is_rough)
         matters, is_new = self.log_shares > self._least(is_rough), np.arange(len(self)) >= first
-        self._is_short |= not is_rough and bool(np.any(is_new & is_short))
+        self._is_short |= not is_rough and bool(np.any(is_new & is_short & matters))
         # Nor can refinement be left a mode that it would know from a sample or two.
-        is_scarce = self._refines & is_apart & (expected < _SURELY_SEEN)
+        is_scarce = refines & is_apart & (share * self._seen < _SURELY_SEEN)
         is_suited = self._is_short & ((self.efficiency > weigh.EFFICIENT) | is_scarce)
         is_wanted = (matters & (is_short | is_suited)) | (self.wants_faint & is_apart & ~matters)
         return ~is_new | (is_wanted & (log_z > -np.inf))
@@ -243,3 +243,7 @@ class Peaks:
         self.claim = claim if len(rows) else None
         self.efficiency, self.live_log_z = self.efficiency[rows], self.live_log_z[rows]
         self.neighbour = [self.neighbour[row] for row in rows]
+
+
+def _is_refined(run: Run) -> bool:
+    return run.record is not run.posterior.points
