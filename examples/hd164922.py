@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-from kepler import radial_velocity
+from kepler import total_velocity
 
 import jaxns_geo as jg
 
@@ -35,11 +35,7 @@ prior = {
 
 
 def star_velocity(params, time):
-    orbits = (params[name] for name in ("period", "k", "e", "omega", "longitude"))
-    return sum(
-        radial_velocity(2 * jnp.pi / period * time + longitude - omega, k, e, omega)
-        for period, k, e, omega, longitude in zip(*orbits, strict=True)
-    )
+    return total_velocity(time, *(params[x] for x in ("period", "k", "e", "omega", "longitude")))
 
 
 def log_likelihood(params, time, velocity, error, instrument):

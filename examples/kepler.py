@@ -17,6 +17,14 @@ def radial_velocity(mean_anomaly, amplitude, eccentricity, periastron):
     return amplitude * root * (root * cos_w * cos_e - sin_w * sin_e) / (1 - eccentricity * cos_e)
 
 
+def total_velocity(time, *elements):
+    """Of a star, from its planets' periods, amplitudes, eccentricities, ω and mean longitudes."""
+    return sum(
+        radial_velocity(2 * jnp.pi / period * time + longitude - omega, k, e, omega)
+        for period, k, e, omega, longitude in zip(*elements, strict=True)
+    )
+
+
 def mean_anomaly_at_transit(eccentricity, periastron):
     """The mean anomaly at which the true anomaly is π/2 - ω."""
     sin_w, cos_w = jnp.sin(periastron), jnp.cos(periastron)

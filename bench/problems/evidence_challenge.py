@@ -77,10 +77,9 @@ def _cut_rayleigh(u):
 
 def _log_likelihood(params, time, velocity, variances, basis):
     residual = velocity - params["offset"]
-    orbits = (params.get(name, ()) for name in ("period", "one_plus_k", "e", "omega", "longitude"))
-    for period, one_plus_k, e, omega, longitude in zip(*orbits, strict=True):
-        anomaly = 2 * jnp.pi / period * time + longitude - omega
-        residual -= example("kepler").radial_velocity(anomaly, one_plus_k - 1, e, omega)
+    if "period" in params:
+        period, k, *rest = (params[x] for x in ("period", "one_plus_k", "e", "omega", "longitude"))
+        residual -= example("kepler").total_velocity(time, period, k - 1, *rest)
     variances = variances + (params["one_plus_jitter"] - 1) ** 2
     rotated = jnp.matmul(residual, basis, precision="highest")
     return -0.5 * jnp.sum(rotated**2 / variances + jnp.log(variances) + LOG_TWO_PI)
