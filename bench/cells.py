@@ -78,6 +78,10 @@ def column(rows, name):
     return np.array([row[name] for row in rows])
 
 
+def unflagged(rows):
+    return [row for row in rows if row["converged"]]
+
+
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
@@ -96,6 +100,6 @@ def warm_seconds(rows):
     return float(np.median(column(rows[1:] or rows, "seconds")))
 
 
-def cost(rows):
-    """Warm time × mean squared error, or NaN with under two runs."""
-    return warm_seconds(rows) * miss(rows) ** 2 if len(rows) > 1 else math.nan
+def cost(rows, least_error=0.0):
+    """Warm time × mean squared error. A single run is timed with its compiling."""
+    return warm_seconds(rows) * max(miss(rows), least_error) ** 2

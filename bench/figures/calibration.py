@@ -7,12 +7,12 @@ import numpy as np
 from scipy import stats
 
 from bench import problems
-from bench.cells import column, miss, pulls, rms, runs
+from bench.cells import column, miss, pulls, rms, runs, unflagged
 from bench.manual import Block, count, number, table
 
 FAR_OFF = 4  # pulls beyond this must come with a warning
 ROUNDING = 1e-9  # of a truth. Annealing gives a Gaussian's ln Z with no scatter but that.
-CHANCE = 0.01  # that a sound suite fails the test for bias in any of its problems
+CHANCE = 0.01  # that sound runs fail a test for bias in any problem, or one of coverage
 SEEDS, SECONDS = 10, 10
 SUMMARY = "Runs | `log_z` | `log_z_nested` | Flagged | Four errors off in silence"
 
@@ -28,21 +28,24 @@ def coverage(pulls):
 
 
 def silent(rows):
-    return [row for row in rows if row["converged"] and abs(pulls([row])[0]) > FAR_OFF]
+    return [row for row in unflagged(rows) if abs(pulls([row])[0]) > FAR_OFF]
 
 
 def summary(rows):
     """The entries under `SUMMARY`."""
-    trusted = [row for row in rows if row["converged"]]
+    trusted = unflagged(rows)
     covered = (coverage(pulls(trusted, estimate)) for estimate in ("log_z", "log_z_nested"))
     far = Counter(row["problem"] for row in silent(rows))
     named = f" ({', '.join(far)})" if far else ""
     return len(rows), *covered, len(rows) - len(trusted), f"{far.total()}{named}"
 
 
+def _local_pulls(rows):
+    return np.array([x for row in rows if row.get("modes", 0) > 1 for x in row["mode_pulls"] or ()])
+
+
 def _modes(rows):
-    rows = [row for row in rows if "modes" in row]
-    local = np.array([x for row in rows if row["modes"] > 1 for x in row["mode_pulls"] or ()])
+    rows, local = [row for row in rows if "modes" in row], _local_pulls(rows)
     wrong = Counter(row["problem"] for row in rows if row["mode_pulls"] is None)
     named = f" (not {', '.join(wrong)})" if wrong else ""
     counted = f"{len(rows) - wrong.total()} of {len(rows)}{named}" if rows else ""
@@ -60,20 +63,44 @@ def _by_problem(cells):
     return table(header, map(line, cells))
 
 
-def _biased(cells):
+def _biased(cells, estimate="log_z"):
     def chance(rows):
-        return 2 * stats.t.sf(abs(bias(rows)), len(rows) - 1)
+        return 2 * stats.t.sf(abs(bias(rows, estimate)), len(rows) - 1)
 
     return [rows[0]["problem"] for rows in cells if chance(rows) < CHANCE / len(cells)]
 
 
-def _passes(cells):
+def _falls_short(pulls):
+    """Whether too few are within one error or two, beyond chance."""
+    counts, shares = [np.sum(abs(pulls) < k) for k in (1, 2)], 2 * stats.norm.cdf([1, 2]) - 1
+    return stats.binom.cdf(counts, len(pulls), shares).min() < CHANCE / 2
+
+
+def faults(cells):
+    """What any runs must be free of, in words."""
     rows = sum(cells, [])
+    trusted, counted = unflagged(rows), [row for row in unflagged(rows) if "modes" in row]
+    miscounted = [row["modes"] for row in counted if row["mode_pulls"] is None]
+    found = {
+        "wrong in silence": silent(rows),
+        "over 2% are flagged": len(trusted) < 0.98 * len(rows),
+        "modes are miscounted": max(miscounted, default=1) > 1
+        or 50 * len(miscounted) > len(counted),
+        "the local evidences' errors are too small": _falls_short(_local_pulls(trusted)),
+    }
     for estimate in ("log_z", "log_z_nested"):
-        size = abs(pulls(rows, estimate))
-        if not (0.62 <= np.mean(size < 1) <= 0.75 and np.mean(size < 2) >= 0.93):
-            return False
-    return not (silent(rows) or _biased(cells)) and np.mean(column(rows, "converged")) > 0.98
+        found[f"the errors of `{estimate}` are too small"] = _falls_short(pulls(trusted, estimate))
+        biased = _biased(cells, estimate)
+        found[f"`{estimate}` is biased in {', '.join(biased)}"] = biased
+    return [text for text, holds in found.items() if holds]
+
+
+def _is_in_band(rows):
+    """The suite is large enough to be held to fixed limits, on both sides."""
+    sizes = [abs(pulls(rows, estimate)) for estimate in ("log_z", "log_z_nested")]
+    sizes += [abs(_local_pulls(rows))]
+    is_close = all(0.62 <= np.mean(size < 1) <= 0.75 for size in sizes[:2])
+    return is_close and all(np.mean(size < 2) >= 0.93 for size in sizes)
 
 
 def blocks():
@@ -93,9 +120,10 @@ def blocks():
     ]
     header = f"Group | Problems | {SUMMARY} | Modes counted right | Local evidences"
     in_double = sum(list(groups.values())[:-1], [])
-    biased = ", ".join(_biased(in_double)) or "none"
-    text = f"{table(header, lines)}\n\nProblems with a bias beyond chance: {biased}."
-    yield Block("calibration", text, _passes(suite))
+    failed = [f"{fault} ({title})" for title, cells in groups.items() for fault in faults(cells)]
+    failed += ["coverage is out of its band (the suite)"] * (not _is_in_band(sum(suite, [])))
+    text = f"{table(header, lines)}\n\nChecks that fail: {'; '.join(failed) or 'none'}."
+    yield Block("calibration", text, not failed)
     yield Block("calibration-by-problem", _by_problem(in_double))
 
     rows = sum(in_double, [])
@@ -115,4 +143,5 @@ def try_out(names, seeds, settings):
     rows = sum(cells, [])
     header = f"{SUMMARY} | Modes counted right | Local evidences"
     print(_by_problem(cells), table(header, [(*summary(rows), *_modes(rows))]), sep="\n\n")
-    return int(bool(silent(rows) or _biased(cells)))
+    print(f"\nChecks that fail: {'; '.join(failed := faults(cells)) or 'none'}.")
+    return int(bool(failed))

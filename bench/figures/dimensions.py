@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxns_geo as jg
 from bench import problems
-from bench.cells import column, kept, miss, pulls, rms, timed_runs, warm_seconds
+from bench.cells import column, cost, kept, miss, pulls, rms, timed_runs, unflagged, warm_seconds
 from bench.figures.calibration import silent
 from bench.manual import Block, count, machine, number, table
 from bench.problems import many
@@ -23,11 +23,11 @@ def _ours(name, seeds=None, **settings):
 
 def _cost(rows):
     """A few seeds can land close by luck, so our error is taken as no less than the stated one."""
-    return warm_seconds(rows) * max(miss(rows), rms(column(rows, "log_z_err"))) ** 2
+    return cost(rows, rms(column(rows, "log_z_err")))
 
 
 def _line(rows):
-    trusted = [row for row in rows if row["converged"]]
+    trusted = unflagged(rows)
     errors = ["", "", ""]
     if trusted:
         stated, worst = column(trusted, "log_z_err").max(), abs(pulls(trusted)).max()
@@ -46,16 +46,16 @@ def _beside_peers(ours):
     smc = timed_runs("SMC", name, PEER_SEEDS, PEER_SECONDS)
     entries = [name, len(smc), "", "", ""]
     if smc:
-        seconds = warm_seconds(smc)
-        entries[2:] = number(seconds), number(miss(smc)), number(seconds * miss(smc) ** 2 / own)
+        entries[2:] = map(number, (warm_seconds(smc), miss(smc), cost(smc) / own))
     # Nested sampling's variance is at least H over the live points (Skilling 2006).
     variance = np.median(column(ours, "information")) / PEER_LIVE
     if name == "frames50":  # our map from the unit cube has no rotations
         return *entries, "not run", ""
     if nested := timed_runs("BlackJAX", name, 2, PEER_SECONDS, sweeps=1):
-        seconds = warm_seconds(nested)
-        return *entries, number(seconds), number(seconds * max(variance, miss(nested) ** 2) / own)
-    return *entries, f"over {PEER_SECONDS}", f"over {number(PEER_SECONDS * variance / own)}"
+        return *entries, number(warm_seconds(nested)), number(cost(nested, variance**0.5) / own)
+    # The limit included its compiling, so ours is counted too.
+    first = own * ours[0]["seconds"] / warm_seconds(ours)
+    return *entries, f"over {PEER_SECONDS}", f"over {number(PEER_SECONDS * variance / first)}"
 
 
 @kept

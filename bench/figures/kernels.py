@@ -6,7 +6,7 @@ from scipy.stats import gmean
 
 import jaxns_geo as jg
 from bench import problems
-from bench.cells import column, miss, pulls, rms, runs, warm_seconds
+from bench.cells import column, miss, pulls, rms, runs, unflagged, warm_seconds
 from bench.figures.calibration import FAR_OFF, coverage, silent
 from bench.manual import Block, count, number, table
 from jaxns_geo._descend.setup import prepare
@@ -40,9 +40,9 @@ def _line(kernel, cells, usual):
         return number(gmean([figure(rows) / figure(usual[name]) for name, rows in cells.items()]))
 
     rows = sum(cells.values(), [])
-    trusted, flagged = ([row for row in rows if row["converged"] == x] for x in (True, False))
+    flagged = [row for row in rows if not row["converged"]]
     ratios = map(over_usual, (lambda rows: column(rows, "calls").mean(), warm_seconds))
-    counts = len(cells), len(rows), coverage(pulls(trusted))
+    counts = len(cells), len(rows), coverage(pulls(unflagged(rows)))
     return f'`"{kernel}"`', *counts, *ratios, _named(flagged), _named(silent(rows))
 
 

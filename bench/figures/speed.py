@@ -9,7 +9,7 @@ from bench import environments, problems
 from bench.cells import column, cost, miss, rms, timed_runs, warm_seconds
 from bench.manual import PICTURES, Block, count, machine, number, table
 
-SEEDS, SECONDS = 20, 40
+NAMES, SEEDS, SECONDS = problems.SPEED, 20, 40
 OURS = {"jaxns-geo": {}, "jaxns-geo, `refine=False`": {"refine": False}}
 # BlackJAX has no defaults. One of these two was its best of five settings on each problem.
 PEERS = {
@@ -19,11 +19,16 @@ PEERS = {
 }
 OUTSIDE, SMALL = ("dynesty", "UltraNest"), ("lighthouse", "eggbox", "torus6")
 _HEADER = "Problem | Sampler | Seeds | First (s) | Warm (s) | RMS miss | Stated | Calls | Cost"
+_COLUMNS = f"{' | '.join(NAMES)} | Geometric mean"
 
 
 def _cell(label, name, settings):
     seconds = SECONDS if label.startswith(("jaxns-geo", "BlackJAX")) else 1.5 * SECONDS
     return timed_runs(label.split(",")[0], name, SEEDS, seconds, **settings)
+
+
+def _cost(rows):
+    return cost(rows) if len(rows) > 1 else math.nan
 
 
 def _line(name, label, rows):
@@ -32,7 +37,7 @@ def _line(name, label, rows):
     times = number(rows[0]["seconds"]), number(warm_seconds(rows)) if len(rows) > 1 else ""
     errors = number(miss(rows)), number(rms(column(rows, "log_z_err")))
     calls = count(column(rows, "calls").mean())
-    return name, label, len(rows), *times, *errors, calls, number(cost(rows))
+    return name, label, len(rows), *times, *errors, calls, number(_cost(rows))
 
 
 def _ratios(title, values):
@@ -40,27 +45,31 @@ def _ratios(title, values):
 
 
 def blocks():
-    names = problems.SPEED
-    cells = {(n, k): _cell(k, n, each) for n in names for k, each in (OURS | PEERS).items()}
-    best = np.array([np.nanmin([cost(cells[n, k]) for k in PEERS]) for n in names])
-    gains = [best / [cost(cells[n, k]) for n in names] for k in OURS]
+    cells = {(n, k): _cell(k, n, each) for n in NAMES for k, each in (OURS | PEERS).items()}
+    yield from _beside_jax_peers(cells)
+    yield Block("speed-cells", table(_HEADER, [_line(*key, rows) for key, rows in cells.items()]))
+    _draw(cells)
+    yield _beside_outside_peers()
+    yield _cost_of_the_search([cells[name, "jaxns-geo"] for name in NAMES])
 
-    first = np.array([min(cells[n, k][0]["seconds"] for k in PEERS if cells[n, k]) for n in names])
-    own = np.array([cells[n, "jaxns-geo"][0]["seconds"] for n in names])
-    edited = [warm_seconds(timed_runs("jaxns-geo", n, 3, SECONDS, edits=True)) for n in names]
-    warm = [min(warm_seconds(cells[n, k]) for k in PEERS if cells[n, k]) for n in names]
+
+def _beside_jax_peers(cells):
+    best = np.array([np.nanmin([_cost(cells[n, k]) for k in PEERS]) for n in NAMES])
+    gains = [best / [_cost(cells[n, k]) for n in NAMES] for k in OURS]
+    first = np.array([min(cells[n, k][0]["seconds"] for k in PEERS if cells[n, k]) for n in NAMES])
+    own = np.array([cells[n, "jaxns-geo"][0]["seconds"] for n in NAMES])
+    edited = [warm_seconds(timed_runs("jaxns-geo", n, 3, SECONDS, edits=True)) for n in NAMES]
+    warm = [min(warm_seconds(cells[n, k]) for k in PEERS if cells[n, k]) for n in NAMES]
     lines = [
         _ratios("cost, with defaults", gains[0]),
         _ratios("cost, with `refine=False`", gains[1]),
         _ratios("time to the first answer", first / own),
         _ratios("time to an answer after an edit", first / edited),
-        _ratios("warm time", np.divide(warm, [warm_seconds(cells[n, "jaxns-geo"]) for n in names])),
+        _ratios("warm time", np.divide(warm, [warm_seconds(cells[n, "jaxns-geo"]) for n in NAMES])),
     ]
     releases = " and ".join(map(environments.release, ("BlackJAX", "JAXNS")))
-    header = f"The best peer's, over ours | {' | '.join(names)} | Geometric mean"
+    header = f"The best peer's, over ours | {_COLUMNS}"
     yield Block("speed", f"{table(header, lines)}\n\nThese are of {releases}, on {machine()}.")
-    yield Block("speed-cells", table(_HEADER, [_line(*key, rows) for key, rows in cells.items()]))
-    _draw(cells)
     yield Block(
         "speed-headline",
         f"- **Fast.** Once compiled, it reaches a given error {number(gmean(gains[0]))} times "
@@ -70,23 +79,26 @@ def blocks():
         "sampling ([benchmarks](docs/benchmarks.md)).",
     )
 
+
+def _beside_outside_peers():
     labels = "jaxns-geo", *OUTSIDE
     lines = [_line(name, label, _cell(label, name, {})) for name in SMALL for label in labels]
     releases = " and ".join(map(environments.release, OUTSIDE))
-    yield Block("speed-outside", f"{table(_HEADER, lines)}\n\nThese are of {releases}.")
+    return Block("speed-outside", f"{table(_HEADER, lines)}\n\nThese are of {releases}.")
 
-    alone = [timed_runs("jaxns-geo", name, 4, SECONDS, search=0) for name in names]
+
+def _cost_of_the_search(searched):
+    alone = [timed_runs("jaxns-geo", name, 4, SECONDS, search=0) for name in NAMES]
     figures = {
         "first run": lambda rows: rows[0]["seconds"],
         "warm run": warm_seconds,
         "calls": lambda rows: column(rows, "calls").mean(),
     }
-    searched = [cells[name, "jaxns-geo"] for name in names]
     lines = [
         _ratios(title, np.divide(list(map(figure, searched)), list(map(figure, alone))))
         for title, figure in figures.items()
     ]
-    yield Block("search-cost", table(header.replace("The best peer's, over ours", "Ratio"), lines))
+    return Block("search-cost", table(f"Ratio | {_COLUMNS}", lines))
 
 
 def _draw(cells):
@@ -95,9 +107,9 @@ def _draw(cells):
 
     figure, handles = Figure(figsize=(8.4, 5.4), layout="constrained"), {}
     grid = figure.subplots(2, 3).ravel()
-    for axes, name in zip(grid, problems.SPEED, strict=False):
+    for axes, name in zip(grid, NAMES, strict=False):
         for index, label in enumerate(OURS | PEERS):
-            if not math.isnan(cost(rows := cells[name, label])):
+            if not math.isnan(_cost(rows := cells[name, label])):
                 time, error, colour = warm_seconds(rows), miss(rows), f"C{index}"
                 (handles[label.replace("`", "")],) = axes.plot(
                     time, error, "oos^v"[index], color=colour

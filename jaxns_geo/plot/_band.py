@@ -68,11 +68,15 @@ def band(
 
     ax, colour = _style.axes(ax, _SIZE), _style.colour(0)
     subject = "a new observation" if noise else "the curve"
-    for share, opacity in zip(shares, np.linspace(0.18, 0.36, len(shares)), strict=True):
-        low, high = np.quantile(values, [(1 - share) / 2, (1 + share) / 2], axis=0)
+    tails = (1 - np.array(shares)) / 2
+    median, *edges = np.quantile(values, [0.5, *tails, *(1 - tails)], axis=0)
+    opacities = np.linspace(0.18, 0.36, len(shares))
+    for share, opacity, low, high in zip(
+        shares, opacities, *np.split(np.array(edges), 2), strict=True
+    ):
         label = f"{100 * share:g}% for {subject}"
         ax.fill_between(x, low, high, color=colour, alpha=opacity, lw=0, label=label)
-    ax.plot(x, np.median(values, axis=0), color=colour, lw=1.4, label="median")
+    ax.plot(x, median, color=colour, lw=1.4, label="median")
     if marks:
         ax.errorbar(*marks, fmt="o", ms=3, elinewidth=0.8, color=_style.INK, label="data")
     ax.margins(x=0.01)
