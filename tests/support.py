@@ -22,6 +22,11 @@ BOX_LOG_Z = -math.log(4)
 PEAK = (np.array([0.2, -0.1]), 0.05)
 
 
+def with_long(cases, quick):
+    """Cases of a test, of which all but the `quick` ones are marked long."""
+    return [pytest.param(x, marks=() if x in quick else pytest.mark.long) for x in cases]
+
+
 def log_gaussian(x, centre, width):
     return -jnp.sum(((x - centre) / width) ** 2 / 2 + jnp.log(width * math.sqrt(math.tau)))
 

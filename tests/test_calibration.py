@@ -6,13 +6,14 @@ import pytest
 
 from bench import cells, problems, worker
 from bench.figures import posterior
-from tests.support import SIGMAS
+from tests.support import SIGMAS, with_long
 
 SEEDS = 4
 NAMES = (*problems.SPEED, "xy_ring", "lighthouse", "turtles_two", "k2_24_b", "unequal_modes")
+QUICK = "torus6", "eggbox", "shells10", "lighthouse", "unequal_modes"
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", with_long(NAMES, QUICK))
 def test_defaults_are_right_and_precise(name):
     rows = list(worker.runs("jaxns-geo", name, SEEDS, math.inf, {}))
     assert cells.column(rows, "converged").all()
@@ -25,5 +26,6 @@ def test_defaults_are_right_and_precise(name):
     assert cells.miss(rows) < 0.02
 
 
+@pytest.mark.long
 def test_the_posterior_is_calibrated():
     assert min(posterior.p_values(40, search=0).values()) > 1e-4

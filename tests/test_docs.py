@@ -93,6 +93,7 @@ def test_docstring_examples(scratch):
     assert runner.tries and not runner.failures
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_a_notebook_runs_and_is_stored_with_its_outputs(path, monkeypatch):
     import nbclient

@@ -54,6 +54,7 @@ def test_auto_takes_gradients_and_the_posterior_has_honest_errors():
     assert low < np.mean(pulls**2) < high
 
 
+@pytest.mark.long
 def test_errors_cover_a_skewed_posterior():
     problem, seeds = problems.get("skewed32"), 12
     results = [run(problem, key, search=0) for key in range(seeds)]
@@ -89,6 +90,7 @@ def test_every_kind_of_parameter_at_once():
     assert abs(result.mean()["k"] - chances @ range(4) / 4) < SIGMAS * result.mean_err()["k"]
 
 
+@pytest.mark.long
 def test_a_mode_that_the_live_points_lost_is_annealed_too():
     problem = hidden.narrow_twin(DIM, 2)
     result = run(problem)
@@ -111,6 +113,7 @@ def test_chains_that_start_in_a_light_winding_do_not_bias_a_ring():
     assert found.is_sound(SIGMAS)
 
 
+@pytest.mark.long
 def test_a_centred_hierarchy_is_flagged():
     result = warned("non-centred", lambda: run(many.schools(40, is_centred=True)))
     assert not result.converged
@@ -183,6 +186,7 @@ def twins(params, noise):
     return jnp.logaddexp(*both) - math.log(2)
 
 
+@pytest.mark.long
 def test_sample_many_keeps_both_of_two_modes():
     noises = np.array([0.3, 0.4])
     results = jg.sample_many(twins, PRIOR, key=0, args=(noises,))
@@ -190,6 +194,7 @@ def test_sample_many_keeps_both_of_two_modes():
         assert_right(result, true_log_z(noise))
 
 
+@pytest.mark.long
 def test_log_evidence_keeps_both_and_has_a_gradient():
     def log_z(noise):
         return jg.log_evidence(twins, PRIOR, key=0, args=(noise,))

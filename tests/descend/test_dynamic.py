@@ -6,6 +6,7 @@ import pytest
 from tests.support import BOX_LOG_Z, PEAK, SIGMAS, assert_right, run_peak, warned
 
 
+@pytest.mark.long
 def test_target_ess_adds_points_to_the_posterior_without_bias():
     plain = run_peak(refine=False)
     results = [run_peak(key, target_ess=8000, refine=False) for key in range(12)]

@@ -12,12 +12,22 @@ from jaxns_geo._diffuse import diffusion
 from jaxns_geo._diffuse.walkers import Diffuse, Levels, Walkers
 from jaxns_geo._random import fold, raw_key
 from tests.kernels import test_invariance as exact
-from tests.support import BOX_LOG_Z, SIGMAS, assert_right, assert_same, points_at, run_peak, warned
+from tests.support import (
+    BOX_LOG_Z,
+    SIGMAS,
+    assert_right,
+    assert_same,
+    points_at,
+    run_peak,
+    warned,
+    with_long,
+)
 
 ALONE = {"method": "diffusive", "refine": False, "search": 0}
+QUICK = "flower1", "spike10_moved"
 
 
-@pytest.mark.parametrize("name", ["eggbox", "flower1", "spike10_moved", "lattice4"])
+@pytest.mark.parametrize("name", with_long(["eggbox", "lattice4", *QUICK], QUICK))
 def test_the_evidence_is_right(name):
     problem, seeds = problems.get(name), range(4)
     runs = [jg.sample(problem.log_likelihood, problem.prior, key=k, **ALONE) for k in seeds]

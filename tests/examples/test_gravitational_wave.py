@@ -50,6 +50,7 @@ def analyse(model, out, *folder):
     return jg.load(out / "run.npz")
 
 
+@pytest.mark.long
 def test_the_truth_lies_in_the_credible_regions(modules, tmp_path):
     model = modules[0]
     result = analyse(model, tmp_path)

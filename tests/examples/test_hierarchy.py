@@ -1,6 +1,7 @@
 """The NumPyro hierarchy of `examples/`, against quadrature over each group and the two above."""
 
 import numpy as np
+import pytest
 from scipy import special, stats
 
 import jaxns_geo as jg
@@ -9,6 +10,7 @@ from bench.problems.real import example
 from tests.support import assert_right
 
 
+@pytest.mark.long
 def test_its_evidence():
     model = example("hierarchy")
     (rate, rate_weights), (spread, spread_weights), (z, z_weights) = (

@@ -113,6 +113,7 @@ def test_a_normal_result_with_the_true_evidence(ours):
     assert jg.load(checkpoint)._run.space.embed(np.zeros((2, 1))).shape == (3, 1)  # one circle
 
 
+@pytest.mark.long
 def test_it_agrees_with_dynesty(ours, tmp_path):
     # bilby 2.8 imports a name that dynesty 3.2 has dropped.
     pytest.importorskip("bilby.core.sampler.dynesty3_utils", exc_type=ImportError)

@@ -222,6 +222,7 @@ VAGUE -= 10.001 * math.log(0.001 + SPREAD @ SPREAD / 2) + 10 * math.log(math.tau
 SPARSE = special.betaln([12.1, 5.1], [0.2, 0.1]).sum() - special.betaln(0.1, [0.2, 0.1]).sum()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "log_z"),
     [

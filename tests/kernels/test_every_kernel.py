@@ -10,6 +10,7 @@ import pytest
 import jaxns_geo as jg
 from bench.figures import lowering
 from tests import shrinkage
+from tests.support import assert_right
 
 # "galilean" is another name for "hamiltonian".
 pytestmark = pytest.mark.parametrize("kernel", sorted(set(jg.kernels._NAMED) - {"galilean"}))
@@ -29,6 +30,7 @@ def runs(kernel):
     return [sample(kernel, key) for key in range(SEEDS)]
 
 
+@pytest.mark.long
 def test_the_evidence_is_right(kernel):
     scores = [(run.log_z - PROBLEM.log_z) / run.log_z_err for run in runs(kernel)]
     assert all(run.converged for run in runs(kernel))
@@ -36,13 +38,15 @@ def test_the_evidence_is_right(kernel):
     assert abs(np.mean(scores)) < 3.5 / math.sqrt(SEEDS)
 
 
+@pytest.mark.long
 def test_volumes_shrink_as_they_should(kernel):
     verdict = shrinkage.judge(PROBLEM, runs(kernel))
     assert verdict.passed, verdict
 
 
 def test_a_resumed_run_is_the_same_bit_for_bit(kernel, tmp_path):
-    whole, path = runs(kernel)[0], tmp_path / "checkpoint"
+    whole, path = sample(kernel, 0), tmp_path / "checkpoint"
+    assert_right(whole, PROBLEM.log_z)
     with pytest.warns(jg.SamplingWarning):
         half = sample(kernel, 0, search=0).num_calls // 2
         part = sample(kernel, 0, checkpoint=path, max_calls=half)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxns_geo as jg
 from bench.problems.shapes import rosenbrock
@@ -38,6 +39,7 @@ def test_draws_follow_the_density_on_a_product_of_spaces():
     assert abs(ratio.mean() - 1) < 4 * error
 
 
+@pytest.mark.long
 def test_two_curved_valleys_take_half_the_calls_of_auto():
     problem, descent_only = rosenbrock(pairs=2), {"refine": False, "search": 0}
     flow, auto = (

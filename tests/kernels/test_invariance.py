@@ -20,7 +20,7 @@ from jaxns_geo import spaces
 from jaxns_geo._model import target
 from jaxns_geo.kernels import Auto, Differential, Geometric, Slice, _fitted, _geometric
 from jaxns_geo.spaces._vectors import dot, unit
-from tests.support import advance, points_at, setup_of, survivors_of
+from tests.support import advance, points_at, setup_of, survivors_of, with_long
 
 LANES, ROUNDS = 511, 48  # an odd number of lanes has unequal halves
 VOLUME = 1 / 8  # of the prior, above the contour
@@ -35,6 +35,7 @@ KERNELS = {kind.__name__: kind for kind in jg.kernels._NAMED.values()} | {
     "Slice-whitened": functools.partial(Slice, directions="whitened"),
 }
 del KERNELS["Galilean"]  # another name for "Hamiltonian"
+CASES = with_long(KERNELS, ("Auto", "Differential", "Geometric", "Hamiltonian", "Mixture", "Slice"))
 
 TERMS = {
     "line": lambda x: -2 * x**2,
@@ -142,7 +143,7 @@ def advance_exact_draws(kernel, power=1.0, names=None, rounds=ROUNDS):
     return p_value, np.mean(moved, axis=0)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", CASES)
 def test_a_step_keeps_the_constrained_prior_and_moves_every_block(name):
     kernel = build(name)
     p_value, moved = advance_exact_draws(kernel)
@@ -150,7 +151,7 @@ def test_a_step_keeps_the_constrained_prior_and_moves_every_block(name):
     assert moved.min() > 0.5
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("name", CASES)
 def test_a_wrong_prior_ratio_is_caught(name):
     kernel = build(name)
     assert advance_exact_draws(kernel, power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
@@ -194,6 +195,7 @@ def _heading_by_projection(self, x, wanted, noise):
     return self.tangent(x, wanted)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kernel", "owner", "name", "fault"),
     [

@@ -187,6 +187,7 @@ def test_settings_are_plain_and_checked(kind, name, good, bad):
             kind(**{name: value})
 
 
+@pytest.mark.long
 def test_toy1a_takes_fewer_calls_than_in_feroz_and_hobson():
     problem = problems.get("toy1a")
     settings = {"kernel": "ellipsoids", "num_live": 300}

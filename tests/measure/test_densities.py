@@ -90,3 +90,12 @@ def test_each_lattice_fills_every_stratum_once_and_its_points_are_uniform():
     pulls = np.corrcoef(u[:, :, 7])[np.triu_indices(5, 1)] * math.sqrt(400)
     assert np.all(abs(pulls) < SIGMAS)
     assert np.all(abs(u[:, :, 7].mean(axis=1) - 0.5) < SIGMAS / math.sqrt(12 * 400))
+
+
+def test_a_poor_fit_gives_way_to_one_that_is_better_by_more_than_its_overfitting():
+    points = densities._Points(None, None, np.full(100, 0.01), 100, None)
+    for level in (0, 3, 20):  # of ln w. Overfitting adds 2 to it.
+        latest = points.loss(np.full(100, level + 3.0), 0)
+        assert (
+            points.loss(np.full(100, level), 100) < latest < points.loss(np.full(100, level), 200)
+        )

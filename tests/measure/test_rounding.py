@@ -58,6 +58,7 @@ def test_exact_data_are_flagged_if_the_arithmetic_rounds():
     assert not result.converged
 
 
+@pytest.mark.long
 def test_the_other_ways_of_running_flag_it():
     epochs, prior = np.array([0.0, 59790.9]), PRIOR | {"period": 3.5}
     args = epochs[:, None] + OFFSETS, epochs

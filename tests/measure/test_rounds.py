@@ -38,6 +38,7 @@ def test_a_light_run_gives_the_samples_of_a_full_one_for_a_fraction_of_its_calls
     assert light.ess > full.ess and light.num_calls < full.num_calls / 4
 
 
+@pytest.mark.long
 def test_the_errors_of_means_and_of_the_weights_of_modes_are_calibrated():
     def two_peaks(params):
         left, right = (peak(params, np.array([x, 0.0]), 0.05) for x in (-0.5, 0.5))
@@ -80,6 +81,7 @@ def test_a_further_effective_sample_costs_under_two_calls():
     assert rich.num_calls - plain.num_calls < 2 * (rich.ess - plain.ess)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["edges", "wells", "lattice4", "rosenbrock8"])
 def test_awkward_posteriors_are_refined(name):
     problem = problems.get(name)
@@ -112,6 +114,7 @@ def test_a_light_run_that_cannot_be_trusted_is_made_again_in_full(monkeypatch, t
     assert run_peak(checkpoint=tmp_path / "run.npz").log_z == result.log_z
 
 
+@pytest.mark.long
 def test_many_modes_are_kept_with_few_calls():
     problem = problems.get("eggbox")
 

@@ -55,6 +55,7 @@ def test_it_is_taken(name):
     assert_right(run(*CASES[name]), LOG_Z)
 
 
+@pytest.mark.long
 def test_the_other_ways_of_running_take_it():
     frame = pandas.DataFrame({"y": Y, "site": list("abc")})
     assert abs(jg.log_evidence(of_table, PRIOR, args=(frame,), **QUICK) - LOG_Z) < SIGMAS * 0.01

@@ -84,6 +84,7 @@ def test_four_devices(tmp_path):
     assert report["devices"] == 4
 
 
+@pytest.mark.long
 def test_two_processes_agree_and_only_the_first_writes(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

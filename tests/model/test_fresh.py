@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import jaxns_geo as jg
-from tests.support import SIGMAS
+from tests.support import SIGMAS, with_long
 
 PRIOR = {"x": jg.Normal(0, 1)}
 QUICK = {"key": 0, "num_live": 256, "kernel": "differential"}
@@ -80,7 +80,7 @@ def cases():
     }
 
 
-@pytest.mark.parametrize("is_double", [True, False])
+@pytest.mark.parametrize("is_double", with_long([True, False], quick=[False]))
 @pytest.mark.parametrize("name", cases())
 def test_a_likelihood_is_read_afresh(name, is_double):
     log_likelihood, args, change = cases()[name]
@@ -91,6 +91,7 @@ def test_a_likelihood_is_read_afresh(name, is_double):
         assert abs(result.log_z - log_z(value)) < SIGMAS * result.log_z_err < 0.1
 
 
+@pytest.mark.long
 def test_the_other_ways_of_running_read_it_afresh_too():
     log_likelihood, _, change = cases()["in place"]
     nested_error = math.sqrt(1 / (256 * math.log(2)))  # H is below 1

@@ -42,6 +42,7 @@ def earlier(tmp_path_factory):
     return jg.load(path)
 
 
+@pytest.mark.long
 def test_a_small_change_takes_a_third_of_the_calls(earlier):
     moved = 0.5 + 0.45 * WIDTH  # as far as replacing a tenth of the data moves a posterior
     setup, piloting = piloted(earlier, moved, moved)

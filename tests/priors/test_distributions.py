@@ -119,6 +119,7 @@ def numpyro():
     return pytest.importorskip("numpyro.distributions")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", jg.kernels._NAMED)
 def test_foreign_priors_with_every_kernel(kernel):
     def log_likelihood(p):
@@ -145,6 +146,7 @@ def test_foreign_priors_are_ordered_stored_and_exported(tmp_path):
     assert "pair[0] N 0.0" in (tmp_path / "chains.ranges").read_text()
 
 
+@pytest.mark.long
 def test_spikes_at_a_bound_and_heavy_tails_lose_no_mass_in_float32():
     """Most of each prior rounds to a bound. So does a third of the posterior of `p`."""
     prior = {"tau": jg.Gamma(0.001, 0.001), "p": jg.Beta(0.1, 0.1), "x": jg.Cauchy(0, 1)}
@@ -162,6 +164,7 @@ def test_spikes_at_a_bound_and_heavy_tails_lose_no_mass_in_float32():
     assert_right(result, log_z + math.log(special.voigt_profile(1e4, 100, 1)))
 
 
+@pytest.mark.long
 def test_derivatives_reach_their_arguments():
     def estimate(t, key):
         prior = {"a": jg.Gamma(t["shape"], 1.0), "b": jg.PowerLaw(t["index"], 1.0, t["high"])}

@@ -1,4 +1,5 @@
 import math
+import zlib
 from functools import partial
 
 import jax
@@ -15,6 +16,14 @@ def test_a_biased_kernel_is_caught_by_the_insertion_test():
     result = warned("higher likelihoods", lambda: run_peak(kernel=Greedy(), refine=False))
     assert result.log_z - BOX_LOG_Z > 4 * result.log_z_err
     assert not result.converged
+
+
+def test_chains_that_are_stuck_on_a_ridge_are_flagged_though_a_found_peak_claims_them():
+    ring, options = problems.get("xy_ring"), {"kernel": jg.kernels.Differential(1), "refine": False}
+    key = zlib.crc32(b"xy_ring") + 1  # with this one, all the live points end on one piece of it
+    run = partial(jg.sample, ring.log_likelihood, ring.prior, key=key, args=ring.args, **options)
+    result = warned("chains are too short", run)
+    assert result.diagnostics["search"]["found"] == 1 and not result.converged
 
 
 def offset_peak(params, offset):
@@ -47,6 +56,7 @@ def test_every_run_ends(monkeypatch):
     assert math.isfinite(result.log_z)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("num_live", [64, 448])
 @pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")
 def test_a_funnel_with_few_live_points_is_right_or_flagged(num_live):
@@ -56,6 +66,7 @@ def test_a_funnel_with_few_live_points_is_right_or_flagged(num_live):
         assert not result.converged or abs(result.log_z - funnel.log_z) < 4 * result.log_z_err
 
 
+@pytest.mark.long
 def test_short_chains_in_a_funnel_that_no_fit_covers_are_flagged_and_the_advice_cures_them(
     monkeypatch,
 ):

@@ -37,6 +37,7 @@ def test_modes_share_out_the_samples_and_the_weight(eggbox):
     assert [np.exp(mode.log_weights).sum() for mode in modes] == pytest.approx([1] * 18)
 
 
+@pytest.mark.long
 def test_nested_errors_cover_the_truth():
     results = [run("eggbox", key, refine=False) for key in range(6)]
     # The full peaks are picked by their places, since sorting by evidence would bias them.

@@ -79,6 +79,7 @@ def test_a_constant():
     assert abs(result.mean()["x"] - 0.5) < SIGMAS * math.sqrt(1 / 12 / result.ess)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "low", "high", "z"),
     [

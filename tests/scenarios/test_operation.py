@@ -20,6 +20,7 @@ def is_about_compiling(record):
     return "ompil" in record.getMessage()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")
 def test_new_data_compile_nothing_and_memory_stays_flat(caplog, monkeypatch):
     run_peak(num_live=256)
@@ -59,6 +60,7 @@ def hungry(params, grid):
     return log_gaussian(params["x"], 0, 0.3) + 0 * jnp.sort(grid * params["x"][0])[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("batch_size", [None, 2])
 def test_a_likelihood_of_50_megabytes_stays_within_its_batch(batch_size):
     grid = jax.ShapeDtypeStruct((6_250_000,), float)

@@ -102,6 +102,7 @@ def run_fifty(**options):
     return jg.sample(peak, {"x": jg.Uniform(-1, 1, shape=50)}, key=0, args=(0.0, 0.05), **options)
 
 
+@pytest.mark.long
 def test_fifty_dimensions():
     result = run_fifty()
     assert_right(result, -50 * math.log(2))
@@ -109,6 +110,7 @@ def test_fifty_dimensions():
     np.testing.assert_allclose(widths, 0.05, rtol=0.05)
 
 
+@pytest.mark.long
 def test_chains_that_are_too_short():
     result = warned("chains are too short.*num_steps", lambda: run_fifty(num_steps=2))
     assert not result.converged

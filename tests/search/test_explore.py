@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,16 @@ def result():
     return run()
 
 
+@pytest.mark.long
+def test_pieces_of_a_curved_valley_are_not_taken_for_missed_peaks():
+    problem = problems.get("rosenbrock8")
+    key = zlib.crc32(b"rosenbrock8") + 1  # with this one, a climb ends where no sample is
+    result = jg.sample(problem.log_likelihood, problem.prior, key=key)
+    assert_right(result, problem.log_z)
+    assert result.num_calls < 3e6
+
+
+@pytest.mark.long
 def test_many_light_modes_are_not_dropped_one_by_one():
     problem = problems.get("switches")
     on = 0.3 * scipy.stats.norm.pdf(further.SWITCH_DATA, 2, math.hypot(0.7, 0.2))
@@ -149,6 +160,7 @@ def test_targets_are_met_with_a_found_mode():
     assert found.log_z_err <= 0.003 and found.ess >= 20_000
 
 
+@pytest.mark.long
 def test_a_search_that_is_still_finding_modes_says_so():
     problem = problems.get("sixty_peaks")
     settings = {"key": 0, "num_live": 100, "search": 32}
@@ -158,6 +170,7 @@ def test_a_search_that_is_still_finding_modes_says_so():
     assert not found.converged
 
 
+@pytest.mark.long
 def test_the_other_ways_of_running_take_a_search():
     widths = np.stack([WIDTHS, 1.1 * WIDTHS])
     for each in jg.sample_many(twins, PRIOR, key=0, args=(widths,), **SETTINGS):

@@ -83,6 +83,7 @@ def test_a_region_kernel_serves():
     check(run(kernel="ellipsoids"))
 
 
+@pytest.mark.long
 def test_objects_in_a_corner_of_the_image_agree_with_a_grid():
     model = example("object_detection")
     prior = model.prior | {"x": jg.Uniform(20, 120), "y": jg.Uniform(0, 125)}
