@@ -1,5 +1,6 @@
 """Writing figures into the manual, between `<!-- bench: NAME -->` and `<!-- end -->`."""
 
+import inspect
 import math
 import os
 import platform
@@ -8,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 
+import jaxns_geo as jg
 from bench.cells import kept
 from bench.environments import ROOT
 
@@ -23,6 +25,12 @@ class Block(NamedTuple):
 
 def pages():
     return [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def public_names():
+    """Everything that the package and its public modules export, by its full name."""
+    modules = [jg, *filter(inspect.ismodule, (getattr(jg, name) for name in jg.__all__))]
+    return {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
 
 
 def blocks_in(text):

@@ -1,14 +1,17 @@
 """The site: `sphinx-build -W -c docs . site`, from the root, so that links work as in the files."""
 
-import inspect
 import posixpath
 import re
 import shutil
+import sys
 from pathlib import Path
 
 from sphinx.util import logging
 
 import jaxns_geo as jg
+
+sys.path.append(str(Path(__file__).parents[1]))
+from bench.manual import public_names
 
 project, release = "jaxns-geo", jg.__version__
 root_doc = "README"
@@ -53,11 +56,8 @@ def _add_contents(app, name, source):
 
 def _check_reference(app, env):
     listed = env.get_domain("py").objects
-    modules = [jg, *(each for each in vars(jg).values() if inspect.ismodule(each))]
-    for module in (each for each in modules if "._" not in each.__name__):
-        for name in set(module.__all__) - {"__version__", "Space"}:
-            if f"{module.__name__}.{name}" not in listed:
-                logging.getLogger(__name__).warning(f"The reference lacks {name}.")
+    for name in set(public_names()) - {"jaxns_geo.__version__", "jaxns_geo.Space", *listed}:
+        logging.getLogger(__name__).warning(f"The reference lacks {name}.")
 
 
 def _add_index(app, error):

@@ -62,12 +62,12 @@ def test_links_lead_somewhere_and_the_contents_list_every_page():
 def test_every_figure_stands_once():
     found = [block for page in PAGES for block in manual.blocks_in(page.read_text("utf-8"))]
     assert len(dict(found)) == len(found) > 0
+    assert not [name for name, text in found if not re.search(r"\d", text)]  # each is measured
 
 
 def public():
     """Each public function and class, and the methods of a result."""
-    modules = [jg, jg.geometry, jg.kernels, jg.plot, jg.spaces]
-    named = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    named = manual.public_names()
     named |= {f"Result.{name}": x for name, x in vars(jg.Result).items() if name[0] != "_"}
     return {name: member for name, member in named.items() if callable(member)}
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import jaxns_geo as jg
+from bench import manual
 
 RELEASED = Path(__file__).parent / "data" / "interface.json"
 NOT_CONSTRUCTED = (jg.SamplingWarning, jg.Result)
@@ -28,15 +29,12 @@ def parameters(function):
 
 
 def public_names():
-    modules = [name for name in jg.__all__ if inspect.ismodule(getattr(jg, name))]
-    for module in (jg, *(getattr(jg, name) for name in modules)):
-        for name in module.__all__:
-            member, path = getattr(module, name), f"{module.__name__}.{name}"
-            has_signature = callable(member) and member not in NOT_CONSTRUCTED
-            yield path, parameters(member) if has_signature else []
-            for inner, method in inspect.getmembers(member) if inspect.isclass(member) else ():
-                if inspect.isfunction(method) and not inner.startswith("_"):
-                    yield f"{path}.{inner}", parameters(method)
+    for path, member in manual.public_names().items():
+        has_signature = callable(member) and member not in NOT_CONSTRUCTED
+        yield path, parameters(member) if has_signature else []
+        for inner, method in inspect.getmembers(member) if inspect.isclass(member) else ():
+            if inspect.isfunction(method) and not inner.startswith("_"):
+                yield f"{path}.{inner}", parameters(method)
 
 
 def flags():

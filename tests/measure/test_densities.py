@@ -96,6 +96,5 @@ def test_a_poor_fit_gives_way_to_one_that_is_better_by_more_than_its_overfitting
     points = densities._Points(None, None, np.full(100, 0.01), 100, None)
     for level in (0, 3, 20):  # of ln w. Overfitting adds 2 to it.
         latest = points.loss(np.full(100, level + 3.0), 0)
-        assert (
-            points.loss(np.full(100, level), 100) < latest < points.loss(np.full(100, level), 200)
-        )
+        fair, overfitted = (points.loss(np.full(100, level), count) for count in (100, 200))
+        assert fair < latest < overfitted

@@ -14,7 +14,7 @@ import jaxns_geo as jg
 from bench import problems
 from bench.peers.ours import mode_pulls
 from bench.problems import family, further
-from tests.support import SIGMAS, assert_same, log_gaussian, run_peak, warned
+from tests.support import SIGMAS, assert_right, assert_same, log_gaussian, run_peak, warned
 
 # Of equal weight. The narrow one has 1e-6 of each contour, and a basin of 1e-3 of the prior.
 PRIOR = {"x": jg.Uniform(-1, 1, shape=4)}
