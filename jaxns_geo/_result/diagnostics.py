@@ -15,6 +15,7 @@ from .run import Run
 # In a funnel the fitted density wastes most of its draws. Its neck needs this many steps, or live
 # points, for each dimension.
 _FUNNEL_EFFICIENCY, _FUNNEL_SWEEPS, _FUNNEL_LIVE = 1 / 3, 8, 100
+_RUGGED = 0.01  # the efficiency of refinement, on a posterior that a light descent can't follow
 _FAIR_ERROR = 0.05  # beyond this, a light run is made again in full
 _COVERED = 0.95  # with this share of the posterior, refinement stands without the chains' mixing
 
@@ -75,7 +76,7 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
             and figures["log_likelihood_step"] > checks.COARSE_STEP
         ):
             found.append(Doubt(f"{_details(fault, run, figures)} {fault.message}", is_grave=False))
-    found += [*_funnel(run, figures), *_invalid_points(run)]
+    found += [*_funnel(run, figures), *_rugged(run), *_invalid_points(run)]
     return found + [Doubt(note, is_grave=False) for note in run.notes]
 
 
@@ -147,6 +148,19 @@ def _funnel(run: Run, figures: Settings) -> Iterator[Doubt]:
         yield Doubt(
             "The posterior looks like a funnel, whose neck such short chains miss, so the "
             f"evidence may be too low. Set `num_steps={steps}`, or reparametrise."
+        )
+
+
+def _rugged(run: Run) -> Iterator[Doubt]:
+    """A faint signal of unknown period hides among many like peaks, where no search finds it."""
+    if not (run.refinement and "stands_for" in run.settings) or run.anneals:
+        return
+    refined, log_z = run.refinement.figures, run.estimate[0] - run.posterior.log_ratio
+    share = math.exp(run.rest()[0] - log_z) if run.found else 1.0
+    if refined["ess"] < _RUGGED * share**2 * refined["num_draws"]:
+        yield Doubt(
+            "The posterior is too rugged for a light descent, which may have lost its highest "
+            f"mode. Raise the budget, or set `num_live={run.settings['stands_for']}`."
         )
 
 
