@@ -175,7 +175,12 @@ def _attempt(
     full = setup.in_full()
     has_room = full and tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls
     if full and has_room and not budget.is_out_of_time() and needs_more_points(run):
-        return _attempt(full, tally, file, asked, targets, budget, shown, resumes=False)
+        again = _attempt(full, tally, file, asked, targets, budget, shown, resumes=False)
+        if again.refinement or again.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
+            return again
+        # A doubtful answer is worth more than half a descent, which the checkpoint keeps.
+        spent = {"num_calls": again.num_calls, "num_gradients": again.num_gradients}
+        return dataclasses.replace(run.finished(setup, tally), ending=again.ending, **spent)
     tally.notes += (_UNNORMALISED,) * (run.is_corrected and _has_custom(setup.prior))
     tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
     return kept.finish(run, tally)

@@ -7,7 +7,7 @@ import numpy as np
 from bench.cells import column, runs
 from bench.manual import Block, count, machine, number, table
 
-SEEDS, MOST_SECONDS = 2, 600
+SEEDS, MOST_SECONDS = 2, 1200
 
 
 def _row(planets, priors, data_set):

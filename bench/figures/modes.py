@@ -15,7 +15,7 @@ from bench.figures.calibration import FAR_OFF, coverage
 from bench.manual import Block, table
 from bench.problems import family
 
-MEMBERS = range(1000, 1120)  # the search was tuned on the first few hundred
+MEMBERS = range(2000, 2120)  # the search was tuned on lower ones
 PEER_MEMBERS, PEER_DIM, PEER_SECONDS = 12, 8, 120
 _BASINS = {
     "under 10⁻⁴": (0, 1e-4),

@@ -36,6 +36,7 @@ FALLBACKS = (
 _LEAST_COVERED = 0.5  # of the posterior, by the damped weights
 _POOR_FIT, _POORLY_COVERED = 4.0, 0.8
 WORST_PARETO_K = 0.7  # Vehtari et al. (2024)
+OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
 _AMPLE_ESS = 2000  # the weights are bounded, so beyond this their tail has been seen to its end
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
 NESTED_WORTH = 0.25

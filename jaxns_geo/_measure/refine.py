@@ -20,7 +20,6 @@ from .rounds import FIT_POINTS, Rounds, lanes_of
 _GROWTH = 3  # a round has at most this many times the draws of those before it
 _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be able to save
 _WELL_COVERED = 0.9
-_OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
 _NECK_LAG = 9.0  # chains lag in a funnel's neck though they mix well on average
 _MOST_CHASED = 2**16  # draws, for the sake of such a tail alone
 
@@ -77,7 +76,7 @@ class Refiner:
             found, wanted = rounds.estimate, self._wanted(goal)
             is_poor = bridge.is_poor(found.spreads[-1], found.covered)
             # After a poor fit, a heavy tail means that the posterior goes on beyond the draws.
-            is_open = was_poor and bool(bridge.pareto_k(rounds.weights_of(-1)) > _OPEN_TAIL)
+            is_open = was_poor and bool(bridge.pareto_k(rounds.weights_of(-1)) > bridge.OPEN_TAIL)
             was_poor, was_open = was_poor or is_poor, was_open or is_open
             is_chased = is_open and rounds.count < _MOST_CHASED * goal.lag
             count = allowed(min(max(wanted, is_chased * rounds.count / 2), _GROWTH * rounds.count))

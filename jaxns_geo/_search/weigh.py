@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._arrays import namespace
-from .._measure.bridge import has_light_tail, pareto_k
+from .._measure.bridge import OPEN_TAIL, has_light_tail, pareto_k
 from .._measure.claim import Claim, refitted, taken
 from .._measure.found import MATTERS
 from .._mixture import Density
@@ -21,6 +21,8 @@ LANES = 256  # draws in a batch, all from one peak
 _BATCHES = 32  # that are drawn at once
 _FITTING_ROUNDS, EFFICIENT = 5, 0.3
 _EACH_ERROR = 0.03  # the most for any one peak, however light
+# With an open tail, the mean weight is usually too low by up to this many of its own errors.
+_UNSEEN = 3
 _MOST_DRAWS, _ATTEMPTS = 2**19, 3
 
 
@@ -94,7 +96,8 @@ def measure(
 
     Returns:
         The draws that have weight, with their peak for a thread, and their ln evidence. Then, for
-        each peak, the number drawn, and the share that its cap cut off: inf if it can't be told.
+        each peak, the number drawn, and the share that its cap or its draws left out: inf if it
+        can't be told.
     """
     spread = np.sqrt(1 / efficiency.clip(1e-4) - 0.9)
     counts = np.maximum(shares * spread * (shares @ spread) / error**2, (spread / _EACH_ERROR) ** 2)
@@ -125,4 +128,5 @@ def _cut(capped: PyTree, whole: PyTree) -> float:
     log_z, efficiency = mean_and_efficiency(np.stack([capped.ravel(), whole.ravel()]))
     k = pareto_k(np.exp(whole.ravel() - whole.max()))
     is_sound = has_light_tail(k, efficiency[1] * whole.size)
-    return float(np.expm1(log_z[1] - log_z[0])) if is_sound else np.inf
+    unseen = _UNSEEN * (k > OPEN_TAIL) * np.sqrt(max(1 / efficiency[1] - 1, 0) / whole.size)
+    return float(np.expm1(log_z[1] - log_z[0]) + unseen) if is_sound else np.inf

@@ -59,6 +59,16 @@ def test_pieces_of_a_curved_valley_are_not_taken_for_missed_peaks():
 
 
 @pytest.mark.long
+def test_the_error_allows_for_the_unseen_tails_of_a_skewed_peak():
+    problem = family.as_problem(1087)  # a missed mode has 13 Gumbel factors
+    model = problem.log_likelihood, problem.prior
+    results = [jg.sample(*model, key=1087 + key, args=problem.args) for key in range(3)]
+    pulls = np.array([(r.log_z - problem.log_z) / r.log_z_err for r in results])
+    assert pulls @ pulls < scipy.stats.chi2.isf(1e-4, 3)
+    assert all(r.converged and r.log_z_err < 0.05 for r in results)
+
+
+@pytest.mark.long
 def test_many_light_modes_are_not_dropped_one_by_one():
     problem = problems.get("switches")
     on = 0.3 * scipy.stats.norm.pdf(further.SWITCH_DATA, 2, math.hypot(0.7, 0.2))
