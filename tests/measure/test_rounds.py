@@ -14,7 +14,7 @@ from jaxns_geo._descend.loop import Budget, Tally
 from jaxns_geo._measure.densities import Factored
 from jaxns_geo._measure.refine import Refiner
 from jaxns_geo._random import fold
-from tests.support import BOX, PEAK, SIGMAS, assert_right, peak, run_peak, setup_of
+from tests.support import BOX, PEAK, SIGMAS, assert_right, peak, run_peak, setup_of, warned
 
 
 def test_the_draws_join_the_samples_but_change_no_live_count():
@@ -112,6 +112,30 @@ def test_a_light_run_that_cannot_be_trusted_is_made_again_in_full(monkeypatch, t
     assert_right(result, -math.log(4))
     assert result.num_calls > run_peak(num_live=2048).num_calls
     assert run_peak(checkpoint=tmp_path / "run.npz").log_z == result.log_z
+
+
+def test_a_rugged_posterior_gets_a_full_descent_or_a_warning(monkeypatch):
+    light = run_peak()
+    monkeypatch.setattr("jaxns_geo._result.diagnostics._RUGGED", 2)
+    assert run_peak().diagnostics["num_live"] == 2048
+    flagged = warned("too rugged.*num_live=2048", lambda: run_peak(max_calls=3 * light.num_calls))
+    assert not flagged.converged
+
+
+def test_the_light_result_is_kept_if_the_budget_ends_the_full_descent(monkeypatch, tmp_path):
+    def is_doubted(run):
+        patch.setattr(Budget, "is_out_of_time", lambda self: True)
+        return True
+
+    light, path = run_peak(), tmp_path / "run.npz"
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxns_geo._sample.needs_more_points", is_doubted)
+        stopped = warned("budget", lambda: run_peak(checkpoint=path))
+    assert stopped.log_z == light.log_z and stopped.num_calls > light.num_calls
+    assert not stopped.converged
+    resumed = run_peak(checkpoint=path)
+    assert resumed.diagnostics["num_live"] == 2048
+    assert_right(resumed, -math.log(4))
 
 
 @pytest.mark.long
