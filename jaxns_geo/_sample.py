@@ -176,7 +176,8 @@ def _attempt(
     has_room = full and tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls
     if full and has_room and not budget.is_out_of_time() and needs_more_points(run):
         again = _attempt(full, tally, file, asked, targets, budget, shown, resumes=False)
-        if again.refinement or again.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
+        is_cut_short = again.ending in (Status.MAX_CALLS, Status.MAX_TIME) and not again.refinement
+        if not is_cut_short or again.estimate[0] > run.estimate[0]:
             return again
         # A doubtful answer is worth more than half a descent, which the checkpoint keeps.
         spent = {"num_calls": again.num_calls, "num_gradients": again.num_gradients}

@@ -69,14 +69,11 @@ def band(
     ax, colour = _style.axes(ax, _SIZE), _style.colour(0)
     subject = "a new observation" if noise else "the curve"
     tails = (1 - np.array(shares)) / 2
-    median, *edges = np.quantile(values, [0.5, *tails, *(1 - tails)], axis=0)
-    opacities = np.linspace(0.18, 0.36, len(shares))
-    for share, opacity, low, high in zip(
-        shares, opacities, *np.split(np.array(edges), 2), strict=True
-    ):
-        label = f"{100 * share:g}% for {subject}"
-        ax.fill_between(x, low, high, color=colour, alpha=opacity, lw=0, label=label)
-    ax.plot(x, median, color=colour, lw=1.4, label="median")
+    edges = np.quantile(values, [*tails, 0.5, *(1 - tails[::-1])], axis=0)
+    for i, opacity in enumerate(np.linspace(0.18, 0.36, len(shares))):
+        label = f"{100 * shares[i]:g}% for {subject}"
+        ax.fill_between(x, edges[i], edges[-1 - i], color=colour, alpha=opacity, lw=0, label=label)
+    ax.plot(x, edges[len(shares)], color=colour, lw=1.4, label="median")
     if marks:
         ax.errorbar(*marks, fmt="o", ms=3, elinewidth=0.8, color=_style.INK, label="data")
     ax.margins(x=0.01)
