@@ -180,7 +180,7 @@ def _attempt(
         if not is_cut_short or again.estimate[0] > run.estimate[0]:
             return again
         # A doubtful answer is worth more than half a descent, which the checkpoint keeps.
-        spent = {"num_calls": again.num_calls, "num_gradients": again.num_gradients}
+        spent: dict = {"num_calls": again.num_calls, "num_gradients": again.num_gradients}
         return dataclasses.replace(run.finished(setup, tally), ending=again.ending, **spent)
     tally.notes += (_UNNORMALISED,) * (run.is_corrected and _has_custom(setup.prior))
     tally.notes += setup.prior.notes + suggest_repartition(setup.prior, run.record)
