@@ -18,6 +18,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from ._tree import PyTree
+
 T = TypeVar("T")
 
 
@@ -46,6 +48,14 @@ def cond(holds: ArrayLike, then: Callable[[], T], otherwise: Callable[[], T]) ->
     if namespace(holds) is jnp:
         return lax.cond(holds, then, otherwise)
     return then() if holds else otherwise()
+
+
+def vectorised(fn: Callable[[PyTree], T], rows: PyTree, axis: int = 0) -> T:
+    """`fn` of each entry along an axis: all at once or, where `vmap` has no rule, one by one."""
+    try:
+        return jax.vmap(fn, in_axes=axis)(rows)
+    except NotImplementedError:
+        return lax.map(fn, jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0), rows))
 
 
 def cast_like(new: T, old: T) -> T:

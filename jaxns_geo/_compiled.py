@@ -1,15 +1,17 @@
-"""How the host compiles its programs."""
+"""How our programs are compiled, under which of JAX's settings, and for how long they are kept."""
 
+import contextlib
+import functools
 import threading
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from ._arrays import namespace
-from ._tree import to_host
+from ._tree import PyTree, to_host
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -25,14 +27,43 @@ _OPTIONS: dict[str, int | str] = {
 # likelihood's data, as in a Kepler fit or a logistic regression.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
+_MOST_VARIANTS = 24  # of one function. A model has up to four, of a few megabytes each.
+_variants: Counter[PyTree] = Counter()  # by jitted function
 
-def compiled(fn: Callable[P, R], *static: str, is_costly: bool = False) -> Callable[P, R]:
-    """`jax.jit`, with options that suit the sampler. It can't be called from traced code.
+
+def bounded_jit(fn: Callable[P, R], static: tuple[str, ...] = (), **options: PyTree) -> PyTree:
+    """`jax.jit`, whose programs `release_programs` drops once there are many."""
+
+    @functools.wraps(fn)
+    def counted(*args: P.args, **kwargs: P.kwargs) -> R:
+        _variants[jitted] += 1
+        with jax.numpy_dtype_promotion("standard"):  # it may be traced under a user's `jit`
+            return fn(*args, **kwargs)
+
+    jitted = jax.jit(counted, static_argnames=static, **options)
+    return jitted
+
+
+def release_programs() -> None:
+    """Called between runs, so that none loses a program that it is using."""
+    for jitted, count in list(_variants.items()):
+        if count > _MOST_VARIANTS:
+            jitted.clear_cache()
+            del _variants[jitted]
+
+
+class compiled(Generic[P, R]):
+    """A program that the host calls, with options that suit the sampler. Traced code can't.
 
     A costly function is compiled to run fast, and any other to compile fast.
     """
-    options = _OPTIONS if is_costly else _OPTIONS | _QUICK
-    return jax.jit(fn, static_argnames=static, compiler_options=options)
+
+    def __init__(self, fn: Callable[P, R], *static: str, is_costly: bool = False) -> None:
+        options = _OPTIONS if is_costly else _OPTIONS | _QUICK
+        self.jitted = bounded_jit(fn, static, compiler_options=options)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self.jitted(*args, **kwargs)
 
 
 class staged(Generic[P, R]):
@@ -42,7 +73,8 @@ class staged(Generic[P, R]):
     """
 
     def __init__(self, fn: Callable[P, R], *static: str) -> None:
-        self.fn, self.jitted = fn, compiled(fn, *static)
+        self.fn = fn
+        self._program = compiled(fn, *static)
         self._compiling: threading.Thread | None = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
@@ -50,14 +82,23 @@ class staged(Generic[P, R]):
             return self.fn(*args, **kwargs)
         if self._compiling:
             self._compiling.join()
-        return to_host(self.jitted(*args, **kwargs))
+        return to_host(self._program(*args, **kwargs))
 
     def compile_ahead(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Start compiling for arguments like these, on another core."""
-        lowered = self.jitted.lower(*args, **kwargs)  # type: ignore[attr-defined]
+        lowered = self._program.jitted.lower(*args, **kwargs)
         self._compiling = threading.Thread(target=lowered.compile)
         self._compiling.start()
 
 
-def is_accelerated(mesh: Mesh | None = None) -> bool:
-    return (mesh.devices.flat[0].platform if mesh else jax.default_backend()) != "cpu"
+@contextlib.contextmanager
+def usual_rules() -> Iterator[None]:
+    """Lifts the checks that users set for their own code. Ours mixes types, and sends arrays."""
+    with jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
+        yield
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """For tracing. Left alone, a GPU multiplies float32 matrices to 10 bits, and a TPU to 7."""
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    return jax.default_matmul_precision(chosen or "highest")

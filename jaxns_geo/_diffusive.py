@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from ._descend.loop import Budget, Descent, Tally
 from ._descend.setup import Setup
+from ._descend.step import assess
 from ._diffuse.diffusion import Diffusion
 from ._limits import fewest_live
 from ._result.resume import Resumable
@@ -12,7 +13,7 @@ from ._result.run import Run
 from ._search.explore import highest_likelihood
 from ._search.surface import OutOfBudget
 from ._status import Status
-from ._tree import Settings
+from ._tree import Settings, float_type, replaced
 
 METHODS = ("nested", "diffusive")
 
@@ -35,9 +36,8 @@ def diffuse(
         summit = highest_likelihood(setup, run.record, tally, budget)
     except OutOfBudget as stop:
         return dataclasses.replace(run, ending=stop.args[0]), tally, None
-    descent = Descent(
-        descent.setup, descent.state, tally, [*descent.dead], [*descent.history], summit
-    )
+    state = replaced(descent.state, _summit=float_type().type(summit))
+    descent = Descent(descent.setup, assess(state), tally, [*descent.dead], [*descent.history])
     ending = descent.run(budget, lambda _: None)
     run = Run.of(descent, run.problem, ending)
     if ending != Status.CONVERGED:

@@ -3,6 +3,7 @@
 import dataclasses
 
 from ._descend.loop import Budget, Tally
+from ._descend.memory import within_memory
 from ._descend.setup import Setup
 from ._diffusive import diffuse, laying_levels
 from ._model.repartition import suggest_repartition
@@ -38,14 +39,28 @@ def fit(
     """Descend, measure and search."""
     asked = vars(targets) | {"faint_modes": faint_modes, "search": search}
     asked |= {"tolerance": setup.tolerance, "method": method}
-    is_diffusive = method == "diffusive"
-    kept = Resumable(laying_levels(setup) if is_diffusive else setup, tally, file, asked, resumes)
-    if kept.finished:
-        return kept.finished
+    kept: Resumable | None = None
+
+    def attempt(setup: Setup) -> Run:
+        """A second attempt goes on from the last iteration of the first."""
+        nonlocal kept
+        descending = laying_levels(setup) if method == "diffusive" else setup
+        kept = kept or Resumable(descending, tally, file, asked, resumes)
+        kept.descent.use(descending)
+        return kept.finished or _complete(setup, kept, targets, budget, shown)
+
+    run, notes = within_memory(attempt, setup)
+    return dataclasses.replace(run, notes=tuple(dict.fromkeys(run.notes + notes)))
+
+
+def _complete(
+    setup: Setup, kept: Resumable, targets: Targets, budget: Budget, shown: Progress
+) -> Run:
+    search, faint_modes, method = (kept.asked[k] for k in ("search", "faint_modes", "method"))
     explorer = Explorer(setup, search, faint_modes, targets.target_error, targets.target_ess)
     run = kept.descend(budget, shown.of_descent)
     tally, diffusion = dataclasses.replace(kept.descent.tally), None
-    if is_diffusive:
+    if method == "diffusive":
         run, tally, diffusion = diffuse(setup, kept, run, budget, shown.of_later_stage)
     if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
         run = run.with_rounding(setup, tally)
@@ -55,7 +70,7 @@ def fit(
     has_room = full and tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls
     if full and has_room and not budget.is_out_of_time() and needs_more_points(run):
         inputs = targets, budget, shown, search, faint_modes, method
-        again = fit(full, tally, file, *inputs, resumes=False)
+        again = fit(full, tally, kept.file, *inputs, resumes=False)
         return unless_cut_short(again, run, setup, tally)
     return kept.finish(run, tally)
 

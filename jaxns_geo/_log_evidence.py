@@ -11,7 +11,9 @@ from jax import Array, lax
 from ._anneal import traced as annealing
 from ._anneal.chains import LANES
 from ._checks import check_flag
+from ._compiled import bounded_jit, usual_rules
 from ._descend.loop import no_valid_point
+from ._descend.memory import within_memory
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._descend.step import init
 from ._measure import checks, reservoir, rounding
@@ -36,6 +38,7 @@ from .kernels import Kernel
 _MARGIN = 2.0
 
 
+@usual_rules()
 def log_evidence(
     log_likelihood: LogLikelihood,
     prior: PriorDict,
@@ -85,15 +88,18 @@ def log_evidence(
     may_anneal = refine and not search
     setup = prepare(model, key, *options, may_anneal=may_anneal)
     anneals = setup.anneals and may_anneal
-    setup = setup.lightened() if anneals and not num_live else setup
+    setup = setup.lightened() if anneals else setup
     check_search(search, setup.target.space.size)
-    for note in setup.prior.notes:
-        warnings.warn(note, SamplingWarning, stacklevel=2)
     setup = setup._replace(target=lax.stop_gradient(given := setup.target))
-    inputs = setup.target, setup.kernel, setup.key, setup.num_live, tolerance
-    log_z, status, position, weights, calls = (
-        _annealed(*inputs) if anneals else _run(*inputs, refine, search or 0)
-    )
+
+    def attempt(setup: Setup) -> tuple[Setup, tuple[Array, ...]]:
+        inputs = setup.target, setup.kernel, setup.key, setup.num_live, tolerance
+        outputs = _annealed(*inputs) if anneals else _run(*inputs, refine, search or 0)
+        return setup, jax.block_until_ready(outputs) if is_concrete(outputs) else outputs
+
+    (setup, (log_z, status, position, weights, calls)), notes = within_memory(attempt, setup)
+    for note in setup.prior.notes + notes:
+        warnings.warn(note, SamplingWarning, stacklevel=3)
     if rounding.is_needed(setup):
         status = _unless_rounded(setup, status, position, weights)
     is_invalid = is_concrete(status) and int(status) == Status.NO_VALID_POINT
@@ -106,7 +112,7 @@ def log_evidence(
     return (log_z, status) if return_status else log_z
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "num_live", "refine", "starts"))
+@functools.partial(bounded_jit, static=("kernel", "num_live", "refine", "starts"))
 def _run(
     target: Target,
     kernel: Kernel,
@@ -161,7 +167,7 @@ def _run(
     return log_z, status, position, weights, state.num_calls
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "num_live"))
+@functools.partial(bounded_jit, static=("kernel", "num_live"))
 def _annealed(
     target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float
 ) -> tuple[Array, ...]:
@@ -193,6 +199,6 @@ def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array
     return jnp.where((status == Status.CONVERGED) & holds, np.int32(Status.ROUNDING), status)
 
 
-@jax.jit
+@bounded_jit
 def _evenly(position: Array, weights: Array) -> Array:
     return position[:, resample(weights, rounding.POINTS)]

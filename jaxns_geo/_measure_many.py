@@ -6,7 +6,7 @@ import numpy as np
 
 from ._descend.batch import Batches, Job
 from ._descend.loop import Budget, NoEvidence
-from ._descend.setup import Setup, easy_steps
+from ._descend.setup import Setup
 from ._fit import fit, unless_cut_short
 from ._measure import bridge, checks
 from ._measure.first_fit import Division
@@ -14,6 +14,7 @@ from ._measure.one_round import Outcome, refine_once
 from ._measure.refinement import Refinement
 from ._model.identity import Problem
 from ._model.target import Target
+from ._plan import easy_steps
 from ._progress import Progress
 from ._random import fold
 from ._result.checkpoint import Checkpoint
@@ -25,7 +26,7 @@ from ._targets import Targets
 from .kernels import Auto
 
 # One batch of refinement's draws joins the samples.
-_LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 4096, 2**16
+REFINED_LANES, _LEAST_DRAWS, _MOST_DRAWS = 1024, 4096, 2**16
 _CHEAP_DRAWS = 2**14  # they take a cheap likelihood less time than the fit and the checks do
 _ANNEALED_STARTS = 256
 
@@ -105,11 +106,11 @@ class _Refine:
 
     def __call__(self, target: Target, request: tuple) -> Outcome:
         key, division, limits = request
-        return refine_once(target, key, division, self.num_live, _LANES, limits)
+        return refine_once(target, key, division, self.num_live, REFINED_LANES, limits)
 
 
 def _request(job: Job, setup: Setup, run: Run, budget: Budget) -> tuple:
     division = Division.of(run.record, setup.num_live, setup.target.space.dim)
     most = min(max(job.tally.calls, _MOST_DRAWS), budget.max_calls - job.tally.calls)
-    least = _LEAST_DRAWS if setup.target._batching.packs else _CHEAP_DRAWS
+    least = _LEAST_DRAWS if setup.plan.sizes.saves_calls else _CHEAP_DRAWS
     return fold(setup.key, 100), division, (float(least), float(most))

@@ -44,8 +44,8 @@ def raw_key(key: Seed) -> Key:
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jax.random.key_data(key)[-2:]
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return namespace(key).asarray(key)
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):  # "rbg" has four words
+            return namespace(key).asarray(key)[-2:]
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return namespace(key).stack([np.uint32(0), key.astype(np.uint32)])
     raise TypeError(f"key must be an integer or one JAX key, such as key=0, not {key!r}.")

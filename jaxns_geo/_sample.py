@@ -1,6 +1,7 @@
 """`sample`: from a log-likelihood and a prior to a result."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -8,7 +9,9 @@ import jax
 import numpy as np
 
 from ._checks import check_flag, check_positive
+from ._compiled import usual_rules
 from ._descend.loop import Budget, Tally
+from ._descend.memory import within_memory
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._diffusive import METHODS
 from ._fit import fit
@@ -65,7 +68,8 @@ def sample(
         method: `"diffusive"` sends walkers up and down the levels (Brewer, Pártay & Csányi 2011).
         num_live: the number of live points or walkers. By default the descent is light, with
             about 256, and is made again with more only if the result needs that. There are 2,048
-            without `refine`, 8,192 on an accelerator, and 32 with gradients.
+            without `refine`, up to 8,192 on an accelerator, and 32 with gradients. A checkpoint
+            keeps the number that it began with.
         kernel: the name of a kernel, or an object from `jg.kernels`.
         num_steps: the chain length. By default it adapts.
         tolerance: stop when the live points hold at most this share of the evidence.
@@ -82,7 +86,8 @@ def sample(
         max_calls: a budget of likelihood calls. The first draws are made whatever it is.
         max_time: a budget of seconds, compiling included. Budgets are checked between iterations,
             and a run that hits one returns unconverged.
-        batch_size: the most points in one likelihood call. The default fits in memory.
+        batch_size: the most points in one likelihood call. The default suits the memory, and
+            any is halved if that runs out.
         checkpoint: a file that is saved as the run goes, and resumed from if it exists. In a
             folder it is `run.npz`.
         progress: True, False, or a function that is given a dict as the run goes. That has
@@ -97,7 +102,7 @@ def sample(
         TypeError: if an argument or the model's output is of the wrong kind.
         ValueError: if an argument is out of range, the log-likelihood is +inf somewhere or
             finite nowhere, or the checkpoint is of another run.
-        MemoryError: if a batch of calls doesn't fit. Lower `batch_size`.
+        MemoryError: if the run doesn't fit on the device even with one point in each call.
 
     Example:
         >>> result = jg.sample(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)}, key=0)
@@ -122,10 +127,18 @@ def sample(
     with _running(model, key, options) as setup, contextlib.closing(Progress(progress)) as shown:
         setup = setup._replace(anneals=False) if method != "nested" or faint_modes else setup
         check_search(search, setup.target.space.size)
-        if not num_live:
-            setup = file.sized(setup, setup.lightened() if is_plain else setup)
+        if not num_live and file.stored:
+            stored = file.stored[0].settings
+            setup = setup.with_sizes_of(stored)
+            setup = setup.lightened() if "stands_for" in stored else setup
+        elif is_plain:
+            setup = setup.lightened()
         if warm_start:
-            setup = warm_start_if_safe(setup, warm_start._run, tally, budget)
+            pilot = functools.partial(
+                warm_start_if_safe, earlier=warm_start._run, tally=tally, budget=budget
+            )
+            setup, notes = within_memory(pilot, setup)
+            tally.notes += notes
         inputs = targets, budget, shown
         run = fit(setup, tally, file, *inputs, search, faint_modes, method)
 
@@ -139,15 +152,7 @@ def sample(
 def _running(model: Model, key: Seed, options: tuple) -> Iterator[Setup]:
     """The setup, in the precision that the model needs and with NumPy's warnings off."""
     is_double = isinstance(model.prior, UnitCube)
-    try:
-        with jax.enable_x64(True) if is_double else contextlib.nullcontext():
-            setup = prepare(model, key, *options).on_host("sample")
-            with np.errstate(all="ignore"):
-                yield setup
-    except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error):
-            raise MemoryError(
-                "The run ran out of memory. Lower `batch_size`, the number of points in one "
-                f"likelihood call, or `num_live`. JAX says: {str(error).splitlines()[0]}"
-            ) from error
-        raise
+    with jax.enable_x64(True) if is_double else contextlib.nullcontext(), usual_rules():
+        setup = prepare(model, key, *options).on_host("sample")
+        with np.errstate(all="ignore"):
+            yield setup

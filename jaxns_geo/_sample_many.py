@@ -1,18 +1,21 @@
 """`sample_many`: one model, fitted to each of many data sets."""
 
 import contextlib
+import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
 from ._checks import check_args, check_flag, check_positive
-from ._descend.batch import Batches, Job, Plan
+from ._compiled import usual_rules
+from ._descend.batch import Batches, Job, Lineup
 from ._descend.loop import Budget
+from ._descend.memory import within_memory
 from ._descend.setup import TOLERANCE, Setup, prepare
-from ._measure_many import measure_many
+from ._measure_many import REFINED_LANES, measure_many
 from ._model.data import UnsafeData, first_reading, is_alike
 from ._model.external import refuse_external
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
@@ -86,7 +89,9 @@ def sample_many(
     check_flag(refine=refine)
     check_args(args)
     file = Checkpoint(checkpoint)
-    may_anneal = refine and Survey.allows_annealing(file)
+    stored = Survey.read(file)
+    # A stored batch that took no gradients goes on without them.
+    may_anneal = refine and (not stored or "anneals" in stored["settings"])
 
     def read(args: tuple) -> tuple[Setup, int, list[np.ndarray]]:
         count, data, first = _split(args)
@@ -97,35 +102,36 @@ def sample_many(
             raise TypeError("args must hold arrays, with one row for each data set.")
         return setup, count, data
 
-    setup, count, data = first_reading(read, args)
-    check_search(search, setup.target.space.size)
-    setup, budget = setup.on_host("sample_many"), Budget(max_calls or np.inf)
-    alone = setup.lightened() if num_live is None and refine else setup
-    if setup.anneals and refine:
-        setup = alone
-    elif num_live is None:
-        # Refinement sets the error, so the live points need only find the mass.
-        few = 128 * math.ceil(setup.target.space.dim / 4)
-        setup = setup.with_num_live(min(setup.num_live, few))
-    batches = Batches(setup, data, Plan.of(setup, count), budget)
+    survey: Survey | None = None
 
-    with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
-        survey = Survey(batches, {"refine": refine, "search": search or 0}, file)
-        calls = sum(run.num_calls for run in survey.runs.values())
-        with file.holding_signals():
-            file.save(survey.write, now=True)
-            ended: list[Job] = []
-            for new, running in batches.turns([i for i in range(count) if i not in survey.runs]):
-                ended += new
-                while ended and len(ended) >= min(batches.plan.width, len(running) if new else 0):
-                    jobs, ended = ended[: batches.plan.width], ended[batches.plan.width :]
-                    survey.runs |= measure_many(batches, jobs, refine, search, alone)
-                    calls += sum(survey.runs[job.index].num_calls for job in jobs)
-                file.save(survey.write, now=len(survey.runs) == count)
-                spent = calls + sum(job.tally.calls for job in running + ended)
-                shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
+    def attempt(full: Setup) -> Results:
+        """A second attempt keeps the runs that the first has finished."""
+        nonlocal survey
+        alone = full.lightened() if refine else full
+        setup = _batched(full, num_live, refine)
+        batches = Batches(setup, data, Lineup.of(setup, count), Budget(max_calls or np.inf))
+        survey = survey or Survey(batches, {"refine": refine, "search": search or 0}, file, stored)
+        measure = functools.partial(
+            measure_many, batches, refine=refine, search=search, alone=alone
+        )
+        _complete(survey, batches, measure, file, shown)
+        return Results([survey.runs[index] for index in range(count)], setup)
 
-    results = Results([survey.runs[index] for index in range(count)], setup)
+    def widest_call(full: Setup) -> int:
+        setup = _batched(full, num_live, refine)
+        lineup = Lineup.of(setup, count)
+        return (lineup.width if lineup.lock_step else 1) * max(setup.widest_call(), REFINED_LANES)
+
+    with usual_rules():
+        setup, count, data = first_reading(read, args)
+        check_search(search, setup.target.space.size)
+        setup = setup.on_host("sample_many")
+        setup = setup.with_sizes_of(stored["settings"]) if stored and not num_live else setup
+        with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
+            results, notes = within_memory(attempt, setup, widest_call)
+
+    for note in notes:
+        warnings.warn(note, SamplingWarning, stacklevel=2)
     doubts = {index: found[0] for index, each in enumerate(results) if (found := each.warnings)}
     if doubts:
         listed = ", ".join(map(str, list(doubts)[:_LISTED])) + ", ..." * (len(doubts) > _LISTED)
@@ -136,6 +142,39 @@ def sample_many(
             stacklevel=2,
         )
     return results
+
+
+def _batched(full: Setup, num_live: int | None, refine: bool) -> Setup:
+    """Refinement sets the error, so by default the live points need only find the mass."""
+    if num_live:
+        return full
+    if full.anneals and refine:
+        return full.lightened()
+    return full.with_num_live(min(full.num_live, 128 * math.ceil(full.target.space.dim / 4)))
+
+
+def _complete(
+    survey: Survey,
+    batches: Batches,
+    measure: Callable[[list[Job]], dict],
+    file: Checkpoint,
+    shown: Progress,
+) -> None:
+    """Make the runs that the survey lacks. Those that end wait to be measured a batch at a time."""
+    count, width = len(batches.data[0]), batches.lineup.width
+    calls = sum(run.num_calls for run in survey.runs.values())
+    ended: list[Job] = []
+    with file.holding_signals():
+        file.save(survey.write, now=True)
+        for new, running in batches.turns([i for i in range(count) if i not in survey.runs]):
+            ended += new
+            while ended and len(ended) >= min(width, len(running) if new else 0):
+                jobs, ended = ended[:width], ended[width:]
+                survey.runs |= measure(jobs)
+                calls += sum(survey.runs[job.index].num_calls for job in jobs)
+            file.save(survey.write, now=len(survey.runs) == count)
+            spent = calls + sum(job.tally.calls for job in running + ended)
+            shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
 
 
 def _split(args: tuple) -> tuple[int, list[np.ndarray], tuple]:

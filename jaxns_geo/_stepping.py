@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._compiled import bounded_jit, usual_rules
 from ._descend import step as engine
 from ._descend.setup import TOLERANCE, prepare
 from ._descend.step import State
 from ._model.external import refuse_external
 from ._model.model import LogLikelihood, Model, PriorDict, point_of
 from ._model.program import Program
-from ._random import Seed
-from ._tree import Params, PyTree, replaced
+from ._model.target import Target
+from ._random import Key, Seed
+from ._tree import Params, replaced
 from .kernels import Kernel
 
 
@@ -31,6 +33,7 @@ class Deaths(NamedTuple):
     log_weights: Array
 
 
+@usual_rules()
 def init(
     log_likelihood: LogLikelihood,
     prior: PriorDict,
@@ -68,12 +71,14 @@ def init(
     return _init(setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance, recorded)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 3))
-def _init(*inputs: PyTree) -> State:
-    return replaced(engine.init(*inputs[:-1]), _samples=inputs[-1])
+@functools.partial(bounded_jit, static=("kernel", "num_live"))
+def _init(
+    target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float, recorded: Program
+) -> State:
+    return replaced(engine.init(target, kernel, key, num_live, tolerance), _samples=recorded)
 
 
-@jax.jit
+@bounded_jit
 def step(state: State) -> tuple[State, Deaths]:
     """One iteration, pure and of fixed shape. A state that is `done` comes back unchanged.
 

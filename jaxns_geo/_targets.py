@@ -117,7 +117,7 @@ class Targets:
             ess = max(ess, self.target_ess)
         spent = tally.calls - tally.searched
         most = min(max(2 * spent, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
-        least = 0 if setup.target._batching.packs else _CHEAP_DRAWS * setup.full_live
+        least = 0 if setup.plan.sizes.saves_calls else _CHEAP_DRAWS * setup.full_live
         if self.target_error or self.target_ess:
             least, most = 0, _MOST_DRAWS
         memory = run.history["position_memory"].mean() if len(run.history["contour"]) else 0.0

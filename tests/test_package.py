@@ -10,8 +10,10 @@ import jaxns_geo as jg
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = [
-    {"_version", "_limits", "_checks", "_tree", "_arrays", "_extras", "_status", "geometry"},
-    {"_compiled", "_random", "_record", "spaces"},
+    {"_version", "_limits", "_checks", "_tree", "_extras", "_status", "geometry"},
+    {"_arrays"},
+    {"_compiled", "_device", "_random", "_record", "spaces"},
+    {"_plan"},
     {"_priors", "_mixture"},
     {"_model"},
     {"kernels"},

@@ -39,7 +39,7 @@ class Runner:
         adaptation: ArrayLike = 0.0,
     ) -> tuple[Chains, Trace]:
         """Along the whole path. `moves` is a multiple of STRETCHES."""
-        xp, lanes = namespace(key), self.target._batching._rounds(LANES)[1]
+        xp, lanes = namespace(key), self.target._batching.padded(LANES)
         kinds = *[np.int32] * 3, bool, float_type(), float_type()
 
         def leg(first: ArrayLike, last: ArrayLike) -> Leg:
@@ -60,6 +60,6 @@ class Runner:
 
     def fresh(self, reference: Reference, inside: Array, key: Key) -> tuple[Array, Array]:
         if namespace(key) is np:
-            self.reserve(calls := self.target._batching._rounds(STRETCHES * LANES)[1])
+            self.reserve(calls := self.target._batching.padded(STRETCHES * LANES))
             self.count(calls, 0)
         return fresh(self.target, reference, inside, key)

@@ -4,6 +4,7 @@ They wait in a queue, and each turn gives the foremost a chunk of iterations. On
 room for the next data set, so a long one holds one place and keeps no other from finishing.
 """
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -16,8 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._arrays import with_row
-from .._compiled import compiled, is_accelerated
+from .._compiled import compiled
 from .._limits import MAX_LIVE
 from .._model import identity
 from .._model.devices import spread
@@ -25,35 +25,33 @@ from .._model.program import Program
 from .._model.target import Target
 from .._random import Key, fold
 from .._status import Status
-from .._tree import PyTree, is_traced, replaced
+from .._tree import PyTree, float_type, is_traced, replaced
 from ..kernels import Kernel
+from . import chunks
+from .live import COLUMNS
 from .loop import Budget, Descent, NoEvidence, Tally
 from .setup import Setup
-from .step import HISTORY, State, init, step
+from .step import State, init
 
 _CHUNK = 32  # iterations
-_CPU_RUNS = 16  # enough to hide the cost of a dispatch
-_ACCELERATOR_LOG_BYTES = 2**28  # for the dead points of a chunk, on each device
 
 
-class Plan(NamedTuple):
-    """How a batch is laid over the devices."""
+class Lineup(NamedTuple):
+    """How a batch of runs is laid over the devices."""
 
     width: int  # runs in a batch, over all devices
     lock_step: bool  # whether a device's runs share each operation, or take turns
+    batch_size: int | None  # each run's share of a call
     mesh: Mesh | None
 
     @classmethod
-    def of(cls, setup: Setup, count: int) -> "Plan":
-        batching = setup.target._batching
-        devices = batching.mesh.size if batching.mesh else 1
-        if not is_accelerated(batching.mesh):
-            # One run's lanes already fill a CPU's vectors, and in turns no run waits for another.
-            return cls(_CPU_RUNS * devices, False, batching.mesh)
-        log_bytes = 4 * _CHUNK * setup.num_live * (setup.target.space.size + 6)
-        fitting = (batching.batch_size or MAX_LIVE) // setup.num_live
-        each = min(math.ceil(count / devices), fitting, _ACCELERATOR_LOG_BYTES // log_bytes)
-        return cls(max(each, 1) * devices, True, batching.mesh)
+    def of(cls, setup: Setup, count: int) -> "Lineup":
+        plan, devices = setup.plan, setup.mesh.size if setup.mesh else 1
+        row_bytes = float_type().itemsize * (setup.target.space.size + len(COLUMNS))
+        dead_bytes = _CHUNK * setup.num_live // 2 * row_bytes
+        each = plan.runs_in_a_batch(math.ceil(count / devices), setup.num_live, dead_bytes)
+        share = (plan.batch_size or MAX_LIVE) // each if plan.stays_on_device else plan.batch_size
+        return cls(each * devices, plan.stays_on_device, share, setup.mesh)
 
     def map(self, fn: Callable[..., PyTree], target: Target, data: PyTree, *rest: PyTree) -> PyTree:
         """`fn(target with one data set, *its entries of the rest)`, for each of a stack."""
@@ -65,8 +63,10 @@ class Plan(NamedTuple):
             return jax.vmap(one)(*stacks) if self.lock_step else lax.map(lambda s: one(*s), stacks)
 
         # Whole runs are spread over the devices, so the lanes of one are not.
-        target = replaced(target, _batching=replaced(target._batching, mesh=None))
-        return spread(on_device, self.mesh, axis=0)(target, (data, *rest))
+        batching = replaced(target._batching, mesh=None, batch_size=self.batch_size)
+        return spread(on_device, self.mesh, axis=0)(
+            replaced(target, _batching=batching), (data, *rest)
+        )
 
 
 @dataclass
@@ -84,7 +84,7 @@ class Job:
 class Batches:
     setup: Setup  # of the first data set
     data: list[np.ndarray]  # the traced leaves of `args`, with a leading axis
-    plan: Plan
+    lineup: Lineup
     budget: Budget  # for each run
 
     def setup_of(self, index: int) -> Setup:
@@ -100,7 +100,7 @@ class Batches:
 
     def turns(self, indices: Sequence[int]) -> Iterator[tuple[list[Job], list[Job]]]:
         """After each turn, the jobs that have just ended and those that are under way."""
-        waiting, width = list(indices), self.plan.width
+        waiting, width = list(indices), self.lineup.width
         queue: deque[Job] = deque()
         while waiting or queue:
             if waiting and len(queue) < width:
@@ -115,7 +115,7 @@ class Batches:
         """The first live points of at most one batch."""
         setups, first = [self.setup_of(index) for index in indices], self.setup
         inputs = first.target, self._data(indices), self._stack([each.key for each in setups])
-        outputs = _begin(self.plan, first.kernel, first.num_live, first.tolerance, *inputs)
+        outputs = _begin(self.lineup, first.kernel, first.num_live, first.tolerance, *inputs)
         jobs = []
         for index, setup, (state, probes) in zip(indices, setups, _unstack(outputs), strict=False):
             jobs.append(job := Job(index, Tally(notes=setup.prior.notes), probes))
@@ -128,14 +128,16 @@ class Batches:
 
     def _advance(self, jobs: list[Job]) -> None:
         descents = [job.descent for job in jobs if job.descent]
-        rooms = [min(self.budget.max_calls - job.tally.calls, 1e30) for job in jobs]
-        rooms += [0] * (self.plan.width - len(jobs))
-        inputs = self._data([job.index for job in jobs]), self._stack([d.state for d in descents])
-        outputs = _unstack(_chunks(self.plan, self.setup.target, *inputs, np.array(rooms, float)))
-        for job, descent, (state, taken, logs) in zip(jobs, descents, outputs, strict=False):
+        rooms = [self.budget.max_calls - job.tally.calls for job in jobs]
+        rooms += [0] * (self.lineup.width - len(jobs))
+        data = self._data([job.index for job in jobs])
+        states = self._stack([descent.state for descent in descents])
+        room = np.array(list(map(chunks.as_room, rooms)))
+        outputs = _unstack(_chunks(self.lineup, self.setup.target, data, states, room))
+        for job, descent, chunk in zip(jobs, descents, outputs, strict=False):
             try:
-                descent.extend(state, *jax.tree.map(lambda log, n=taken: log[:n], logs))
-                job.ending = descent.ending(self.budget) if taken else Status.MAX_CALLS
+                descent.extend(chunk.state, chunk.log)
+                job.ending = descent.ending(self.budget) if chunk.taken else Status.MAX_CALLS
             except NoEvidence as error:
                 job.ending = error
 
@@ -144,13 +146,13 @@ class Batches:
     ) -> list[PyTree]:
         """`fn(target, its input)` for at most one batch of jobs, in one program."""
         stacks = self._data([job.index for job in jobs]), self._stack(inputs)
-        return _unstack(_each(self.plan, fn, self.setup.target, *stacks))[: len(jobs)]
+        return _unstack(_each(self.lineup, fn, self.setup.target, *stacks))[: len(jobs)]
 
     def _data(self, indices: list[int]) -> list[np.ndarray]:
         return [array[self._stack(indices)] for array in self.data]
 
     def _stack(self, trees: list[PyTree]) -> PyTree:
-        padded = trees + trees[-1:] * (self.plan.width - len(trees))
+        padded = trees + trees[-1:] * (self.lineup.width - len(trees))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
 
 
@@ -164,40 +166,20 @@ def _unstack(tree: PyTree) -> list[PyTree]:
 
 
 def _first_states(
-    plan: Plan, kernel: Kernel, num_live: int, tolerance: float, *inputs: PyTree
+    lineup: Lineup, kernel: Kernel, num_live: int, tolerance: float, *inputs: PyTree
 ) -> PyTree:
     def first(target: Target, key: Key) -> tuple[State, Array]:
         state = init(target, kernel, key, num_live, tolerance)
         probes, calls = identity.probe(target, jnp)
         return replaced(state, _target=None, _calls=state._calls + calls), probes
 
-    return plan.map(first, *inputs)
+    return lineup.map(first, *inputs)
 
 
-def _chunk(target: Target, state: State, room: Array) -> tuple[State, Array, PyTree]:
-    """Up to `_CHUNK` steps, within `room` calls. Returns how many, and a log of each."""
-    entry = (
-        state._live.take(slice(state._lanes)),
-        state._live.table[0, : len(HISTORY)],
-        state._calls,
-    )
-    logs = jax.tree.map(lambda x: jnp.zeros((_CHUNK, *x.shape), x.dtype), entry)
-    Loop = tuple[State, Array, Array, PyTree]
-
-    def going(loop: Loop) -> Array:
-        state, taken, room, _ = loop
-        return ~state.done & (taken < _CHUNK) & (state._planned_calls <= room)
-
-    def advance(loop: Loop) -> Loop:
-        state, taken, room, logs = loop
-        state, *entry = step(replaced(state, _target=target))
-        logs = jax.tree.map(lambda log, x: with_row(log, taken, x), logs, (*entry, state._calls))
-        return replaced(state, _target=None), taken + 1, room - state._calls.total, logs
-
-    state, taken, _, logs = lax.while_loop(going, advance, (state, jnp.int32(0), room, logs))
-    return state, taken, logs
+def _next_chunks(lineup: Lineup, *inputs: PyTree) -> chunks.Chunk:
+    return lineup.map(functools.partial(chunks.advance, length=_CHUNK), *inputs)
 
 
-_begin = compiled(_first_states, "plan", "kernel", "num_live")
-_each = compiled(lambda plan, fn, *inputs: plan.map(fn, *inputs), "plan", "fn")
-_chunks = compiled(lambda plan, *inputs: plan.map(_chunk, *inputs), "plan")
+_begin = compiled(_first_states, "lineup", "kernel", "num_live")
+_each = compiled(lambda lineup, fn, *inputs: lineup.map(fn, *inputs), "lineup", "fn")
+_chunks = compiled(_next_chunks, "lineup")

@@ -1,14 +1,12 @@
 """The descent as the host sees it: it keeps the dead points, counts the calls and minds budgets."""
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
-from jax import Array
 
-from .._compiled import compiled, is_accelerated
 from .._limits import MAX_RECORD_BYTES
 from .._model.data import find_nan
 from .._model.devices import agreed
@@ -16,6 +14,8 @@ from .._model.target import Calls
 from .._record import Record, widen
 from .._status import Status
 from .._tree import replaced, to_host
+from . import chunks
+from .chunks import Log
 from .live import Live
 from .setup import Setup
 from .step import HISTORY, State, init, start, step
@@ -79,11 +79,10 @@ class Descent:
     """One run from the prior, or from a contour, so far."""
 
     setup: Setup
-    state: State  # on the host
+    state: State  # on the host, but for what a running descent keeps on the device
     tally: Tally
     dead: list[Record] = field(default_factory=list)
     history: list[np.ndarray] = field(default_factory=list)  # (iterations, len(HISTORY)) each
-    summit: float = -np.inf  # a known ln L: the run goes on while a peak so high could matter
     _bytes: int = 0
 
     @classmethod
@@ -111,48 +110,68 @@ class Descent:
 
     def run(self, budget: Budget, after_iteration: Callable[["Descent"], None]) -> Status:
         """Iterate until something says stop. The clock has no effect on the course of the run."""
-        batching = self.setup.target._batching
-        advance = _traced_step if is_accelerated(batching.mesh) and batching.fuses else step
-        while (ending := self.ending(budget)) == Status.RUNNING:
-            state, dead, history = advance(self.state)
-            self.extend(state, dead, history, state._calls)
-            after_iteration(self)
-        return ending
+        try:
+            with contextlib.closing(self._iterations(budget)) as iterations:
+                for state, log in iterations:
+                    self.extend(state, log)
+                    after_iteration(self)
+        finally:
+            self.fetch()
+        ending = self.ending(budget)
+        # The device counts its room in its own precision, and may see none a little sooner.
+        return Status.MAX_CALLS if ending == Status.RUNNING else ending
+
+    def _iterations(self, budget: Budget) -> Generator[tuple[State, Log], None, None]:
+        if not self.setup.plan.stays_on_device:
+            while self.ending(budget) == Status.RUNNING:
+                state, dead, history = step(self.state)
+                yield state, Log(dead, history, state._calls)
+        elif self.ending(budget) == Status.RUNNING:
+            room = budget.max_calls - self.tally.calls
+            yield from chunks.iterations(self.state, room, lambda: not self._limit(budget))
 
     def ending(self, budget: Budget) -> Status:
-        if self.state.status != Status.RUNNING and not self._is_short_of_summit():
+        if self.state.done:
             return Status(int(self.state.status))
         if self.state._planned_calls > budget.max_calls - self.tally.calls:
             return Status.MAX_CALLS
+        return self._limit(budget) or Status.RUNNING
+
+    def _limit(self, budget: Budget) -> Status | None:
+        """Of those that only the host can see, the one that has been reached."""
         if self._bytes > MAX_RECORD_BYTES:
             return Status.SIZE_LIMIT
-        return Status.MAX_TIME if budget.is_out_of_time() else Status.RUNNING
+        return Status.MAX_TIME if budget.is_out_of_time() else None
 
-    def _is_short_of_summit(self) -> bool:
-        state, live = self.state, self.state._live
-        if state.status != Status.CONVERGED or self.summit == -np.inf:
-            return False
-        log_volume = live.log_mass[-1] + np.log(len(live.table))
-        is_flat = live.log_likelihood[state._lanes - 1] == live.log_likelihood[-1]
-        return not is_flat and self.summit + log_volume > state.log_z + np.log(self.setup.tolerance)
+    def fetch(self) -> State:
+        """The state, with all of it on the host."""
+        live, tuning = to_host((self.state._live, self.state._tuning))
+        self.state = replaced(self.state, _live=live, _tuning=tuning)
+        return self.state
 
-    def extend(self, state: State, dead: Live, history: Array, calls: Calls) -> None:
-        """Take in one iteration, or several along a leading axis."""
-        self.tally.add(self.setup, calls)
-        self.state, rows = state, np.reshape(history, (-1, len(HISTORY)))
-        self.dead.append(dead.to_record())
+    def use(self, setup: Setup) -> None:
+        """Go on with another execution of the same run."""
+        self.setup = setup
+        self.state = replaced(self.state, _target=setup.target)
+
+    def extend(self, state: State, log: Log) -> None:
+        """Take in one iteration, or several."""
+        self.tally.add(self.setup, log.calls)
+        self.state, rows = state, np.reshape(log.history, (-1, len(HISTORY)))
+        self.dead.append(log.dead.to_record())
         self.history.append(np.column_stack([widen(rows[:, 0]), rows[:, 1:]]))
         if self.setup.by_products:
             self.setup.by_products.keep(state._live.table[:, :-6])
         self._bytes += self.dead[-1].position.nbytes
-        whole = int(state.iteration) * state._lanes * state._live.table[0].nbytes
+        row_bytes = state._live.table.nbytes // len(state._live.table)
+        whole = int(state.iteration) * state._lanes * row_bytes
         is_large = whole > _WHOLE_BYTES and self.setup.target.space.dim >= _MANY
         if is_large and int(state.iteration) % _THINNING_GAP < len(rows):
             self._thin()
 
     def _thin(self) -> None:
         """Of iterations that hold none of the posterior, the record needs only the counts."""
-        record, live = self.record(), self.state._live
+        record, live = self.record(), self.fetch()._live
         contours = np.unique(self.history_columns()["contour"])
         faint = record.log_likelihood[np.searchsorted(record.weights.cumsum(), _NEGLIGIBLE)]
         contours = contours[(contours < faint) & (contours <= live.log_birth.min())]
@@ -168,13 +187,3 @@ class Descent:
     def history_columns(self) -> dict[str, np.ndarray]:
         rows = np.concatenate([np.zeros((0, len(HISTORY))), *self.history])
         return dict(zip(HISTORY, rows.T, strict=True))
-
-
-_step = compiled(step)
-
-
-def _traced_step(state: State) -> tuple[State, Live, Array]:
-    """On an accelerator, the work between the chains belongs there too."""
-    after, dead, history = _step(state)
-    after, dead, history = jax.device_get((replaced(after, _target=None), dead, history))
-    return replaced(to_host(after), _target=state._target), dead, history

@@ -3,24 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from .. import kernels
 from .._checks import check_args, check_count, is_count
-from .._compiled import is_accelerated
+from .._device import ACCELERATOR, Device, find_device, warn_of_unused_gpu
 from .._limits import MAX_LIVE, fewest_live
 from .._model import model as models
+from .._model.batching import Batching
 from .._model.data import first_reading
 from .._model.devices import mesh_of
 from .._model.external import BoundExternal, ByProducts, External
 from .._model.model import Model
-from .._model.program import Program, refresh_copies
+from .._model.program import Program, bound_caches, refresh_copies
 from .._model.repartition import repartitioned
-from .._model.slopes import has_loop, why_no_gradient
-from .._model.target import Batching, Target
+from .._model.slopes import has_quick_gradient, why_no_gradient
+from .._model.target import Target
+from .._plan import MOST_FUSED, Plan, Workload, points_that_fit
 from .._priors.joint import Joint, Layout
 from .._random import Key, Seed, raw_key
 from .._record import Record
@@ -28,19 +31,13 @@ from .._tree import Params, Settings, is_concrete, replaced
 from ..kernels import Kernel
 
 TOLERANCE = 0.01
-# The live points of a light descent. The kernel's fit needs a few for each dimension.
-_LIGHT, _LIGHT_IF_COSTLY, _LIGHT_A_DIM = 256, 128, 7
-# Its chains are cut to these sweeps, and these further steps if calls are cheap.
-_LIGHT_SWEEPS, _LIGHT_STEPS, _LIGHT_FEWEST = 2, 12, 8
 # From this dimension on, gradients and annealing win. Up to the next, other moves can stand in.
 _CROSSOVER, _MOST_WITHOUT = 32, 128
 _MOST_INTEGERS = 4  # annealing moves them one at a time
-_LIGHT_IF_ANNEALED, _LIGHT_GRADIENTS = 32, 6  # live points, and the length of their chains
-_FEWEST_IF_ANNEALED, _ANNEALED_WIDTH = 16, 64
-_COSTLY = 2**15  # operations. From here on, an idle lane costs more than leaving it out does.
-_PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
-_SAMPLE_ROWS = 8192  # a fixed number, so that runs of any length share one program
-_MOST_FUSED = 200  # operations. A longer likelihood takes more to compile again than fusing saves.
+_LIGHT_GRADIENTS = 6  # the length of the chains in a light descent that is annealed
+_FEWEST_IF_ANNEALED = 16
+# Rows of samples in one call. They are fixed numbers, so that runs of any length share one program.
+_SAMPLE_ROWS, _SAMPLE_ROWS_IF_LONG = 8192, 1024
 
 
 class Setup(NamedTuple):
@@ -50,6 +47,8 @@ class Setup(NamedTuple):
     samples: Program
     kernel: Kernel
     key: Key
+    plan: Plan
+    mesh: Mesh | None
     num_live: int
     tolerance: float
     stands_for: int = 0  # for a light descent, the live points of a full one
@@ -64,6 +63,7 @@ class Setup(NamedTuple):
             "num_live": self.num_live,
             "key": np.asarray(self.key).tolist(),
             "tolerance": self.tolerance,
+            "plan": self.plan.stored(),
         } | {name: x for name in ("stands_for", "anneals") if (x := getattr(self, name))}
 
     @property
@@ -76,27 +76,18 @@ class Setup(NamedTuple):
 
     def lightened(self) -> "Setup":
         """With few live points and short chains, where that suits, for a run that refines."""
-        if self.anneals and not (kernel := cast(kernels.Hamiltonian, self.kernel)).num_steps:
-            kernel = dataclasses.replace(kernel, num_steps=_LIGHT_GRADIENTS)
-            light = self.with_num_live(_LIGHT_IF_ANNEALED)
-            return light._replace(kernel=kernel, stands_for=self.num_live)
-        if not isinstance(self.kernel, kernels.Auto) or self.kernel.num_steps:
+        kernel, light_live = self.kernel, self.plan.sizes.light_live
+        if not light_live or getattr(kernel, "num_steps", None):
             return self
-        dim = self.target.space.dim
-        if self.target._batching.packs:
-            num_live = max(_LIGHT_IF_COSTLY, 32 * math.ceil(_LIGHT_A_DIM * dim / 32))
-        else:
-            num_live = max(_LIGHT, 64 * math.ceil(_LIGHT_A_DIM * dim / 64))
-        if num_live >= self.num_live or is_accelerated(self.target._batching.mesh):
+        if self.anneals:
+            kernel = dataclasses.replace(kernel, num_steps=_LIGHT_GRADIENTS)  # type: ignore[call-arg]
+        elif not isinstance(kernel, kernels.Auto):
             return self
-        return self.with_num_live(num_live)._replace(stands_for=self.num_live)
+        return self.with_num_live(light_live)._replace(kernel=kernel, stands_for=self.num_live)
 
     @property
     def light_steps(self) -> float:
-        if not self.stands_for:
-            return math.inf
-        fewer = _LIGHT_STEPS if self.target._batching.packs else 0
-        return max(easy_steps(self.target.space.dim) - fewer, _LIGHT_FEWEST)
+        return self.plan.sizes.light_steps if self.stands_for else math.inf
 
     def in_full(self) -> "Setup | None":
         """What to run if this can't be trusted."""
@@ -123,13 +114,22 @@ class Setup(NamedTuple):
         return getattr(self.target._likelihood, "by_products", None)
 
     def with_num_live(self, num_live: int) -> "Setup":
-        """The host then calls the likelihood on as many points as there are chains."""
-        batching, lanes = self.target._batching, (num_live + 1) // 2
-        lanes = _ANNEALED_WIDTH if self.anneals else lanes
-        is_packed = batching.packs and not self.target.is_external
-        width = math.ceil(lanes / _PACKED_BATCHES) if is_packed else lanes
-        target = replaced(self.target, _batching=dataclasses.replace(batching, width=width))
-        return self._replace(target=target, num_live=num_live)
+        return self._replace(num_live=num_live).with_plan(self.plan)
+
+    def with_plan(self, plan: Plan) -> "Setup":
+        """The same run, laid out as `plan` says."""
+        width = plan.width(self.num_live, self.anneals, self.target.is_external)
+        batching = Batching(plan.batch_size, self.mesh, width, plan.packs, plan.fuses)
+        return self._replace(plan=plan, target=replaced(self.target, _batching=batching))
+
+    def with_sizes_of(self, stored: Settings) -> "Setup":
+        """In full, with the sizes that a stored run had, wherever that was begun."""
+        plan = self.plan.resumed(stored["plan"])
+        return self._replace(num_live=plan.sizes.full_live).with_plan(plan)
+
+    def widest_call(self) -> int:
+        """In points, were there no `batch_size`."""
+        return max(self.num_live // 2, self.target._batching.block * self.target._batching.width)
 
     def on_host(self, caller: str) -> "Setup":
         """For a run that the host drives. The arrays of its programs are sent once."""
@@ -137,8 +137,9 @@ class Setup(NamedTuple):
             raise TypeError(
                 f"{caller} can't run under jit, vmap or grad. Use jg.log_evidence there."
             )
+        # By way of the host, as an array that is committed to another device would take the run.
         target = jax.tree.map(
-            lambda x: jax.device_put(x) if isinstance(x, Program) else x,
+            lambda x: jax.device_put(jax.device_get(x)) if isinstance(x, Program) else x,
             self.target,
             is_leaf=lambda x: isinstance(x, Program),
         )
@@ -148,18 +149,19 @@ class Setup(NamedTuple):
     def samples_at(self, position: np.ndarray) -> tuple[Params, list[np.ndarray]]:
         """The named values for each row of coordinates, and the prior's two terms there."""
         given = self.by_products.at(position) if self.by_products else {}
-        is_small = self.samples.num_operations < _MOST_FUSED and self.model.derived is None
-        most = _SAMPLE_ROWS if is_small else min(self.target._batching.batch_size or 1024, 1024)
+        work = self.samples.workload
+        is_short = work.num_operations < MOST_FUSED and self.model.derived is None
+        most = (
+            _SAMPLE_ROWS
+            if is_short
+            else min(self.plan.batch_size or MAX_LIVE, _SAMPLE_ROWS_IF_LONG)
+        )
+        most = min(most, points_that_fit(self.plan.device, work))
         return models.samples_at(self.model, self.prior, self.samples, position, given, most)
 
     def describe(self, point: np.ndarray) -> str:
         samples, names = self.samples_at(point[None])[0], self.model.prior
         return str({k: jax.tree.map(lambda x: x[0].tolist(), samples[k]) for k in names})[:1000]
-
-
-def easy_steps(dim: int) -> int:
-    """Chains need more only among several modes, or in a curved valley."""
-    return _LIGHT_SWEEPS * dim + _LIGHT_STEPS
 
 
 def prepare(
@@ -176,6 +178,7 @@ def prepare(
 ) -> Setup:
     """With `may_anneal`, "auto" takes gradients where they win."""
     check_args(model.args)
+    bound_caches()
     refresh_copies()
     if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
@@ -188,45 +191,43 @@ def prepare(
         raise ValueError("devices can't run an external likelihood. Give jg.external an executor.")
     is_free = isinstance(kernel, str) and kernel == "auto" and num_steps is None
     kernel = _choose_kernel(kernel, num_steps, is_external)
-    is_costly = is_external or kernel._saves_calls
-    dim, default = prior.space.dim, _default_live(prior.space.dim, is_costly)
+    device, dim = find_device(mesh), prior.space.dim
+    if not is_external:
+        warn_of_unused_gpu(mesh)
 
     model, target, samples = _trace(model, prior)
-    fuses = False
-    if isinstance(program := target._likelihood, Program):
-        fitting = models.fitting(program)  # equal limits share one compiled program
-        batch_size = batch_size or (fitting if fitting < MAX_LIVE else None)
-        is_costly |= program.cost > _COSTLY and not is_accelerated(mesh)
-        fuses = not is_costly and program.num_operations <= _MOST_FUSED
-    target._batching = Batching(batch_size, mesh, packs=is_costly, fuses=fuses)
-    setup = Setup(model, prior, target, samples, kernel, key, default, float(tolerance))
+    plan = Plan.of(device, _workload(target, device), dim, kernel._saves_calls, batch_size)
+    setup = Setup(model, prior, target, samples, kernel, key, plan, mesh, 0, float(tolerance))
     can_anneal = dim >= _CROSSOVER and target.prior._box.has_volume
     if can_anneal and isinstance(kernel, kernels.Hamiltonian):
         setup = _annealing(setup, kernel)
     elif can_anneal and is_free and may_anneal and _suits_gradients(target):
-        chosen = _annealing(setup, kernels.Hamiltonian())
+        chosen = _with_checked_live(_annealing(setup, kernels.Hamiltonian()), None)
         if not why_no_gradient(chosen.target):
             chosen = _with_checked_live(chosen, num_live)
-            live = num_live if num_live and num_live >= setup.fewest_live else default
-            return chosen._replace(
-                fallback=setup.with_num_live(live) if dim <= _MOST_WITHOUT else None
-            )
+            live = num_live if num_live and num_live >= setup.fewest_live else None
+            fallback = _with_checked_live(setup, live) if dim <= _MOST_WITHOUT else None
+            return chosen._replace(fallback=fallback)
     setup = _with_checked_live(setup, num_live)
     kernel.check(setup.target)
     return setup
 
 
+def _workload(target: Target, device: Device) -> Workload:
+    """Finding whether `vmap` can take it costs a trace, and only an accelerator's plan asks."""
+    program, work = target._likelihood, target._workload
+    if device.kind == ACCELERATOR and isinstance(program, Program):
+        return work._replace(is_serial=work.is_serial or not program.code.has_batching_rules)
+    return work
+
+
 def _suits_gradients(target: Target) -> bool:
-    program, integers = target._likelihood, np.sum(~target.space._is_smooth)
-    return isinstance(program, Program) and not has_loop(program) and integers <= _MOST_INTEGERS
+    return has_quick_gradient(target) and np.sum(~target.space._is_smooth) <= _MOST_INTEGERS
 
 
 def _annealing(setup: Setup, kernel: Kernel) -> Setup:
-    """No lane of a trajectory is idle, so nothing is packed."""
-    batching = dataclasses.replace(setup.target._batching, packs=False, width=_ANNEALED_WIDTH)
-    target = replaced(setup.target, _batching=batching)
-    num_live = 128 * max(256 // target.space.dim, 1)  # a record of about one size
-    return setup._replace(target=target, kernel=kernel, num_live=num_live, anneals=True)
+    plan = setup.plan.for_annealing(setup.target.space.dim)
+    return setup._replace(kernel=kernel, plan=plan, anneals=True)
 
 
 def _trace(model: Model, prior: Joint) -> tuple[Model, Target, Program]:
@@ -260,18 +261,11 @@ def _choose_kernel(kernel: str | Kernel, num_steps: int | None, is_external: boo
     return dataclasses.replace(kernel, num_steps=num_steps)  # type: ignore[call-arg]
 
 
-def _default_live(dim: int, is_costly: bool) -> int:
-    if is_costly:
-        return max(448, 24 * dim)
-    # Multiples of 128 fill whole vectors.
-    # An accelerator takes about as long over a few thousand lanes as over a few hundred.
-    return max(8192 if is_accelerated() else 2048, 128 * -(-dim // 12))
-
-
 def _with_checked_live(setup: Setup, num_live: int | None) -> Setup:
     if not (num_live is None or (is_count(num_live) and setup.fewest_live <= num_live <= MAX_LIVE)):
         raise ValueError(
             f"num_live must be an integer from {setup.fewest_live} to {MAX_LIVE:,} for a prior of "
             f"{setup.target.space.dim} dimensions, not {num_live!r}."
         )
-    return setup.with_num_live(int(num_live or setup.num_live))
+    plan = setup.plan.with_sizes(full_live=int(num_live), light_live=0) if num_live else setup.plan
+    return setup._replace(num_live=plan.sizes.full_live).with_plan(plan)

@@ -5,6 +5,7 @@ exceptions, so that a run can sit under `jit`, `vmap` and `lax.scan`.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +55,7 @@ class State(Tree):
     _log_z_dead: Array
     _tolerance: Array
     _ceiling: Array  # the run also ends once the contour passes this
+    _summit: Array  # a known ln L: the run goes on while a peak so high could matter
     _light_steps: Array
     log_z: Array
     status: Array
@@ -107,6 +109,7 @@ def start(
         _log_z_dead=zero - np.inf,
         _tolerance=zero + xp.asarray(tolerance, zero.dtype),
         _ceiling=zero + np.inf,
+        _summit=zero - np.inf,
         _light_steps=zero + np.inf,
         iteration=xp.zeros((), np.int32),
         num_calls=zero + calls.total.astype(zero.dtype),
@@ -193,20 +196,27 @@ def assess(state: State, stalled: ArrayLike = False) -> State:
     space, precision = state._target.space, np.finfo(x.dtype)
     spread = space.distance(x, x[:, -1:]).max(axis=1)[space.block_of()]
     resolution = 16 * precision.eps * abs(x[:, -1]) + 1e6 * precision.tiny
+    is_at_resolution = (spread < resolution).any()
+    log_volume = live.log_mass[-1] + math.log(len(live.table))
+    log_negligible = log_z + xp.log(state._tolerance)
+    # Points that can't be told apart still measure what is left, if ln L is level among them.
+    is_level = best + log_volume < xp.logaddexp(log_rest, log_negligible)
+    is_measured = (log_rest < log_negligible) | (is_at_resolution & is_level)
     endings = {
         Status.INFINITE_LIKELIHOOD: state._calls.infinite,
         Status.NO_VALID_POINT: best == precision.min,
         Status.STALLED: stalled,
-        Status.CONVERGED: (log_rest - log_z < xp.log(state._tolerance))
-        | (contour > state._ceiling),
-        Status.UNRESOLVED: (spread < resolution).any(),
+        Status.CONVERGED: is_measured | (contour > state._ceiling),
+        Status.UNRESOLVED: is_at_resolution,
         Status.ITERATION_LIMIT: state.iteration >= MAX_ITERATIONS,
     }
     # With nothing above the contour, the live points' remainder is the whole of a flat top.
     status = xp.where(contour == best, np.int32(Status.CONVERGED), np.int32(Status.RUNNING))
     for code, holds in reversed(endings.items()):
         status = xp.where(holds, np.int32(code), status)
-    return replaced(state, log_z=log_z, status=status)
+    is_short_of_summit = (contour < best) & (state._summit + log_volume > log_negligible)
+    goes_on = (status == Status.CONVERGED) & is_short_of_summit
+    return replaced(state, log_z=log_z, status=xp.where(goes_on, np.int32(Status.RUNNING), status))
 
 
 def _log_evidence(rows: Live, beyond: float = 0.0) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .._model.program import Jaxpr, JaxprEqn, Var, inner_programs, is_literal
+from .._model.jaxprs import Jaxpr, JaxprEqn, Var, inner_programs, is_literal
 from .._status import SamplingWarning
 from .._tree import PyTree
 

@@ -15,7 +15,7 @@ from .densities import Factored
 from .first_fit import Division, first_fit
 from .posterior import HELD_OUT, Posterior
 from .refinement import Refinement
-from .rounds import FIT_POINTS, Rounds, lanes_of
+from .rounds import FIT_POINTS, Rounds
 
 _GROWTH = 3  # a round has at most this many times the draws of those before it
 _WORTH_A_FIT = 0.1  # the share of the calls so far that a perfect fit must be able to save
@@ -59,7 +59,8 @@ class Refiner:
     def refine(self, goal: Goal, tally: Tally, budget: Budget) -> Refinement | None:
         """None if nothing can help, or the budget has no room."""
         rounds = self._rounds
-        target, lanes, division = rounds.setup.target, lanes_of(rounds.setup), rounds.division
+        target, division = rounds.setup.target, rounds.division
+        lanes = rounds.setup.plan.sizes.block_draws
 
         def allowed(wanted: float) -> int:
             # The host may pad each batch of calls.

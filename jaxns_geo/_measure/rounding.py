@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from .. import _random
 from .._arrays import namespace
-from .._compiled import compiled
+from .._compiled import bounded_jit, compiled
 from .._descend.setup import Setup
+from .._model.batching import Batching
+from .._model.jaxprs import has_callback
 from .._model.model import trace_likelihood
 from .._model.program import Program
-from .._model.target import Batching
 from .._random import Key, fold
 from .._tree import PyTree, float_type, is_concrete, replaced, to_host
 
@@ -36,12 +37,13 @@ def measure(setup: Setup, x: PyTree) -> Rounding:
     Arrays may have been rounded before they reach us, so they are moved by their last bit. Where
     nothing is traced, the model is also run in float64, which shows the rounding of all else.
     """
-    inputs = setup.target._likelihood, Batching(setup.target._batching.batch_size), x, setup.key
+    inputs: PyTree = setup.target._likelihood, Batching(setup.plan.batch_size), x, setup.key
     if not is_concrete(inputs):
         return _summary(*_traced_dithered(*inputs))
     plain, changes = to_host(_traced_dithered(*inputs))
     dithered = _summary(plain, changes)
-    if jax.default_backend() == "tpu":  # which has no float64
+    # A callback's types are declared, and it is called outside any scope of ours.
+    if not setup.plan.device.has_float64 or has_callback(inputs[0].code.jaxpr):
         return dithered
     with jax.enable_x64(True):
         try:
@@ -89,7 +91,7 @@ def _moved(array: Array, key: Key, moves: Array) -> Array:
     return lax.bitcast_convert_type(jnp.where(is_rounded, bits + step, bits), np.float32)
 
 
-_traced_dithered = jax.jit(_dithered, static_argnums=1)
+_traced_dithered = bounded_jit(_dithered, ("batching",))
 _values = compiled(
     lambda program, batching, x: batching.map(Program.__call__, program, x), "batching"
 )

@@ -59,7 +59,7 @@ class Rounds:
     ) -> None:
         """One more round, of which at least so many `rows` may be kept."""
         setup, (_, _, seen, held, ess, _) = self.setup, self.division
-        lanes = lanes_of(setup)
+        lanes = setup.plan.sizes.block_draws
         scale = math.exp(self._shift)  # the mean weight
         cap = scale * bridge.cap_for(self.count + count, ess)
         missed = missed_at(held, density, cap)
@@ -174,8 +174,3 @@ def missed_at(posterior: Posterior, density: PyTree, cap: PyTree) -> np.ndarray:
     log_w = posterior.log_density[rows] - density.log_density(posterior.position[:, rows])
     missed[rows] = bridge.missed_share(np.nan_to_num(log_w, nan=np.inf).astype(float), cap)
     return missed
-
-
-def lanes_of(setup: Setup) -> int:
-    """The fewest draws that a round may have."""
-    return 512 if setup.target._batching.packs else 2048

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._tree import PyTree
 
@@ -45,6 +45,11 @@ def spread(fn: Callable[..., PyTree], mesh: Mesh | None, axis: int) -> Callable[
 
     whole = PartitionSpec()
     return jax.shard_map(gathered, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def on_every_device(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Placed as the outputs of a program are, so that one program takes both."""
+    return jax.device_put(tree, mesh and NamedSharding(mesh, PartitionSpec()))
 
 
 def agreed(value: int) -> int:

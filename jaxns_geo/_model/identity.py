@@ -1,17 +1,18 @@
 """Telling whether two runs were of the same problem."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 
 import jax
 import numpy as np
+import scipy  # which loads its subpackages on first use
 from jax import Array
 
 from .. import _random
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
-from .._record import Record, widen
+from .._record import INVALID, Record, widen
 from .._tree import PyTree, float_type
 from .changed import unchanged
 from .cube import UnitCube
@@ -19,6 +20,9 @@ from .program import call
 from .target import Calls, Points, Target
 
 _PROBES = 8
+# Two devices, or two releases of JAX, may draw a probe a float32 bit apart. Over the width of the
+# prior, ln L is taken to rise by at most this many times its scatter among the probes.
+_STEEPNESS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +42,50 @@ class Problem:
         bits, table = np.finfo(float_type()).bits, probes[1:].astype(np.float64)
         return cls(digest(described), digest(args), widen(probes[0]), bits, table)
 
-    def difference(self, other: "Problem") -> str | None:
-        """What differs, in words, or None."""
+    @property
+    def probed(self) -> Record | None:
+        """The probes as points, at which a model can be evaluated again."""
+        if self.prior_probes is None:
+            return None
+        points = self.prior_probes[1:], self.probes, self.prior_probes[0]
+        return Record.join([Record.of_draws(points, np.zeros(len(self.probes)))])
+
+    def stated_difference(self, other: "Problem") -> str | None:
+        """What differs among the things that need no arithmetic, in words, or None."""
         if self.bits != other.bits:
             return f"another precision (float{other.bits}, not float{self.bits})"
         ours, theirs = self.prior_probes, other.prior_probes
         # The digests of two formats can't be compared, but another prior has other probes of ln L.
         if (ours is None) == (theirs is None) and self.prior != other.prior:
             return "another prior"
-        if ours is not None and theirs is not None and not _same_draws(ours, theirs, self.bits):
+        if ours is not None and theirs is not None and ours.shape != theirs.shape:
             return "another prior"
-        if self.data != other.data:
-            return "other data (args)"
-        return None if same_values(self.probes, other.probes, self.bits) else "another likelihood"
+        return "other data (args)" if self.data != other.data else None
+
+    def difference(self, other: "Problem") -> str | None:
+        """The same, with the probes. It is for when neither model is at hand."""
+        if stated := self.stated_difference(other):
+            return stated
+        ours, theirs = self.prior_probes, other.prior_probes
+        shift: PyTree = np.finfo(np.float32).eps  # of each probe, in widths of the prior
+        if ours is not None and theirs is not None:
+            x, gaps = ours[1:], abs(ours - theirs)[1:]
+            if np.any(gaps > _tolerance(32) * abs(x).max(axis=1, keepdims=True)):
+                return "another prior"
+            shift = (gaps / np.ptp(x, axis=1, keepdims=True).clip(1e-300)).max(axis=0)
+            if not same_values(ours[0], theirs[0], self.bits, _moved(ours[0], shift)):
+                return "another prior"
+        is_same = same_values(self.probes, other.probes, self.bits, _moved(self.probes, shift))
+        return None if is_same else "another likelihood"
+
+
+def _moved(values: np.ndarray, shift: PyTree) -> np.ndarray:
+    """How far a `shift` of the probes could move these values at them."""
+    is_valid = values > INVALID
+    if not is_valid.any():
+        return np.zeros(len(values))
+    deviations = np.where(is_valid, abs(values - np.median(values[is_valid])), 0)
+    return _STEEPNESS * shift * (deviations + np.median(deviations[is_valid]))
 
 
 def probe(target: Target, xp: ModuleType) -> tuple[PyTree, Calls]:
@@ -86,17 +121,32 @@ def evaluate_again(target: Target, record: Record) -> tuple[Points, Calls]:
     return Points._make([x, widen(log_likelihood), log_prior]), calls
 
 
-def same_values(a: np.ndarray | Array, b: np.ndarray, bits: int) -> bool:
-    """Equal but for the rounding that differs between machines and compilers."""
+def rounding_noise(target: Target, record: Record) -> Points:
+    """How far the model's values move when the points of a sorted record move by their last bit.
+
+    That rounds every step afresh, as another device or compiler does.
+    """
+    x = record.position.astype(float_type())
+    is_smooth = target.space._is_smooth.T
+    here, *nearby = (
+        evaluate_again(target, replace(record, position=np.where(is_smooth, moved, x)))[0]
+        for moved in (x, np.nextafter(x, np.inf), np.nextafter(x, -np.inf))
+    )
+
+    def noise(name: str) -> PyTree:
+        values = np.array([getattr(points, name) for points in (here, *nearby)])
+        is_valid = (values > INVALID).all(axis=0)  # a point that fell over a cut says nothing
+        changes = np.where(is_valid, np.ptp(values, axis=0), 0)
+        # At one point they may all round alike by chance, but not at its neighbours too.
+        return scipy.ndimage.maximum_filter1d(changes, 7)
+
+    return Points(here.position, noise("log_likelihood"), noise("log_prior"))
+
+
+def same_values(a: np.ndarray | Array, b: np.ndarray, bits: int, slack: PyTree = 0.0) -> bool:
+    """Equal but for the rounding of a well-conditioned model, and for any further `slack`."""
     tolerance = _tolerance(bits)
-    return bool(np.allclose(a, b, rtol=tolerance, atol=np.sqrt(tolerance)))
-
-
-def _same_draws(a: np.ndarray, b: np.ndarray, bits: int) -> bool:
-    if a.shape != b.shape or not same_values(a[0], b[0], bits):
-        return False
-    # Normal draws have single precision, whatever that of the run.
-    return bool(np.all(abs(a - b)[1:] <= _tolerance(32) * abs(a[1:]).max(axis=1, keepdims=True)))
+    return bool(np.allclose(a, b, rtol=tolerance, atol=np.sqrt(tolerance) + slack))
 
 
 def _tolerance(bits: int) -> float:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._compiled import is_accelerated
 from .._priors.joint import Joint
 from .._tree import Params, PyTree, float_type
 from .box import Box
@@ -21,9 +20,6 @@ from .target import BatchedPrior
 LogLikelihood = Callable[..., PyTree]  # of (params, *args)
 Derived = Callable[..., Params]
 PriorDict = Mapping[str, PyTree]  # priors, and values that are held fixed
-
-# The largest intermediate array of a batch. Beyond the CPU's cache, wider batches are slower.
-_CPU_BATCH_BYTES, _ACCELERATOR_BATCH_BYTES = 2**23, 2**29
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -57,7 +53,8 @@ def point_of(prior: Joint) -> jax.ShapeDtypeStruct:
 
 def trace_prior(prior: Joint) -> BatchedPrior:
     key = jax.ShapeDtypeStruct((2,), np.uint32)
-    draw = Program(lambda prior, key: prior.draw(key).astype(float_type()), (prior,), key)
+    with jax.default_prng_impl("threefry2x32"):  # what a raw key of two words is
+        draw = Program(lambda prior, key: prior.draw(key).astype(float_type()), (prior,), key)
     log_density = Program(type(prior).log_density, (prior,), point_of(prior))
     box = Box(prior.space, prior.box())
     return BatchedPrior(box, draw, log_density, prior.has_free_parameters)
@@ -124,7 +121,7 @@ def samples_at(
     inputs = (
         {name: given[name] for name in model.prior} if isinstance(model.prior, UnitCube) else rows
     )
-    samples, terms = program.map(inputs, min(most, fitting(program)))
+    samples, terms = program.map(inputs, most)
     for name, value in prior.fixed.items():  # one value stands for all the rows
         array = np.array(value, jnp.result_type(value))
         samples[name] = np.broadcast_to(array, (len(rows), *array.shape))
@@ -148,12 +145,6 @@ def called(log_likelihood: LogLikelihood, params: Params, args: tuple) -> tuple[
     """ln L, checked, and the by-products."""
     value, products = with_by_products(_called("log_likelihood", log_likelihood, params, args))
     return _one_number(value), products
-
-
-def fitting(program: Program) -> int:
-    """The most points that one call should take."""
-    room = _ACCELERATOR_BATCH_BYTES if is_accelerated() else _CPU_BATCH_BYTES
-    return max(room // program.largest_bytes, 1)
 
 
 def _called(name: str, fn: Callable[..., PyTree], params: Params, args: tuple) -> PyTree:

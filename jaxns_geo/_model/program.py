@@ -1,48 +1,48 @@
 """Users' functions as programs that are keyed by what they compute.
 
-A function is traced on every call of ours, so whatever it reads is fresh. Its arrays become
-arguments, and the rest of the trace is the key under which JAX keeps compiled code. So new data of
-the same shape compile nothing, and any other change is noticed.
+A function is traced on every call of ours, so whatever it reads is fresh. Its arrays and floats
+become arguments, and the rest of the trace is the key under which JAX keeps compiled code. So new
+data of the same shape compile nothing, and any other change is noticed.
 """
 
 import functools
 import gc
-import hashlib
-import math
-import os
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._compiled import compiled
-from .._tree import ByIdentity, PyTree, Tree, float_type, is_concrete, is_traced, to_host
+from .._arrays import vectorised
+from .._compiled import compiled, full_precision, release_programs
+from .._plan import Workload
+from .._tree import PyTree, Tree, float_type, is_concrete, is_traced, to_host
+from . import jaxprs, literals
+from .jaxprs import ClosedJaxpr, Jaxpr
 
-# Their module, `jax.extend.core`, changes JAX's settings when it is imported.
-ClosedJaxpr: TypeAlias = PyTree
-Jaxpr: TypeAlias = PyTree
-JaxprEqn: TypeAlias = PyTree
-Var: TypeAlias = PyTree
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-_GUESSED_TURNS, _CALLBACK_COST = 100, 10**6  # of a loop that decides its own length; operations
+# JAX keeps the traces of its own functions for ever: about 0.3 MB for each new trace of ours.
+_MOST_NEW_TRACES = 512
 
 
 class _Tracer:
     """Keeps JAX from reusing its traces of inner functions: `jit` helpers, the bodies of loops."""
 
     def __init__(self) -> None:
-        self.context, self.generation, self.has_rounded = jax.make_user_context(0), 1, False
+        self.context = jax.make_user_context(0)
+        self.generation = 1
+        self.has_rounded = False
+        self.new_traces = 0  # since JAX's caches were cleared
 
     def __call__(self, fn: Callable[..., PyTree], *inputs: PyTree) -> tuple[ClosedJaxpr, PyTree]:
-        with self.context(self.generation):
+        with self.context(self.generation), full_precision():
             program, shapes = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*inputs)
-        # JAX's own functions read nothing that changes, and tracing them again is slow.
-        inner = (j for equation in equations(program.jaxpr) for j in inner_programs(equation))
-        if any(_JAX_FOLDER not in str(j.debug_info.func_src_info) for j in inner):
+        # JAX's functions and ours read nothing that changes, and tracing them again is slow.
+        inner = (j for each in jaxprs.equations(program.jaxpr) for j in jaxprs.inner_programs(each))
+        if not all(jaxprs.is_from(j, jaxprs.JAX_FOLDER, jaxprs.OUR_FOLDER) for j in inner):
             self.generation += 1
+            self.new_traces += 1
         return program, shapes
 
 
@@ -51,7 +51,31 @@ _tracer = functools.cache(_Tracer)  # made on first use, since it registers itse
 
 def trace(fn: Callable[..., PyTree], *inputs: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """What `fn` computes now, and the shapes of its outputs."""
-    return _tracer()(fn, *inputs)
+    program, shapes = _tracer()(fn, *inputs)
+    held = {i: x[...] for i, x in enumerate(program.consts) if isinstance(x, jax.Ref)}
+    if not held:
+        return program, shapes
+
+    def with_copies(*values: PyTree) -> list[PyTree]:
+        """A mutable array can't be an argument of ours, but what it now holds can."""
+        constants = [jax.new_ref(held[i]) if i in held else x for i, x in enumerate(program.consts)]
+        return jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(values))
+
+    return _tracer()(with_copies, *inputs)[0], shapes
+
+
+def bound_caches() -> None:
+    """Called between runs, so that memory levels off however many models there are."""
+    release_programs()
+    if _tracer().new_traces > _MOST_NEW_TRACES:
+        _clear_caches()
+
+
+def _clear_caches() -> None:
+    _tracer().new_traces = 0
+    _first_seen.cache_clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 def refresh_copies() -> None:
@@ -74,15 +98,36 @@ def refresh_copies() -> None:
                 copy[...] = array
     if has_other_precision:
         del objects
-        _first_seen.cache_clear()
-        jax.clear_caches()
-        gc.collect()
+        _clear_caches()
 
 
 @dataclass(frozen=True, eq=False)
 class _Code:
     jaxpr: Jaxpr
     outputs: PyTree  # its structure
+    float_types: tuple[str, ...]  # of its `literals.floats_in`
+
+    @functools.cached_property
+    def workload(self) -> Workload:
+        return jaxprs.workload(self.jaxpr)
+
+    @functools.cached_property
+    def has_batching_rules(self) -> bool:
+        """Whether `vmap` knows all its operations. Some that call C++ are unknown to it."""
+
+        def batched(constants: list[PyTree], *inputs: PyTree) -> PyTree:
+            one = functools.partial(jax.core.eval_jaxpr, self.jaxpr, constants, *inputs[:-1])
+            return jax.vmap(one)(jnp.stack([inputs[-1]] * 2))
+
+        constants, inputs = (
+            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in each]
+            for each in (self.jaxpr.constvars, self.jaxpr.invars)
+        )
+        try:
+            jax.eval_shape(batched, constants, *inputs)
+        except NotImplementedError:
+            return False
+        return True
 
 
 @dataclass(frozen=True)
@@ -94,6 +139,7 @@ class _Keyed:
 @functools.lru_cache(maxsize=256)
 def _first_seen(keyed: _Keyed) -> _Code:
     """One object for equal traces, so that JAX can compare them by identity."""
+    _tracer().new_traces += 1
     return keyed.code
 
 
@@ -120,38 +166,26 @@ class Program(Tree):
 
         program, shapes = trace(flat, self.bound, *examples)
         self.constants = [x if isinstance(x, jax.Array) else np.array(x) for x in program.consts]
-        code = _Code(program.jaxpr, jax.tree.structure(shapes))
-        self.code = _first_seen(_Keyed((_fingerprint(program.jaxpr), code.outputs), code))
+        floats = list(literals.floats_in(program.jaxpr))
+        types = tuple(x.dtype.name for x in floats)
+        # One array of each type, since every argument adds to the time of a dispatch.
+        self.floats = {k: np.stack([x for x in floats if x.dtype.name == k]) for k in set(types)}
+        code = _Code(program.jaxpr, jax.tree.structure(shapes), types)
+        self.code = _first_seen(_Keyed((literals.fingerprint(program.jaxpr), code.outputs), code))
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        arrays = jax.tree.leaves((self.bound, inputs))
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *arrays)
-        return self.code.outputs.unflatten(outputs)
+        unused = {name: iter(jnp.unstack(jnp.asarray(x))) for name, x in self.floats.items()}
+        floats = [next(unused[name]) for name in self.code.float_types]
+        arrays = [*self.constants, *jax.tree.leaves((self.bound, inputs))]
+        return self.code.outputs.unflatten(literals.evaluate(self.code.jaxpr, floats, arrays))
 
     @property
     def shapes(self) -> PyTree:
         return self.code.outputs.unflatten([v.aval for v in self.code.jaxpr.outvars])
 
     @property
-    def num_operations(self) -> int:
-        return sum(1 for _ in equations(self.code.jaxpr))
-
-    @property
-    def cost(self) -> int:
-        """Roughly, the arithmetic operations of one call."""
-        return max(_cost(self.code.jaxpr), 1)
-
-    @property
-    def largest_bytes(self) -> int:
-        """The largest array that depends on the last input. Inner programs count whole."""
-        largest, batched = 1, set(self.code.jaxpr.invars[-1:])
-        for outer in self.code.jaxpr.eqns:
-            if any(not is_literal(v) and v in batched for v in outer.invars):
-                batched.update(outer.outvars)
-                inner = (each for j in inner_programs(outer) for each in equations(j))
-                made = (v.aval for equation in (outer, *inner) for v in equation.outvars)
-                largest = max([largest, *(math.prod(getattr(x, "shape", ())) for x in made)])
-        return 8 * largest
+    def workload(self) -> Workload:
+        return self.code.workload
 
     def map(self, rows: PyTree, batch_size: int) -> PyTree:
         """The outputs for each of the rows, on the host. Any number of them share one program."""
@@ -165,7 +199,7 @@ class Program(Tree):
         )
 
 
-_map = compiled(lambda program, rows: jax.vmap(program)(rows))
+_map = compiled(lambda program, rows: vectorised(program, rows))
 _call = compiled(lambda program: program())
 
 
@@ -174,81 +208,3 @@ def call(fn: Callable[..., PyTree], *values: PyTree) -> PyTree:
     if not is_concrete(values):
         raise TypeError("sample can't run under jit, vmap or grad. Use jg.log_evidence there.")
     return to_host(_call(Program(fn, values)))
-
-
-def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
-    values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else (p,))]
-    return [inner for v in values if hasattr(inner := getattr(v, "jaxpr", v), "eqns")]
-
-
-def is_literal(atom: Var) -> bool:
-    return hasattr(atom, "val")
-
-
-def equations(program: Jaxpr) -> Iterator[JaxprEqn]:
-    """Those of inner programs too."""
-    for equation in program.eqns:
-        yield equation
-        for inner in inner_programs(equation):
-            yield from equations(inner)
-
-
-def _cost(program: Jaxpr) -> int:
-    total = 0
-    for equation in program.eqns:
-        name, atoms = equation.primitive.name, (*equation.invars, *equation.outvars)
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in atoms]
-        if inner := inner_programs(equation):
-            turns = _GUESSED_TURNS if name == "while" else equation.params.get("length", 1)
-            total += turns * sum(map(_cost, inner))
-        elif name == "dot_general":
-            total += math.isqrt(math.prod(sizes))
-        elif name in ("cholesky", "lu", "eigh", "svd", "qr"):
-            total += int(max(sizes) ** 1.5)
-        else:
-            total += _CALLBACK_COST if "callback" in name else max(sizes, default=0)
-    return total
-
-
-def _fingerprint(program: Jaxpr) -> Hashable:
-    numbers: dict[Var, int] = {}
-
-    def name(atom: Var) -> Hashable:
-        if is_literal(atom):
-            return atom.aval, _key(np.asarray(atom.val))
-        return numbers.setdefault(atom, len(numbers))
-
-    def settings(equation: JaxprEqn) -> Hashable:
-        # Derivative rules are new closures in each trace. Kernels use them only to steer.
-        has_rules = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-        kept = ("call_jaxpr", "num_consts") if has_rules else sorted(equation.params)
-        return tuple((key, _key(equation.params.get(key))) for key in kept)
-
-    inputs = tuple((name(v), v.aval) for v in (*program.constvars, *program.invars))
-    body = tuple(
-        (each.primitive, settings(each), *map(name, (*each.invars, *each.outvars)))
-        for each in program.eqns
-    )
-    return inputs, body, tuple(map(name, program.outvars))
-
-
-def _key(value: object) -> Hashable:
-    """Equal for two settings of an operation only if they make it compute the same."""
-    if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
-        constants = tuple(map(_key, getattr(value, "consts", ())))
-        return _fingerprint(inner), constants
-    if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    if hasattr(value, "__array__") and isinstance(getattr(value, "dtype", None), np.dtype):
-        if isinstance(value, type):  # such as jnp.float32
-            return value
-        array = np.asarray(value)
-        return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
-    callback = getattr(value, "callback_func", None)
-    if getattr(callback, "__module__", "").startswith("equinox."):
-        return getattr(callback, "__code__", value)  # Diffrax's way of raising an error
-    try:
-        hash(value)
-    except TypeError:
-        return ByIdentity(value)
-    return value

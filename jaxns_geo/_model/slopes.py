@@ -10,7 +10,8 @@ from jax import Array
 from .._arrays import barrier
 from .._compiled import staged
 from .._tree import PyTree, float_type, is_concrete
-from .program import Program, equations
+from .jaxprs import has_loop
+from .program import Program
 from .target import GRADIENT_COST, Calls, Points, Target, checked
 
 PROBES = 32
@@ -37,7 +38,7 @@ def slopes_at(target: Target, inside: Array, x: Array) -> Slopes:
     is_inside = jnp.isfinite(log_prior)
     safe = barrier(jnp.where(is_inside[None], x, inside))
     raw, of_likelihood = target._batching.map(_value_and_slope, target._likelihood, safe)
-    count = target._batching._rounds(len(raw))[1]
+    count = target._batching.padded(len(raw))
     values, calls = checked(safe, barrier(jnp.where(is_inside, raw, -np.inf)), count)
 
     def along(slope: Array, push: Array | float = 0.0) -> Array:
@@ -57,9 +58,9 @@ def _value_and_slope(likelihood: Program, point: Array) -> PyTree:
     return jax.value_and_grad(likelihood)(point)
 
 
-def has_loop(program: Program) -> bool:
+def has_quick_gradient(target: Target) -> bool:
     """Few loops can be run backwards, and those of ODE solvers then take long to compile."""
-    return any(each.primitive.name == "while" for each in equations(program.code.jaxpr))
+    return isinstance(target._likelihood, Program) and not has_loop(target._likelihood.code.jaxpr)
 
 
 def why_no_gradient(target: Target) -> str | None:

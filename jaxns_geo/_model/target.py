@@ -1,32 +1,27 @@
 """The prior and the likelihood on batches of points, and the loop that runs chains on them."""
 
 import abc
-import itertools
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
 
 from .. import _random
-from .._arrays import barrier, namespace
+from .._arrays import barrier, namespace, vectorised
 from .._compiled import compiled, staged
+from .._plan import EXTERNAL, Workload
 from .._random import Key, fold
 from .._tree import PyTree, Tree, float_type, is_concrete, to_host
 from ..spaces import Product
+from .batching import Batching
 from .box import Box
 from .data import find_nan
-from .devices import spread
 from .external import BoundExternal
 from .program import Program
 
 GRADIENT_COST = 2  # in likelihood calls, beside that of the value: a sweep forward and one back
-_BLOCK, _NARROW = 4, 256
 _PRIOR_WIDTH = 2048  # points in each of the host's calls of the prior
 
 
@@ -77,10 +72,13 @@ class BatchedPrior(Tree):
         self._draw, self._log_density = draw, log_density
 
     def draw(self, key: Key, lanes: int) -> Array:
-        return jax.vmap(self._draw, out_axes=1)(_random.split(key, lanes))
+        return self._draw_each(_random.split(key, lanes))
 
     def log_density(self, x: Array) -> Array:
-        return jax.vmap(self._log_density, in_axes=1)(x)
+        return vectorised(self._log_density, x, axis=1)
+
+    def _draw_each(self, keys: Array) -> Array:
+        return vectorised(self._draw, keys).T
 
 
 class Proposal(NamedTuple):
@@ -147,49 +145,6 @@ class Move(Tree, abc.ABC):
         return self.accept(chains, step, proposal, log_likelihood), calls
 
 
-@dataclass(frozen=True)
-class Batching:
-    """How calls are grouped. It fixes the shapes, and so the programs, of a run."""
-
-    batch_size: int | None = None  # the most points in one call, for the sake of memory
-    mesh: Mesh | None = None
-    width: int = 1024  # the points in each call that the host makes
-    packs: bool = False  # whether the host leaves idle lanes out of its calls
-    fuses: bool = True  # whether whole chains are compiled, with the likelihood inside
-
-    def map(self, fn: Callable[[PyTree, Array], PyTree], common: PyTree, x: Array) -> PyTree:
-        """`fn(common, point)` for each lane, within `batch_size` and over the devices."""
-        lanes, (rounds, padded) = x.shape[1], self._rounds(x.shape[1])
-
-        def on_device(common: PyTree, x: Array) -> PyTree:
-            batch = jax.vmap(lambda point: fn(common, point), in_axes=1)
-            if rounds == 1:
-                return batch(x)
-            results = lax.map(batch, x.reshape(len(x), rounds, -1).swapaxes(0, 1))
-            return jax.tree.map(lambda r: r.reshape(x.shape[1], *r.shape[2:]), results)
-
-        x = jnp.pad(x, ((0, 0), (0, padded - lanes)), mode="edge") if padded > lanes else x
-        return jax.tree.map(lambda r: r[:lanes], spread(on_device, self.mesh, axis=1)(common, x))
-
-    @property
-    def block(self) -> int:
-        """The widths that go into one call where they can, so that its dispatch costs less."""
-        return _BLOCK if self.fuses and self.width <= _NARROW else 1
-
-    def _spans(self, count: int) -> list[tuple[int, int]]:
-        """The host's calls for so many points. A short likelihood is compiled for two widths."""
-        wide = self.block * self.width
-        split = count - count % wide
-        edges = [*range(0, split, wide), *range(split, count + self.width, self.width)]
-        return list(itertools.pairwise(edges))
-
-    def _rounds(self, lanes: int) -> tuple[int, int]:
-        """The calls on each device, and the lanes in them all, padding included."""
-        devices = self.mesh.size if self.mesh else 1
-        rounds = math.ceil(lanes / devices / (self.batch_size or lanes))
-        return rounds, rounds * devices * math.ceil(lanes / devices / rounds)
-
-
 class Target(Tree):
     """What a kernel samples. Its methods run compiled programs on the host, and trace elsewhere.
 
@@ -212,6 +167,12 @@ class Target(Tree):
     @property
     def is_external(self) -> bool:
         return isinstance(self._likelihood, BoundExternal)
+
+    @property
+    def _workload(self) -> Workload:
+        return (
+            EXTERNAL if isinstance(self._likelihood, BoundExternal) else self._likelihood.workload
+        )
 
     def _has_nan_data(self) -> PyTree:
         if isinstance(self._likelihood, BoundExternal):
@@ -270,7 +231,7 @@ class Target(Tree):
             values[rows], calls = checked(x[:, rows], raw, len(rows))
             return values, calls
         batches, evaluate = [], _evaluate_costly if self._batching.packs else _evaluate_compiled
-        for start, stop in self._batching._spans(len(rows)):
+        for start, stop in self._batching.spans(len(rows)):
             place = xp.arange(start, stop)
             batch = x[:, rows.take(place, mode="clip")]
             found, calls = evaluate(self, batch, place < len(rows), calls)
@@ -290,7 +251,7 @@ class Target(Tree):
         """A point of the prior for each key, and ln of its density."""
         xp, count = namespace(keys), len(keys)
         is_whole = xp is jnp or self._batching.packs
-        spans = [(0, count)] if is_whole else self._batching._spans(count)
+        spans = [(0, count)] if is_whole else self._batching.spans(count)
         rows = [np.minimum(np.arange(*span), count - 1) for span in spans]
         parts = zip(*(_draw(self.prior, keys[each]) for each in rows), strict=True)
         x, log_prior = (xp.concatenate(part, axis=-1)[..., :count] for part in parts)
@@ -315,7 +276,7 @@ def _evaluate(target: Target, x: Array, active: Array, calls: Calls) -> tuple[Ar
     raw = target._batching.map(Program.__call__, target._likelihood, x)
     # Without the barrier, XLA computes a short likelihood again for each of its readers.
     raw = barrier(jnp.where(active, raw, np.finfo(raw.dtype).min))
-    values, more = checked(x, raw, target._batching._rounds(len(active))[1])
+    values, more = checked(x, raw, target._batching.padded(len(active)))
     return values, calls + more
 
 
@@ -336,7 +297,7 @@ def checked(x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
 
 @staged
 def _draw(prior: BatchedPrior, keys: Array) -> tuple[Array, Array]:
-    x = barrier(jax.vmap(prior._draw, out_axes=1)(keys))
+    x = barrier(prior._draw_each(keys))
     return x, prior.log_density(x)
 
 

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import jax
 
-from .._descend.setup import Setup
 from .._model.devices import agreed
 from .._model.identity import Problem
 from .._tree import PyTree, Settings
@@ -43,12 +42,6 @@ class Checkpoint:
     def allows_annealing(self) -> bool:
         """A stored run that took no gradients goes on without them."""
         return not self.stored or self.stored[0].anneals
-
-    def sized(self, full: Setup, default: Setup) -> Setup:
-        """With no `num_live` given, a stored run goes on as it began: light, or in full."""
-        if not self.stored:
-            return default
-        return full.lightened() if "stands_for" in self.stored[0].settings else full
 
     def save(self, write: Callable[[Path], None], *, now: bool = False) -> None:
         """Call `write(path)` if a save is due. Then act on any signal that was held back."""
@@ -91,7 +84,7 @@ class Checkpoint:
 
     def refuse_if_other(self, ours: Problem, stored: Problem, *settings: Settings) -> None:
         """`settings` is ours, and then the file's."""
-        if difference := ours.difference(stored):
+        if difference := ours.stated_difference(stored):
             raise self.refusal(f"is from {difference}")
         asked, kept = settings
         for name in ("key", "num_live", "kernel", "kernel_settings"):

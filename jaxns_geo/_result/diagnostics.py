@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._descend.setup import easy_steps
 from .._measure import checks, errors, insertion
+from .._plan import easy_steps
 from .._status import Status
 from .._tree import Settings
 from .run import Run
@@ -45,6 +45,7 @@ def measure(run: Run) -> Settings:
         "method": "diffusive" if "walkers" in run.settings else "nested",
         "kernel": run.settings["kernel"],
         "num_live": run.settings["num_live"],
+        "plan": dict(run.settings["plan"]),
         "iterations": len(relevant),
         "insertion_z": whole,
         "insertion_window_z": window,

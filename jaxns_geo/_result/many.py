@@ -33,12 +33,13 @@ class Failure(NamedTuple):
 class Survey:
     """The finished `runs` by index, starting from those that the checkpoint holds."""
 
-    def __init__(self, batches: Batches, asked: Settings, file: Checkpoint) -> None:
+    def __init__(
+        self, batches: Batches, asked: Settings, file: Checkpoint, stored: Settings | None
+    ) -> None:
         setup, data = batches.setup, iter(batches.data)
         self.runs: dict[int, Run | Failure] = {}
         if not file.path:
             return
-        stored = storage.read_tree(file.path, _KIND) if file.exists() else None
         first = Problem.of(setup.prior, setup.model.args, batches.begin([0])[0].probes)
         stacks = [next(data) if is_traced(x) else None for x in jax.tree.leaves(setup.model.args)]
         self.problem = dataclasses.replace(first, data=digest([first.data, stacks]))
@@ -47,6 +48,7 @@ class Survey:
             return
         problem, kept = Problem(**stored["problem"]), stored["settings"]
         file.refuse_if_other(self.problem, problem, self.settings, kept)
+        require_same(file, batches.setup_of(0), problem.probed)
         for name in ("tolerance", "refine", "search"):
             if kept.get(name, 0) != self.settings[name]:
                 raise file.refusal(f"was run with {name}={kept.get(name, 0)}")
@@ -60,10 +62,8 @@ class Survey:
                 self.runs[index] = dataclasses.replace(run, samples=samples)
 
     @staticmethod
-    def allows_annealing(file: Checkpoint) -> bool:
-        """A stored batch that took no gradients goes on without them."""
-        stored = file.path and file.exists() and storage.read_tree(file.path, _KIND)
-        return not stored or "anneals" in stored["settings"]
+    def read(file: Checkpoint) -> Settings | None:
+        return storage.read_tree(file.path, _KIND) if file.path and file.exists() else None
 
     def write(self, path: storage.PathLike) -> None:
         runs, failures = {}, {}

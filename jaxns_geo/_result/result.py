@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._checks import is_count
+from .._compiled import usual_rules
 from .._model.model import LogLikelihood, PriorDict
 from .._priors.base import Domain
 from .._random import Seed, raw_key
@@ -39,7 +40,7 @@ class Result(Figures):
         num_calls: every likelihood evaluation made, wasted lanes included.
         converged: False if the evidence should not be used.
         warnings: what is doubtful about the run, and what to change.
-        diagnostics: the figures behind the warnings.
+        diagnostics: the figures behind the warnings, and the `plan` that the run was given.
         modes: a `Mode` for each peak of the posterior, by falling evidence.
 
     With `repartition` or `warm_start`, the likelihoods and H are those of the changed model.
@@ -148,7 +149,7 @@ class Result(Figures):
             >>> round(result.reweight(prior={"x": jg.Uniform(-5, 5)}).log_z - result.log_z, 2)
             0.69
         """
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), usual_rules():
             result = Result(reweighted(self._run, prior, log_likelihood, args))
         for message in result.warnings:
             warnings.warn(message, SamplingWarning, stacklevel=2)

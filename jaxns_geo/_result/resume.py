@@ -1,6 +1,7 @@
 """The descent of `sample`, kept in its checkpoint as it goes, and taken up again."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -24,6 +25,13 @@ from .checkpoint import Checkpoint
 from .run import Run
 
 _BEST, _OTHERS, _OTHERS_IF_COSTLY = 8, 1000, 24  # stored points that are evaluated again
+_ROUNDINGS = 8  # times its own rounding noise, by which a model may differ on another device
+TERMS = "prior", "likelihood"
+_VALUES: dict[str, Callable[[PyTree], PyTree]] = {
+    "prior": lambda points: points.log_prior,
+    "likelihood": lambda points: points.log_likelihood,
+    "model": lambda points: points.log_prior + points.log_likelihood,
+}
 _NOISE = (
     "The log-likelihood isn't repeatable: it gave two values at one point. Nested sampling "
     "climbs such noise, which biases the evidence. Fix the seed of its random numbers."
@@ -40,7 +48,7 @@ class Resumable:
     def __init__(
         self, setup: Setup, tally: Tally, file: Checkpoint, asked: Settings, resumes: bool
     ) -> None:
-        self.setup, self.file, self.asked = setup, file, asked
+        self.file, self.asked = file, asked
         self.finished: Run | None = None
         self.diffusion: Settings | None = None  # the walkers' state, with `method="diffusive"`
         stored = file.stored if resumes else None
@@ -51,12 +59,20 @@ class Resumable:
         if setup.target.is_external:
             best = self.descent.record().take(slice(-_BEST, None))
             setup.samples_at(best.position)  # a by-product's name may be taken
-            if _difference(setup, best, tally):
+            again, calls = identity.evaluate_again(setup.target, best)
+            tally.add(setup, calls)
+            if not identity.same_values(
+                again.log_likelihood, best.log_likelihood, self.problem.bits
+            ):
                 tally.notes += (_NOISE,)
                 # Noise would make its own checkpoint look like another's.
                 self.problem = dataclasses.replace(self.problem, probes=0 * self.problem.probes)
         if stored:
             self._restore(*stored)
+
+    @property
+    def setup(self) -> Setup:
+        return self.descent.setup
 
     def descend(self, budget: Budget, show: Callable[[Descent], None]) -> Run:
         def after_iteration(descent: Descent) -> None:
@@ -87,7 +103,8 @@ class Resumable:
 
     def _resume(self, run: Run, asked: Settings | None) -> Settings:
         """What a checkpoint holds besides the run. docs/format.md has the names."""
-        state, table = self.descent.state, self.descent.state._live.table
+        state = self.descent.fetch()
+        table = state._live.table
         dead = self.descent.record().take(slice(sum(map(len, self.descent.dead))))
         # Points that were added later lie among these, and after them where they are tied.
         levels = dead.log_likelihood
@@ -110,8 +127,6 @@ class Resumable:
     def _restore(self, run: Run, resume: Settings | None) -> None:
         setup, fresh, problem = self.setup, self.descent, run.problem
         is_format_1 = problem.prior_probes is None
-        if is_format_1:  # its probes may be other draws, and the record is checked below
-            problem = dataclasses.replace(problem, probes=self.problem.probes)
         # It didn't keep a warm start's fit, so only prior times likelihood can be compared.
         is_refitted = is_format_1 and isinstance(setup.prior, WarmStarted)
         self.file.refuse_if_other(self.problem, problem, setup.settings(), run.settings)
@@ -129,9 +144,13 @@ class Resumable:
             dead = dataclasses.replace(dead, position=resume["dead_position"])
         if setup.by_products:
             setup.by_products.restore(run.position, run.samples)
-        if _NOISE not in fresh.tally.notes:
-            require_same(self.file, setup, Record.join([dead, live.to_record()]), is_refitted)
-        if _request(resume) == self.asked and run.space == setup.target.space:
+        is_noisy = _NOISE in fresh.tally.notes
+        if is_noisy and problem.probes.any():
+            raise self.file.refusal("is from another likelihood")
+        terms = ("prior",) if is_noisy else ("model",) if is_refitted else TERMS
+        for record in (problem.probed, Record.join([dead, live.to_record()])):
+            require_same(self.file, setup, record, terms)
+        if resume["request"] == self.asked and run.space == setup.target.space:
             samples = setup.samples_at(run.position)[0]
             self.finished = dataclasses.replace(run, samples=samples)
         if is_refitted:
@@ -152,11 +171,6 @@ class Resumable:
         self.descent = Descent(setup, state, Tally(**resume["tally"]), [dead], [history])
 
 
-def _request(resume: Settings) -> Settings | None:
-    """What a finished run met. One of format 1 had no choice of search, so it stands as it is."""
-    return resume["request"] and {"search": None, "method": "nested"} | resume["request"]
-
-
 def _free(domains: dict[str, Domain]) -> dict[str, Domain]:
     return {name: domain for name, domain in domains.items() if domain.kind != "fixed"}
 
@@ -167,24 +181,21 @@ def _named(tuning: PyTree) -> dict[str, np.ndarray]:
 
 
 def require_same(
-    file: Checkpoint, setup: Setup, record: Record, only_product: bool = False
+    file: Checkpoint, setup: Setup, record: Record | None, terms: tuple[str, ...] = TERMS
 ) -> None:
-    """Refuse a stored record unless the model still gives its values, all along it."""
+    """Refuse stored points unless the model still gives their values, all along the record."""
+    if record is None:
+        return
     rows = np.flatnonzero(record.log_prior > -np.inf)
-    others = spaced(rows[:-_BEST], _OTHERS_IF_COSTLY if setup.target._batching.packs else _OTHERS)
-    checked = record.take(np.concatenate([others, rows[-_BEST:]]))
-    if difference := _difference(setup, checked, Tally(), only_product):
-        raise file.refusal(f"is from {difference}")
-
-
-def _difference(setup: Setup, old: Record, tally: Tally, only_product: bool = False) -> str | None:
+    others = spaced(rows[:-_BEST], _OTHERS_IF_COSTLY if setup.plan.sizes.saves_calls else _OTHERS)
+    old = record.take(np.concatenate([others, rows[-_BEST:]]))
     new, calls = identity.evaluate_again(setup.target, old)
-    tally.add(setup, calls)
-    pairs = {"prior": (new.log_prior, old.log_prior)}
-    pairs["likelihood"] = new.log_likelihood, old.log_likelihood
-    if only_product:
-        pairs = {"model": (new.log_prior + new.log_likelihood, old.log_prior + old.log_likelihood)}
-    bits = 8 * new.position.itemsize
-    return next(
-        (f"another {k}" for k, x in pairs.items() if not identity.same_values(*x, bits)), None
-    )
+    Tally().add(setup, calls)
+    noise = functools.cache(lambda: identity.rounding_noise(setup.target, old))
+    for term in terms:
+        value = _VALUES[term]
+        is_same = functools.partial(
+            identity.same_values, value(new), value(old), 8 * new.position.itemsize
+        )
+        if not (is_same() or is_same(_ROUNDINGS * value(noise()))):
+            raise file.refusal(f"is from another {term}")

@@ -26,7 +26,7 @@ from . import migration
 from .run import Branch, Run
 from .samples import Reweighting
 
-FORMAT, VERSION = "jaxns-geo", 2
+FORMAT, VERSION = "jaxns-geo", 3
 FILE_NAME = "run.npz"  # within a folder
 _SPACES = {kind.__name__: kind for kind in BUILT_IN}
 
@@ -92,7 +92,7 @@ def _read_archive(path: Path, kind: str, archive: zipfile.ZipFile) -> PyTree:
     if document["kind"] != kind:
         raise ValueError(f"{path} holds a {document['kind']}, not a {kind}.")
     content = _decode(document["content"], array)
-    return migration.from_format_1(kind, content) if document["version"] == 1 else content
+    return migration.upgraded(document["version"], kind, content)
 
 
 def _encode(node: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:

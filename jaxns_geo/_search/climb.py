@@ -14,8 +14,7 @@ from jax import Array, lax
 
 from .._arrays import matmul, namespace, while_loop
 from .._compiled import staged
-from .._model.program import Program
-from .._model.slopes import has_loop
+from .._model.slopes import has_quick_gradient
 from .._model.target import GRADIENT_COST, BatchedPrior, Target
 from .._tree import PyTree, float_type
 from .surface import Surface, height_of
@@ -67,7 +66,7 @@ class Climber:
         surface, xp = self.surface, namespace(x)
         start = _first(x, xp.asarray(is_active))
         if self.has_gradient:
-            padded = surface.target._batching._rounds(self.lanes)[1]
+            padded = surface.target._batching.padded(self.lanes)
             surface.reserve(_MOST_STEPS * (1 + GRADIENT_COST) * padded)
             end = _by_gradient(surface.target, course, start)
             surface.count(end.steps * (1 + GRADIENT_COST) * padded, end.steps * padded)
@@ -87,10 +86,8 @@ class Climber:
 
 def prepare_to_climb(target: Target, lanes: int, ahead: bool = True) -> bool:
     """Whether the model has a gradient. Its climb starts to compile, on another core."""
-    program, size, dtype = target._likelihood, target.space.size, float_type()
-    if not (isinstance(program, Program) and all(f.is_smooth for f in target.space.factors)):
-        return False
-    if has_loop(program):
+    size, dtype = target.space.size, float_type()
+    if not (has_quick_gradient(target) and all(f.is_smooth for f in target.space.factors)):
         return False
     course = Course._make(np.zeros(s, dtype) for s in ((size, size), (2, size, 1), (), ()))
     start = _first(np.zeros((size, lanes), dtype), np.ones(lanes, bool))

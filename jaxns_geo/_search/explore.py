@@ -17,7 +17,6 @@ from .._measure.found import MATTERS, Found, Search
 from .._measure.refine import Refiner
 from .._mixture import Density, fit_one
 from .._model.changed import unchanged
-from .._model.program import Program
 from .._modes.neighbours import spaced
 from .._random import Key, fold
 from .._record import Record, resample
@@ -151,8 +150,8 @@ class Explorer:
         live = max(live, _FULL_LIVE) if self.setup.anneals else live
         affordable = tally.calls // _CALLS_A_START
         full = _STARTS_A_LIVE * live
-        if isinstance(target._likelihood, Program) and not target._batching.packs:
-            free = min(_FREE_OPERATIONS / target._likelihood.cost, full * live / _FULL_LIVE)
+        if not self.setup.plan.sizes.saves_calls:
+            free = min(_FREE_OPERATIONS / target._workload.cost, full * live / _FULL_LIVE)
             affordable = max(affordable, int(free))
         room = (budget.max_calls - tally.calls) / 8
         most = min(full, affordable, _MOST_NUMBERS // target.space.size, room)
@@ -253,7 +252,7 @@ def highest_likelihood(setup: Setup, record: Record, tally: Tally, budget: Budge
 def _lanes(setup: Setup) -> int:
     if setup.stands_for and setup.target.is_external:
         return 4  # each step of a climb takes a call for every axis
-    return 16 if setup.target._batching.packs or setup.num_live < _FULL_LIVE / 2 else 64
+    return 16 if setup.plan.sizes.saves_calls or setup.num_live < _FULL_LIVE / 2 else 64
 
 
 def _heights(record: Record) -> np.ndarray:

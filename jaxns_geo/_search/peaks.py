@@ -102,7 +102,7 @@ class Peaks:
         order = np.argsort(gaps)
         low, *_, high = gaps[order[resample(shares[order], 5)]]
         limit = DISAGREEMENT * math.hypot(errors.log_z_error(self.run.record), _ROUGHNESS)
-        return low > limit or high < -limit - 1
+        return bool(low > limit or high < -limit - 1)
 
     def _log_z(self) -> float:
         if not self.claim:

@@ -67,7 +67,8 @@ class Surface:
         keys = [column.tobytes() for column in x.T]
         new = {key: row for row, key in enumerate(keys) if active[row] and key not in self._seen}
         rows = list(new.values())
-        self._seen.update(zip(new, self._evaluate(x[:, rows], active[rows]), strict=True))
+        values: PyTree = self._evaluate(x[:, rows], active[rows])
+        self._seen.update(zip(new, values, strict=True))
         return np.array([self._seen.get(key, np.finfo(x.dtype).min) for key in keys], x.dtype)
 
     def draw(self, key: Key, count: int) -> Points:

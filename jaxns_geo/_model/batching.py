@@ -1,0 +1,73 @@
+"""How points are grouped into calls of the likelihood."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from .._arrays import vectorised
+from .._compiled import full_precision
+from .._tree import PyTree
+from .devices import spread
+
+_BLOCK, _NARROW = 4, 256
+
+
+@dataclass(frozen=True)
+class Batching:
+    """The part of a `Plan` that fixes the shapes, and so the programs, of a run."""
+
+    batch_size: int | None = None  # the most points in one call, for the sake of memory
+    mesh: Mesh | None = None
+    width: int = 1024  # the points in each call that the host makes
+    packs: bool = False  # whether the host leaves idle lanes out of its calls
+    fuses: bool = True  # whether whole chains are compiled, with the likelihood inside
+
+    def map(self, fn: Callable[[PyTree, Array], PyTree], common: PyTree, x: Array) -> PyTree:
+        """`fn(common, point)` for each lane, within `batch_size` and over the devices."""
+        lanes = x.shape[1]
+        rounds, padded = self._rounds(lanes), self.padded(lanes)
+
+        def on_device(common: PyTree, x: Array) -> PyTree:
+            def batch(points: Array) -> PyTree:
+                return vectorised(lambda point: fn(common, point), points, axis=1)
+
+            if rounds == 1:
+                return batch(x)
+            results = lax.map(batch, x.reshape(len(x), rounds, -1).swapaxes(0, 1))
+            return jax.tree.map(lambda r: r.reshape(x.shape[1], *r.shape[2:]), results)
+
+        x = jnp.pad(x, ((0, 0), (0, padded - lanes)), mode="edge") if padded > lanes else x
+        with full_precision():  # the user's derivative rules are traced only now
+            results = spread(on_device, self.mesh, axis=1)(common, x)
+        return jax.tree.map(lambda r: r[:lanes], results)
+
+    def padded(self, lanes: int) -> int:
+        """The calls that `map` makes for so many lanes."""
+        batches = self._rounds(lanes) * self._devices
+        return batches * math.ceil(lanes / batches)
+
+    @property
+    def block(self) -> int:
+        """The widths that go into one call where they can, so that its dispatch costs less."""
+        return _BLOCK if self.fuses and self.width <= _NARROW else 1
+
+    def spans(self, count: int) -> list[tuple[int, int]]:
+        """The host's calls for so many points. A short likelihood is compiled for two widths."""
+        wide = self.block * self.width
+        split = count - count % wide
+        edges = [*range(0, split, wide), *range(split, count + self.width, self.width)]
+        return list(itertools.pairwise(edges))
+
+    @property
+    def _devices(self) -> int:
+        return self.mesh.size if self.mesh else 1
+
+    def _rounds(self, lanes: int) -> int:
+        """The batches on each device."""
+        return math.ceil(lanes / self._devices / (self.batch_size or lanes))

@@ -1,0 +1,150 @@
+"""The floats that are written into a trace, taken out of it so that new ones compile nothing.
+
+JAX hands us the arrays that a function closes over, but writes its Python floats into the
+operations. Here a trace is keyed without them, and run with others in their place.
+"""
+
+import itertools
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._tree import PyTree
+from . import jaxprs
+from .jaxprs import ClosedJaxpr, Jaxpr, JaxprEqn, Var, inner_programs, is_literal
+
+_LIBRARIES = os.path.dirname(os.path.dirname(jaxprs.JAX_FOLDER)) + os.sep
+
+
+def floats_in(program: Jaxpr) -> Iterator[np.ndarray]:
+    """Those that can be replaced, in the order in which `evaluate` takes them."""
+    for equation in program.eqns:
+        for place, atom in enumerate(equation.invars):
+            if _is_replaced(atom, equation, place):
+                yield np.asarray(atom.val, atom.aval.dtype)
+        for inner in inner_programs(equation) if _is_opened(equation) else ():
+            yield from floats_in(inner)
+    yield from (np.asarray(v.val, v.aval.dtype) for v in program.outvars if _is_float(v))
+
+
+def fingerprint(program: Jaxpr, is_opened: bool = True) -> Hashable:
+    """Equal for two traces only if they compute the same, given the same `floats_in`."""
+    numbers: dict[Var, int] = {}
+
+    def name(atom: Var, is_replaced: bool = False) -> Hashable:
+        if not is_literal(atom):
+            return numbers.setdefault(atom, len(numbers))
+        is_blank = is_opened and is_replaced
+        return atom.aval, None if is_blank else jaxprs.key_of(np.asarray(atom.val))
+
+    def key(setting: object, opens: bool) -> Hashable:
+        if hasattr(inner := getattr(setting, "jaxpr", setting), "eqns"):
+            return fingerprint(inner, opens), key(getattr(setting, "consts", ()), opens)
+        if isinstance(setting, tuple | list):
+            return tuple(key(each, opens) for each in setting)
+        return jaxprs.key_of(setting)
+
+    def line(equation: JaxprEqn) -> Hashable:
+        opens = is_opened and _is_opened(equation)
+        settings = [(k, key(value, opens)) for k, value in jaxprs.settings_of(equation)]
+        inputs = [name(v, _is_replaced(v, equation, i)) for i, v in enumerate(equation.invars)]
+        return equation.primitive, opens, *settings, *inputs, *map(name, equation.outvars)
+
+    inputs = tuple((name(v), v.aval) for v in (*program.constvars, *program.invars))
+    body = tuple(map(line, program.eqns))
+    return inputs, body, tuple(name(v, _is_float(v)) for v in program.outvars)
+
+
+def evaluate(program: Jaxpr, floats: Sequence[PyTree], inputs: Sequence[PyTree]) -> list[PyTree]:
+    """Its outputs, with these floats for its own. `inputs` begins with its constants."""
+    known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
+    unused = iter(floats)
+
+    def read(atom: Var, is_replaced: bool) -> PyTree:
+        if not is_literal(atom):
+            return known[atom]
+        return next(unused) if is_replaced else atom.val
+
+    def function(inner: ClosedJaxpr) -> Callable[..., list[PyTree]]:
+        own = list(itertools.islice(unused, len(list(floats_in(inner.jaxpr)))))
+        return lambda *values: evaluate(inner.jaxpr, own, [*inner.consts, *values])
+
+    for equation in program.eqns:
+        values = [read(v, _is_replaced(v, equation, i)) for i, v in enumerate(equation.invars)]
+        primitive = equation.primitive
+        with equation.ctx.manager:
+            if _is_opened(equation):
+                outputs = _OPENERS[primitive.name](equation, function, values)
+            else:
+                outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+        outputs = outputs if primitive.multiple_results else [outputs]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(v, _is_float(v)) for v in program.outvars]
+
+
+def _is_float(atom: Var) -> bool:
+    return is_literal(atom) and not atom.aval.shape and jnp.issubdtype(atom.aval.dtype, np.inexact)
+
+
+def _is_replaced(atom: Var, equation: JaxprEqn, place: int) -> bool:
+    """XLA turns a power of 2 or 1/2, say, into far faster code if it can see the exponent."""
+    is_exponent = equation.primitive.name == jaxprs.POWER and place == 1
+    return _is_float(atom) and not (is_exponent and np.real(2 * atom.val) % 1 == 0)
+
+
+def _is_opened(equation: JaxprEqn) -> bool:
+    """The users' own helpers, loops and branches are. A library gets its floats as arguments."""
+    if equation.primitive.name not in _OPENERS or equation.params.get("branches_platforms"):
+        return False
+    folders = _LIBRARIES, jaxprs.OUR_FOLDER
+    return not all(jaxprs.is_from(inner, *folders) for inner in inner_programs(equation))
+
+
+Opener = Callable[[ClosedJaxpr], Callable[..., list[PyTree]]]
+
+
+def _jit(equation: JaxprEqn, function: Opener, values: list[PyTree]) -> list[PyTree]:
+    return function(equation.params["jaxpr"])(*values)
+
+
+def _cond(equation: JaxprEqn, function: Opener, values: list[PyTree]) -> list[PyTree]:
+    return lax.switch(values[0], list(map(function, equation.params["branches"])), *values[1:])
+
+
+def _while(equation: JaxprEqn, function: Opener, values: list[PyTree]) -> list[PyTree]:
+    # In the order of the settings, which is that of `floats_in`.
+    parts = {k: function(x) for k, x in equation.params.items() if k.endswith("_jaxpr")}
+    first = equation.params["cond_nconsts"]
+    last = first + equation.params["body_nconsts"]
+    return lax.while_loop(
+        lambda carry: parts["cond_jaxpr"](*values[:first], *carry)[0],
+        lambda carry: parts["body_jaxpr"](*values[first:last], *carry),
+        values[last:],
+    )
+
+
+def _scan(equation: JaxprEqn, function: Opener, values: list[PyTree]) -> list[PyTree]:
+    # The settings that count its inputs vary with JAX's version, but shapes tell the same.
+    inner = equation.params["jaxpr"]
+    body = function(inner)
+    num_unsliced = _count_alike(equation.invars, inner.jaxpr.invars)
+    num_carried = _count_alike(equation.outvars, inner.jaxpr.outvars)
+    num_fixed = num_unsliced - num_carried
+
+    def step(carry: list[PyTree], rows: list[PyTree]) -> tuple[list[PyTree], list[PyTree]]:
+        outputs = body(*values[:num_fixed], *carry, *rows)
+        return outputs[:num_carried], outputs[num_carried:]
+
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacks = lax.scan(step, values[num_fixed:num_unsliced], values[num_unsliced:], **options)
+    return [*carry, *stacks]
+
+
+def _count_alike(outer: Sequence[Var], inner: Sequence[Var]) -> int:
+    return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+
+_OPENERS = {jaxprs.JIT: _jit, jaxprs.COND: _cond, jaxprs.WHILE: _while, jaxprs.SCAN: _scan}
