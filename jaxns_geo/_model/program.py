@@ -105,7 +105,6 @@ def refresh_copies() -> None:
 class _Code:
     jaxpr: Jaxpr
     outputs: PyTree  # its structure
-    float_types: tuple[str, ...]  # of its `literals.floats_in`
 
     @functools.cached_property
     def workload(self) -> Workload:
@@ -166,18 +165,13 @@ class Program(Tree):
 
         program, shapes = trace(flat, self.bound, *examples)
         self.constants = [x if isinstance(x, jax.Array) else np.array(x) for x in program.consts]
-        floats = list(literals.floats_in(program.jaxpr))
-        types = tuple(x.dtype.name for x in floats)
-        # One array of each type, since every argument adds to the time of a dispatch.
-        self.floats = {k: np.stack([x for x in floats if x.dtype.name == k]) for k in set(types)}
-        code = _Code(program.jaxpr, jax.tree.structure(shapes), types)
+        self.floats = list(literals.floats_in(program.jaxpr))
+        code = _Code(program.jaxpr, jax.tree.structure(shapes))
         self.code = _first_seen(_Keyed((literals.fingerprint(program.jaxpr), code.outputs), code))
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        unused = {name: iter(jnp.unstack(jnp.asarray(x))) for name, x in self.floats.items()}
-        floats = [next(unused[name]) for name in self.code.float_types]
         arrays = [*self.constants, *jax.tree.leaves((self.bound, inputs))]
-        return self.code.outputs.unflatten(literals.evaluate(self.code.jaxpr, floats, arrays))
+        return self.code.outputs.unflatten(literals.evaluate(self.code.jaxpr, self.floats, arrays))
 
     @property
     def shapes(self) -> PyTree:
