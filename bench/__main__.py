@@ -3,10 +3,12 @@
     python -m bench --data FOLDER           all of them, in about five hours on one core
     python -m bench speed calibration       some parts
     python -m bench try torus6 REAL --set num_steps=3 --seeds 5        print a calibration
+    python -m bench gpu --help              check and time a GPU
 
-FOLDER holds ionosphere.csv, from the UCI Machine Learning Repository, and eprv3/, with the
-rvs_000N.txt and prior_bounds_000N.txt of the EPRV3 Evidence Challenge. Peers are installed under
-.bench/. Every measurement is kept there too, so `--resume` takes up a command that was cut off.
+FOLDER holds ionosphere.csv, from the UCI Machine Learning Repository; eprv3/, with the
+rvs_000N.txt and prior_bounds_000N.txt of the EPRV3 Evidence Challenge; and h100_sxm.txtpb, the
+description of that card in the source of XLA. Peers are installed under .bench/. Every measurement
+is kept there too, so `--resume` takes up a command that was cut off.
 The exit status is 1 if a check fails.
 """
 
@@ -21,7 +23,7 @@ from pathlib import Path
 import jax
 
 import jaxns_geo as jg
-from bench import cells, manual, problems
+from bench import cells, gpu, manual, problems
 from bench.figures import PARTS, calibration
 
 
@@ -50,13 +52,16 @@ def _flags(argv):
         parser.error(f"{unknown[0]} is not one of {', '.join(PARTS)}")
     if flags.set:
         parser.error("--set goes with try. The manual's figures have fixed settings.")
-    needy = [part for part in flags.parts if PARTS[part]]
-    if needy and not (flags.data and (flags.data / "eprv3").is_dir()):
-        parser.error(f"{needy[0]} needs --data FOLDER, with eprv3/ and ionosphere.csv in it")
+    for part in flags.parts:
+        for name in PARTS[part]:
+            if not (flags.data and (flags.data / name).exists()):
+                parser.error(f"{part} needs --data FOLDER, with {name} in it")
     return flags
 
 
-def main(argv=None):
+def main(argv):
+    if argv[:1] == ["gpu"]:
+        return gpu.main(argv[1:])
     flags = _flags(argv)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jg.SamplingWarning)  # the tables count them
@@ -78,4 +83,4 @@ def main(argv=None):
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -13,14 +13,19 @@ ROOT = Path(__file__).resolve().parents[1]
 WORKSPACE = ROOT / ".bench"
 
 
-@functools.cache
 def interpreter(sampler):
     _, module, distribution = SAMPLERS[sampler]
+    return having(module, distribution)
+
+
+@functools.cache
+def having(module, *distributions):
+    """A Python that can import `module`."""
     if importlib.util.find_spec(module):
         return sys.executable
     # Every sampler gets the same JAX, so that the same compiler builds every likelihood.
     requirements = [f"{name}=={version(name)}" for name in ("jax", "jaxlib")]
-    requirements += ["scipy", "tqdm", distribution]
+    requirements += ["scipy", "tqdm", *distributions]
     folder = WORKSPACE / module
     python, receipt = folder / "bin" / "python", folder / "installed.txt"
     if not receipt.exists() or receipt.read_text().split() != requirements:

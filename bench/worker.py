@@ -21,7 +21,7 @@ def runs(sampler, name, seeds, time_limit, settings, has_modes=False):
     for seed in range(seeds):
         log_z, log_z_err, calls, result = run(problems.key_of(name, seed))
         row = {"problem": name, "seconds": time.perf_counter() - began, "calls": int(calls)}
-        row |= {"log_z": float(log_z), "log_z_err": float(log_z_err), "gigabytes": _peak_memory()}
+        row |= {"log_z": float(log_z), "log_z_err": float(log_z_err), "gigabytes": peak_gigabytes()}
         row |= {"truth": float(problem.log_z), "truth_err": problem.log_z_err, "dim": problem.dim}
         yield row | (adapter.details(problem, result, has_modes) if result else {})
         began = time.perf_counter()
@@ -29,7 +29,7 @@ def runs(sampler, name, seeds, time_limit, settings, has_modes=False):
             return
 
 
-def _peak_memory():
+def peak_gigabytes():
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 

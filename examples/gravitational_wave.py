@@ -57,7 +57,7 @@ def log_likelihood(params, overlap, power, positions, tensors):
     nodes = overlap.T, amplitude * jnp.cos(phase), -amplitude * jnp.sin(phase)
     delayed, _ = jax.lax.scan(add_node, 0 * step, nodes, reverse=True)
     match = factor * delayed * jnp.exp(-2j * jnp.pi * NODES[0] * time)
-    power_seen = jnp.dot(power, amplitude**2, precision="highest")
+    power_seen = power @ amplitude**2
     return jnp.sum(match.real - abs(factor) ** 2 * power_seen / 2)
 
 

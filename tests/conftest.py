@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 # Set in the environment too, for the processes that tests start.
 CACHE = os.environ.setdefault(
@@ -20,3 +21,10 @@ jax.config.update("jax_enable_x64", True)
 FLAGS = ["--xla_llvm_disable_expensive_passes=true"]
 FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def plan(request, monkeypatch):
+    """Runs a test with each plan. `tests.support.on_plans` chooses among them."""
+    monkeypatch.setenv("JAXNS_GEO_PLAN", request.param)
+    return request.param

@@ -27,6 +27,11 @@ def with_long(cases, quick):
     return [pytest.param(x, marks=() if x in quick else pytest.mark.long) for x in cases]
 
 
+def on_plans(*kinds, long=()):
+    """For a test, or a file's `pytestmark`. The `long` plans run only with the long tests."""
+    return pytest.mark.parametrize("plan", with_long([*kinds, *long], kinds), indirect=True)
+
+
 def log_gaussian(x, centre, width):
     return -jnp.sum(((x - centre) / width) ** 2 / 2 + jnp.log(width * math.sqrt(math.tau)))
 

@@ -17,8 +17,8 @@ def prepare(problem, external=False, float32=False, gradients=True, edits=False,
 
     def run(seed):
         log_likelihood, args = model
-        factor = 1 + 1e-12 * (seed % 1000)
-        edited = (lambda *inputs: factor * log_likelihood(*inputs)) if edits else log_likelihood
+        further = [1e-12] * (1 + seed % 4)  # operations. A new constant would compile nothing.
+        edited = (lambda *x: sum(further, log_likelihood(*x))) if edits else log_likelihood
         with jax.enable_x64(not float32):
             result = jg.sample(edited, problem.prior, key=seed, args=args, **options)
         return Estimate(result.log_z, result.log_z_err, result.num_calls, result)

@@ -18,6 +18,7 @@ from bench.problems import (
     family,
     further,
     hidden,
+    linear,
     many,
     peaks,
     real,
@@ -97,6 +98,7 @@ _HIDDEN = {
 _OTHERS = {
     "lattice": hidden.lattice,
     "lattice4": partial(hidden.lattice, 4),
+    "linear": linear.linear,
     "edges": awkward.edges,
     "wells": awkward.wells,
     "log_gamma10": awkward.log_gamma,

@@ -13,17 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from .._model import jaxprs
 from .._model.jaxprs import Jaxpr, JaxprEqn, Var, inner_programs, is_literal
 from .._status import SamplingWarning
 from .._tree import PyTree
 
 # What a variable depends on.
 _POINT, _MOVING, _CUT = 1, 2, 4
-
-_JUMPS = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"})
-_JUMPS |= {"argmax", "argmin"}
-_KINKS = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"})
-_CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat", "remat2")
 
 
 def watched(program: Jaxpr, constants: Sequence[PyTree], order: int = 1) -> list[PyTree]:
@@ -35,7 +31,7 @@ def watched(program: Jaxpr, constants: Sequence[PyTree], order: int = 1) -> list
 
     def rule(values: PyTree, tangents: PyTree) -> tuple[list[PyTree], list[PyTree]]:
         moving = [0 if isinstance(tangent, SymbolicZero) else _MOVING for tangent in tangents]
-        sharp = _JUMPS if order == 1 else _JUMPS | _KINKS
+        sharp = jaxprs.JUMPS if order == 1 else jaxprs.JUMPS | jaxprs.KINKS
         if _follow(program, [*moving, _POINT], sharp)[0] & _CUT:
             flaw, what = (
                 ("jumps", "gradient") if order == 1 else ("has a kink", "second derivative")
@@ -63,14 +59,15 @@ def _follow(program: Jaxpr, inputs: list[int], sharp: frozenset[str]) -> list[in
     for equation in program.eqns:
         name, each = equation.primitive.name, [read(v) for v in equation.invars]
         flags = int(np.bitwise_or.reduce([0, *each]))
-        if name in _CALLS and len(inner := inner_programs(equation)) == 1:
-            known.update(zip(equation.outvars, _follow(inner[0], each, sharp), strict=True))
+        if name in jaxprs.CALLS:
+            (inner,) = inner_programs(equation)
+            known.update(zip(equation.outvars, _follow(inner, each, sharp), strict=True))
             continue
-        if name == "stop_gradient":
+        if name == jaxprs.STOP_GRADIENT:
             flags &= _POINT
         elif flags == _POINT | _MOVING and _is_sharp(equation, sharp):
             flags |= _CUT
-        elif not name.startswith("custom_"):  # whoever wrote a derivative rule has seen to it
+        elif name not in jaxprs.WITH_RULES | jaxprs.SOLVES:  # their authors have seen to it
             # In loops and branches, anything may reach anything.
             for body in inner_programs(equation):
                 for output in _follow(body, [flags] * len(body.invars), sharp):
@@ -82,7 +79,7 @@ def _follow(program: Jaxpr, inputs: list[int], sharp: frozenset[str]) -> list[in
 def _is_sharp(equation: JaxprEqn, sharp: frozenset[str]) -> bool:
     if not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
         return False
-    if equation.primitive.name == "convert_element_type":
+    if equation.primitive.name == jaxprs.CONVERSION:
         return bool(jnp.issubdtype(equation.params["new_dtype"], jnp.integer))
     # A comparison with a tiny constant guards against underflow, as in `geometry`.
     is_guard = any(is_literal(v) and np.all(0 < v.val < 1e-30) for v in equation.invars)

@@ -1,4 +1,4 @@
-"""Reading JAX's traces. Every operation that we know by its name is named here, or in `cuts`."""
+"""Reading JAX's traces. Every operation that we know by its name is named here."""
 
 import hashlib
 import math
@@ -23,6 +23,12 @@ JIT, SCAN, WHILE, COND, POWER, PRODUCT = "jit", "scan", "while", "cond", "pow", 
 FACTORISATIONS = frozenset({"cholesky", "lu", "eigh", "svd", "qr"})
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback", "debug_print"})
 WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+SOLVES = frozenset({"custom_linear_solve"})
+CALLS = frozenset({JIT, "remat2"})
+STOP_GRADIENT, CONVERSION = "stop_gradient", "convert_element_type"
+JUMPS = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"})
+JUMPS |= {"argmax", "argmin"}
+KINKS = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"})
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep

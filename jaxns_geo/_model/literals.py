@@ -96,10 +96,10 @@ def _is_replaced(atom: Var, equation: JaxprEqn, place: int) -> bool:
 
 
 def _is_opened(equation: JaxprEqn) -> bool:
-    """The users' own helpers, loops and branches are. A library gets its floats as arguments."""
+    """Users' loops, branches and helpers are. A library's helper gets its floats as arguments."""
     if equation.primitive.name not in _OPENERS or equation.params.get("branches_platforms"):
         return False
-    folders = _LIBRARIES, jaxprs.OUR_FOLDER
+    folders = [jaxprs.OUR_FOLDER] + [_LIBRARIES] * (equation.primitive.name == jaxprs.JIT)
     return not all(jaxprs.is_from(inner, *folders) for inner in inner_programs(equation))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from bench.figures import lowering
 from tests import shrinkage
+from tests.kernels import lowering
 from tests.support import assert_right
 
 # "galilean" is another name for "hamiltonian".

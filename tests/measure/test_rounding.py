@@ -43,10 +43,13 @@ def test_rounded_data_are_flagged(form, epoch):
     assert not result.converged
 
 
-def test_the_cures_work():
-    assert_right(jg.sample(prior=PRIOR, **model("numpy", 0.0), **QUICK), LOG_Z, 5e-4)
+@pytest.mark.parametrize("key", range(6))
+def test_the_cures_work(key):
+    """The period's posterior is a few hundred float32 steps wide, which the live points reach."""
+    options = QUICK | {"key": key}
+    assert_right(jg.sample(prior=PRIOR, **model("numpy", 0.0), **options), LOG_Z, 5e-4)
     with jax.enable_x64(True):
-        assert_right(jg.sample(prior=PRIOR, **model("numpy", 2459791.4), **QUICK), LOG_Z, 5e-4)
+        assert_right(jg.sample(prior=PRIOR, **model("numpy", 2459791.4), **options), LOG_Z, 5e-4)
 
 
 def test_exact_data_are_flagged_if_the_arithmetic_rounds():

@@ -34,10 +34,7 @@ def work(folder, rank=None, address=None):
             coordinator_bind_address=address,
         )
     else:
-        from jaxns_geo._descend import batch, loop
-
-        # As on a GPU: whole iterations are traced, and the runs of a batch go in lock step.
-        batch.is_accelerated = loop.is_accelerated = lambda mesh: True
+        os.environ["JAXNS_GEO_PLAN"] = "accelerator"
 
     def log_likelihood(params, centre):
         return -(((params["x"] - centre) / 0.1) ** 2) / 2

@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -108,6 +109,28 @@ def test_another_problem_is_refused(tmp_path):
         with pytest.raises(ValueError, match=reason):
             attempt(checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_a_model_that_only_rounds_differently_resumes(tmp_path):
+    """As it would on another device. In float32 its two forms differ by 0.2 at 100 widths."""
+
+    def run(is_expanded, slope=3.0, **options):
+        def log_likelihood(params):
+            x, y = params["x"]
+            gap = slope * x + slope * y if is_expanded else slope * (x + y)
+            return -(((gap - 2) / 1e-4) ** 2 + ((x - y) / 0.1) ** 2) / 2
+
+        with jax.enable_x64(False):
+            return jg.sample(
+                log_likelihood, BOX, key=0, num_live=512, checkpoint=tmp_path, **options
+            )
+
+    begun = warned("max_calls", lambda: run(False, max_calls=20_000))
+    with pytest.raises(ValueError, match="another likelihood"):
+        run(True, slope=3.001)
+    finished = run(True)
+    assert set(begun.log_likelihood) < set(finished.log_likelihood)
+    assert_right(finished, BOX_LOG_Z + np.log(2 * np.pi * 1e-4 / 3 * 0.1 / 2))
 
 
 def test_a_damaged_checkpoint_is_named_and_left_alone(tmp_path, monkeypatch):

@@ -1,10 +1,13 @@
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from tests.support import BOX_LOG_Z, PEAK, assert_right, peak, run_peak
+from jaxns_geo._model import identity
+from jaxns_geo._model.target import Target
+from tests.support import BOX_LOG_Z, PEAK, assert_right, peak, points_at, run_peak
 
 
 def test_runs_of_different_sizes_pool():
@@ -19,6 +22,25 @@ def test_runs_of_different_sizes_pool():
     rows = slice(None, None, 5000)
     again = [peak({"x": x}, *PEAK) for x in merged.samples["x"][rows]]
     np.testing.assert_allclose(again, merged.log_likelihood[rows])
+
+
+def test_runs_whose_probes_were_drawn_a_bit_apart_merge(monkeypatch):
+    """Another device or release of JAX may draw them so."""
+    first, draw = run_peak(), Target._draw
+
+    def a_bit_apart(target, keys):
+        points, calls = draw(target, keys)
+        x = np.nextafter(points.position.astype(np.float32), np.inf).astype(float)
+        return points_at(target, x), calls
+
+    probe = identity.probe
+
+    def probe_a_bit_apart(*inputs):
+        with mock.patch.object(Target, "_draw", a_bit_apart):
+            return probe(*inputs)
+
+    monkeypatch.setattr(identity, "probe", probe_a_bit_apart)
+    assert_right(jg.merge([first, run_peak(1)]), BOX_LOG_Z)
 
 
 def test_what_merge_refuses():

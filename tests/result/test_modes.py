@@ -21,7 +21,9 @@ def eggbox():
 def test_the_eggbox_has_eighteen_modes_which_refinement_sharpens(eggbox):
     z, errors = mode_pulls(problems.get("eggbox"), eggbox), [m.log_z_err for m in eggbox.modes]
     assert np.abs(z).max() < 4
-    assert np.median(errors) < eggbox.log_z_nested_err
+    # Its own nested error is no yardstick, as that takes in the draws of any peaks that it found.
+    alone = run("eggbox", num_live=eggbox.diagnostics["num_live"], refine=False, search=0)
+    assert np.median(errors) < alone.log_z_nested_err
     places = {tuple(np.round(mode.mean["x"] / (2 * np.pi)).astype(int)) for mode in eggbox.modes}
     assert places == {(i, j) for i in range(6) for j in range(6) if (i + j) % 2 == 0}
 

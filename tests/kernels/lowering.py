@@ -1,9 +1,4 @@
-"""What a GPU would be given.
-
-Counts the operations, loops and branches in the CUDA lowering of each kind of chain step, with the
-likelihood inside, and of a whole iteration. A loop or a branch makes a GPU report to the host.
-No GPU is needed, and no time is measured.
-"""
+"""The operations that a GPU would be given, and the loops and branches that make it wait."""
 
 import re
 from typing import NamedTuple
@@ -12,8 +7,6 @@ from unittest import mock
 import jax
 
 import jaxns_geo as jg
-from bench import problems
-from bench.manual import Block, table
 from jaxns_geo._model.target import Calls, Target
 
 
@@ -50,23 +43,3 @@ def count(model, kernel):
         for number, inputs in enumerate(moves, 1)
     }
     return steps | {"iteration": iteration}
-
-
-def blocks():
-    chosen = map(problems.get, problems.SPEED)
-    counts = [count(jg.Model(p.log_likelihood, p.prior, p.args), "auto") for p in chosen]
-    titles = (
-        "an independent step, from a mixture",
-        "an independent step, from one component",
-        "a differential step",
-        "a whole iteration",
-    )
-    lines = []
-    for title, part in zip(titles, counts[0], strict=True):
-        operations, loops, branches = zip(*(each[part] for each in counts), strict=True)
-        lines.append(
-            (title, f"{min(operations):,} to {max(operations):,}", max(loops), max(branches))
-        )
-    yield Block(
-        "lowering", table("Part of the default kernel | Operations | Loops | Branches", lines)
-    )

@@ -1,0 +1,95 @@
+"""What an H100 would be given: every program of a default run, built by the real CUDA compiler.
+
+No GPU is needed, and nothing runs on one. The compiler reads the card's description from the data.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from collections import defaultdict
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxns_geo as jg
+from bench import environments, problems
+from bench.cells import kept
+from bench.gpu.meter import programs_of
+from bench.manual import Block, number, table
+
+CARD = "h100_sxm.txtpb"
+_NAMES = (*problems.SPEED, "k2_24_b", "linear", "regression64")
+_DESCENT = "_advance_once"
+_HEADER = (
+    "Problem | Programs | Kernels in an iteration | Kernels in the others | "
+    "Most scratch memory (MB) | Products in TF32"
+)
+
+
+def _on_the_card(inputs):
+    from jax.experimental import topologies
+
+    card = (Path(os.environ[problems.DATA]) / CARD).read_text()
+    topology = topologies.get_topology_desc("h100", "cuda", target_config=card, topology="1x1x1")
+    sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
+
+    def placed(x):
+        is_array = isinstance(x, jax.Array | np.ndarray | np.generic)
+        return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) if is_array else x
+
+    return jax.tree.map(placed, inputs)
+
+
+def _figures(trace):
+    program = trace.lower().compile()
+    text = program.as_text()
+    products = re.findall(r"^.*= \(?(?:f32|c64).*(?: dot\(|__cublas\$(?:gemm|lt)).*$", text, re.M)
+    return {
+        "kernels": len(re.findall(r" (?:fusion|custom-call)\(", text)),
+        "scratch": program.memory_analysis().temp_size_in_bytes,
+        "tf32": sum("highest" not in line.lower() for line in products),
+    }
+
+
+def _measure(name):
+    problem, figures = problems.get(name), defaultdict(list)
+    jax.devices()  # registers the plugin
+    control = jax.jit(lambda x: x @ x).trace(_on_the_card(np.ones((512, 512), np.float32)))
+    if not _figures(control)["tf32"]:
+        raise RuntimeError("A plain product wasn't seen to be in TF32, so none would be.")
+    model = problem.log_likelihood, problem.prior
+    for trace in programs_of(lambda: jg.sample(*model, key=0, args=problem.args), _on_the_card):
+        figures[trace.fun_name].append(_figures(trace))
+    return figures
+
+
+@kept
+def compiled_for_h100(name):
+    """By the name of each program, the figures of its variants. It is in float32."""
+    plugin = f"jax-cuda12-plugin=={version('jaxlib')}"
+    needs = plugin, "nvidia-cuda-nvcc-cu12", "nvidia-cuda-runtime-cu12", "optax"
+    command = [environments.having("jax_cuda12_plugin", *needs), "-m", __name__, name]
+    variables = os.environ | {"JAX_PLATFORMS": "cpu", "JAXNS_GEO_PLAN": "accelerator"}
+    return json.loads(subprocess.check_output(command, cwd=environments.ROOT, env=variables))
+
+
+def blocks():
+    lines = []
+    for name in _NAMES:
+        figures = compiled_for_h100(name)
+        programs = [each for variants in figures.values() for each in variants]
+        descent = [each["kernels"] for each in figures[_DESCENT]]
+        others = sum(each["kernels"] for each in programs) - sum(descent)
+        scratch = number(max(each["scratch"] for each in programs) / 1e6)
+        tf32 = sum(each["tf32"] for each in programs)
+        lines.append((name, len(programs), max(descent), others, scratch, tf32))
+    text = f"{table(_HEADER, lines)}\n\nThese are with JAX {jax.__version__}."
+    yield Block("h100", text, passes=not any(line[-1] for line in lines))
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(sys.argv[1])))
