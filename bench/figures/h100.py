@@ -8,7 +8,6 @@ import os
 import re
 import subprocess
 import sys
-from collections import defaultdict
 from importlib.metadata import version
 from pathlib import Path
 
@@ -30,7 +29,7 @@ _HEADER = (
 )
 
 
-def _on_the_card(inputs):
+def _compiled(jitted, args, kwargs):
     from jax.experimental import topologies
 
     card = (Path(os.environ[problems.DATA]) / CARD).read_text()
@@ -41,14 +40,12 @@ def _on_the_card(inputs):
         is_array = isinstance(x, jax.Array | np.ndarray | np.generic)
         return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) if is_array else x
 
-    return jax.tree.map(placed, inputs)
-
-
-def _figures(trace):
-    program = trace.lower().compile()
+    args, kwargs = jax.tree.map(placed, (args, kwargs))
+    program = jitted.lower(*args, **kwargs).compile()
     text = program.as_text()
     products = re.findall(r"^.*= \(?(?:f32|c64).*(?: dot\(|__cublas\$(?:gemm|lt)).*$", text, re.M)
     return {
+        "name": jitted.__name__,
         "kernels": len(re.findall(r" (?:fusion|custom-call)\(", text)),
         "scratch": program.memory_analysis().temp_size_in_bytes,
         "tf32": sum("highest" not in line.lower() for line in products),
@@ -56,20 +53,17 @@ def _figures(trace):
 
 
 def _measure(name):
-    problem, figures = problems.get(name), defaultdict(list)
+    problem = problems.get(name)
     jax.devices()  # registers the plugin
-    control = jax.jit(lambda x: x @ x).trace(_on_the_card(np.ones((512, 512), np.float32)))
-    if not _figures(control)["tf32"]:
+    if not _compiled(jax.jit(lambda x: x @ x), (np.ones((512, 512), np.float32),), {})["tf32"]:
         raise RuntimeError("A plain product wasn't seen to be in TF32, so none would be.")
     model = problem.log_likelihood, problem.prior
-    for trace in programs_of(lambda: jg.sample(*model, key=0, args=problem.args), _on_the_card):
-        figures[trace.fun_name].append(_figures(trace))
-    return figures
+    return programs_of(lambda: jg.sample(*model, key=0, args=problem.args), _compiled)
 
 
 @kept
 def compiled_for_h100(name):
-    """By the name of each program, the figures of its variants. It is in float32."""
+    """The figures of each program, in float32."""
     plugin = f"jax-cuda12-plugin=={version('jaxlib')}"
     needs = plugin, "nvidia-cuda-nvcc-cu12", "nvidia-cuda-runtime-cu12", "optax"
     command = [environments.having("jax_cuda12_plugin", *needs), "-m", __name__, name]
@@ -80,9 +74,8 @@ def compiled_for_h100(name):
 def blocks():
     lines = []
     for name in _NAMES:
-        figures = compiled_for_h100(name)
-        programs = [each for variants in figures.values() for each in variants]
-        descent = [each["kernels"] for each in figures[_DESCENT]]
+        programs = compiled_for_h100(name)
+        descent = [each["kernels"] for each in programs if each["name"] == _DESCENT]
         others = sum(each["kernels"] for each in programs) - sum(descent)
         scratch = number(max(each["scratch"] for each in programs) / 1e6)
         tf32 = sum(each["tf32"] for each in programs)

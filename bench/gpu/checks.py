@@ -159,9 +159,10 @@ def init_and_step():
     def descend(state):
         return jax.lax.while_loop(lambda s: ~s.done, lambda s: jg.step(s)[0], state)
 
-    state = descend(jg.init(*_MODEL, key=0, args=_LINEAR.args))
-    is_converged = state.status == jg.Status.CONVERGED
-    return [Answer(state.log_z, state.log_z_err, _LINEAR.log_z, is_converged)]
+    state = descend(jg.init(*_MODEL, key=0, args=_LINEAR.args, num_live=2048))
+    information = np.linalg.slogdet(_DESIGN.T @ _DESIGN / _NOISE**2)[1] / 2
+    error = math.sqrt(information / (2048 * math.log(2)))  # Skilling's, for halvings
+    return [Answer(state.log_z, error, _LINEAR.log_z, state.status == jg.Status.CONVERGED)]
 
 
 _PROBLEMS = "mcmurdo_one", "k2_24_b", "toy1a", "attitude", "change_point", "regression64"

@@ -39,16 +39,15 @@ def metered():
     meter.in_all = time.perf_counter() - began
 
 
-def programs_of(run, prepare=lambda inputs: inputs):
-    """The trace of each different program that `run()` launches, for its `prepare`d inputs."""
+def programs_of(run, lower):
+    """`lower(jitted, args, kwargs)` of each different program that `run()` launches."""
     programs, launch = {}, compiled.__call__
 
     def note_and_launch(program, *args, **kwargs):
         leaves, structure = jax.tree.flatten((args, kwargs))
         shapes = tuple(getattr(leaf, "shape", type(leaf)) for leaf in leaves)
         if (key := (program, structure, shapes)) not in programs:
-            own_args, own_kwargs = prepare((args, kwargs))
-            programs[key] = program.jitted.trace(*own_args, **own_kwargs)
+            programs[key] = lower(program.jitted, args, kwargs)
         return launch(program, *args, **kwargs)
 
     with mock.patch.object(compiled, "__call__", note_and_launch):

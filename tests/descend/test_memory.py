@@ -1,17 +1,15 @@
 """A run that runs out of memory halves its batches and goes on."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxns_geo as jg
 from jaxns_geo._compiled import compiled
+from jaxns_geo._descend.memory import within_memory
 from jaxns_geo._model.target import Target
-from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, on_plans, peak, run_peak
+from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, on_plans, peak, run_peak, setup_of
 
 
 def limit_memory(monkeypatch, points, after=0):
@@ -60,25 +58,11 @@ def test_what_never_fits_is_refused_with_the_cures(monkeypatch):
         run_peak()
 
 
-# Each point sorts 0.8 MB, so the batch that is asked for takes gigabytes.
-WORKER = """
-import resource, jax.numpy as jnp, numpy as np, jaxns_geo as jg
-prior, ramp = {"x": jg.Normal(0, 1)}, np.linspace(1, 2, 200_000)
-jg.sample(lambda p: -p["x"] ** 2 / 2, prior, key=0)
-used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
-def log_likelihood(p):
-    return -jnp.cumsum(p["x"] ** 2 * ramp)[0] / 2 + 0 * jnp.cumsum(p["x"] * ramp)[-1]
-r = jg.sample(log_likelihood, prior, key=0, num_live=4096, batch_size=4096, refine=False, search=0)
-print(r.log_z, r.log_z_err, r.diagnostics["plan"]["batch_size"])
-"""
+@pytest.mark.core
+def test_jax_still_says_that_it_is_out_of_memory_in_words_that_we_know():
+    def work(setup):
+        length = 8 if setup.plan.batch_size else 2**46  # more than can be addressed
+        return jax.jit(lambda x: jnp.full(length, x))(1.0).block_until_ready()
 
-
-@pytest.mark.long
-@pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
-def test_jax_still_says_that_it_is_out_of_memory_in_the_words_that_we_know():
-    options = {"cwd": Path(__file__).parents[2], "capture_output": True, "text": True}
-    done = subprocess.run([sys.executable, "-c", WORKER], **options)
-    assert done.stderr.count("ran out of memory") == 1, done.stderr
-    log_z, error, batch_size = map(float, done.stdout.split())
-    assert abs(log_z + np.log(2) / 2) < 4 * error and batch_size < 4096
+    ones, notes = within_memory(work, setup_of(peak, BOX, PEAK))
+    assert len(ones) == 8 and notes

@@ -184,6 +184,7 @@ def test_the_light_result_is_kept_if_the_budget_ends_the_full_descent(monkeypatc
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The posterior has several peaks")  # true, and not grave
 def test_many_modes_are_kept_with_few_calls():
     problem = problems.get("eggbox")
 
@@ -191,6 +192,7 @@ def test_many_modes_are_kept_with_few_calls():
         return (2 + np.prod(np.cos(params["x"] / 2), axis=-1)) ** 5
 
     model = jg.external(log_likelihood, vectorized=True), problem.prior
-    for key in range(3):
+    for key in range(8):
         result = jg.sample(*model, key=key)
         assert result.converged and abs(result.log_z - problem.log_z) < SIGMAS * result.log_z_err
+        assert len(result.modes) == 18

@@ -75,9 +75,11 @@ def test_products_are_at_full_precision_unless_the_user_chose_another():
 
 @on_plans("accelerator")
 def test_no_program_of_a_run_leaves_its_precision_to_a_gpu(plan):
+    def lower(jitted, args, kwargs):
+        return jitted.trace(*args, **kwargs).lower(lowering_platforms=("cuda",)).as_text()
+
     with jax.enable_x64(False):
-        traces = programs_of(checks.CHECKS["sample"])
-    texts = [each.lower(lowering_platforms=("cuda",)).as_text() for each in traces]
+        texts = programs_of(checks.CHECKS["sample"], lower)
     products = re.findall(r"stablehlo\.dot_general.*", "".join(texts))
     assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
 
@@ -115,7 +117,7 @@ def assert_the_other_entries_are_right(log_likelihood, key=0, setting=contextlib
 
     with setting():
         results = list(jg.sample_many(log_likelihood, PRIOR, key=key, args=(data,)))
-        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(pure)))(data)
+        values, slopes = jax.jit(lambda x: lax.map(jax.value_and_grad(pure), x))(data)
         eager = pure(first)
         state, _ = jg.step(jg.init(log_likelihood, PRIOR, key=key, args=(first,)))
     for result, datum in zip(results, (1, 2), strict=True):
