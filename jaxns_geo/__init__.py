@@ -27,9 +27,9 @@ from ._priors.line import (
 from ._priors.ordered import Ordered
 from ._priors.stretched import Beta, Cauchy, Gamma, LogNormal, PowerLaw, StudentT
 from ._priors.tabulated import Tabulated
-from ._result.compare import compare
+from ._report.compare import compare
+from ._report.result import Result, load, merge
 from ._result.modes import Mode
-from ._result.result import Result, load, merge
 from ._sample import sample
 from ._sample_many import sample_many
 from ._status import SamplingWarning, Status

@@ -5,7 +5,6 @@ import contextlib
 import io
 import json
 import math
-import os
 import sys
 import traceback
 import urllib.parse
@@ -15,15 +14,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import platformdirs
 
 from . import _model_file, kernels
 from ._descend.setup import prepare
 from ._diffusive import METHODS
 from ._model.model import Model
 from ._model_file import UsageError
+from ._report.compare import compare
+from ._report.result import Result, load
 from ._result import tables
-from ._result.compare import compare
-from ._result.result import Result, load
 from ._result.storage import FILE_NAME
 from ._sample import sample
 from ._status import SamplingWarning
@@ -34,6 +34,7 @@ from .plot._files import _write_all
 Outcome = Result | dict[str, Result]
 
 _PREFIX = "model-"  # of the file of each of several models
+_LATEST = ".jaxns-geo.json"  # names the models of the last command, among any of earlier ones
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -86,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         "--refine", action=argparse.BooleanOptionalAction, help="importance sampling; on by default"
     )
     add("--progress", action=argparse.BooleanOptionalAction, help="on by default in a terminal")
-    add("--float32", action="store_true", help="leave float64 off")
+    add("--float32", action="store_true", help="run in float32")
     show = commands.add_parser("show", help="print a saved run, or a folder of them")
     show.set_defaults(command=_show)
     show.add_argument("path", metavar="RUN", type=Path, help="a saved file, or the folder of --out")
@@ -108,10 +109,12 @@ def _run(path: Path, out: Path | None, float32: bool, **flags: PyTree) -> Outcom
     _keep_compiled_programs()
     models, options = _model_file.read(path)
     options = {"key": 0} | options | {k: v for k, v in flags.items() if v is not None}
+    options |= {"dtype": np.float32} if float32 else {}
     for model in models.values() if isinstance(models, dict) else [models]:
         _check(model, options)
     if out:
         out.mkdir(parents=True, exist_ok=True)
+        (out / _LATEST).write_text(json.dumps(list(models) if isinstance(models, dict) else []))
 
     def one(model: Model, file_name: str) -> Result:
         with warnings.catch_warnings():
@@ -137,10 +140,9 @@ def _check(model: Model, options: Settings) -> None:
 
 def _keep_compiled_programs() -> None:
     if not jax.config.values["jax_compilation_cache_dir"]:
-        with contextlib.suppress(OSError, RuntimeError):  # with no home to write in, go without
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxns-geo"
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
+        with contextlib.suppress(OSError):  # with no home to write in, go without
+            folder = platformdirs.user_cache_dir("jaxns-geo", ensure_exists=True)
+            jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if jax.__version_info__ < (0, 12) and jax.config.values["jax_logging_level"] in (
         None,
@@ -156,6 +158,9 @@ def _file_stem(name: str) -> str:
 
 def _show(path: Path, plot: Path | None) -> Outcome:
     files = sorted(path.glob(f"{_PREFIX}*.npz"))
+    if (path / _LATEST).is_file():
+        latest = [_file_stem(name) for name in json.loads((path / _LATEST).read_text())]
+        files = [file for file in files if file.stem in latest]
     if not (files or path.is_file() or (path / FILE_NAME).is_file()):
         raise UsageError(f"There is no saved run at {path}.")
     results = {urllib.parse.unquote(file.stem.removeprefix(_PREFIX)): load(file) for file in files}
@@ -210,7 +215,9 @@ def _complain(error: Exception, path: Path) -> int:
         notes = getattr(error, "__notes__", [])
         notes[:] = [note for note in notes if "JAX has removed" not in note]
         sys.stderr.writelines([*lines, *traceback.format_exception_only(error)])
-    elif isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError):
+    elif isinstance(
+        error, ValueError | TypeError | OSError | RuntimeError | MemoryError | ImportError
+    ):
         print(f"jaxns-geo: {error}", file=sys.stderr)
     else:
         traceback.print_exception(error)

@@ -7,8 +7,6 @@ from ._descend.memory import within_memory
 from ._descend.setup import Setup
 from ._diffusive import diffuse, laying_levels
 from ._model.repartition import suggest_repartition
-from ._priors.composite import Custom
-from ._priors.joint import Joint
 from ._progress import Progress
 from ._result.checkpoint import Checkpoint
 from ._result.diagnostics import needs_more_points
@@ -17,11 +15,6 @@ from ._result.run import Run
 from ._search.explore import Explorer
 from ._status import Status
 from ._targets import Targets
-
-_UNNORMALISED = (
-    "Annealing and nested sampling disagree. Annealing has been trusted, which is right only if "
-    "each Custom prior's `log_prob` is normalised: check that."
-)
 
 
 def fit(
@@ -65,7 +58,8 @@ def _complete(
     if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
         run = run.with_rounding(setup, tally)
     run = targets.meet(run, explorer, tally, budget, shown, diffusion)
-    run = dataclasses.replace(run, notes=run.notes + _notes_on_prior(setup.prior, run))
+    run = run.with_pressure(setup, tally, budget)
+    run = dataclasses.replace(run, notes=run.notes + suggest_repartition(setup.prior, run.record))
     full = setup.in_full()
     has_room = full and tally.calls * (1 + full.num_live / setup.num_live) < budget.max_calls
     if full and has_room and not budget.is_out_of_time() and needs_more_points(run):
@@ -83,9 +77,3 @@ def unless_cut_short(again: Run, first: Run, setup: Setup, tally: Tally) -> Run:
     # A doubtful answer is worth more than half a descent, which a checkpoint keeps.
     spent: dict = {"num_calls": again.num_calls, "num_gradients": again.num_gradients}
     return dataclasses.replace(first.finished(setup, tally), ending=again.ending, **spent)
-
-
-def _notes_on_prior(prior: Joint, run: Run) -> tuple[str, ...]:
-    has_custom = any(isinstance(stack, Custom) for stack in getattr(prior, "stacks", ()))
-    unnormalised = (_UNNORMALISED,) * (run.is_corrected and has_custom)
-    return unnormalised + prior.notes + suggest_repartition(prior, run.record)

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from ._anneal import traced as annealing
 from ._anneal.chains import LANES
 from ._checks import check_flag
-from ._compiled import bounded_jit, usual_rules
+from ._compiled import bounded_jit
 from ._descend.loop import no_valid_point
 from ._descend.memory import within_memory
+from ._descend.precision import in_precision
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._descend.step import init
-from ._measure import checks, reservoir, rounding
+from ._measure import borders, checks, reservoir, rounding
 from ._measure.bridge import DISAGREEMENT, FALLBACKS
 from ._measure.first_fit import Division, first_fit, fitted_size
 from ._measure.gradient import log_z_change
@@ -38,7 +40,6 @@ from .kernels import Kernel
 _MARGIN = 2.0
 
 
-@usual_rules()
 def log_evidence(
     log_likelihood: LogLikelihood,
     prior: PriorDict,
@@ -53,6 +54,7 @@ def log_evidence(
     search: int = 0,
     batch_size: int | None = None,
     return_status: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> PyTree:
     """ln Z as a pure function, for `jit`, `vmap` and `grad`. It is NaN for a run that failed.
 
@@ -67,6 +69,7 @@ def log_evidence(
             on, the default looks for such modes from 64 draws of the prior.
         return_status: return `(log_z, status)`. The status is the code of a `Status`: 1 for a sound
             run. Otherwise `jg.Status(status).message` says what to change.
+        dtype: as in `sample`. Under `jit`, `vmap` or `grad`, the run has its caller's precision.
 
     Returns:
         ln Z, as a scalar array.
@@ -86,30 +89,37 @@ def log_evidence(
     model = Model(log_likelihood, prior, args)
     options = num_live, kernel, num_steps, tolerance, batch_size
     may_anneal = refine and not search
-    setup = prepare(model, key, *options, may_anneal=may_anneal)
-    anneals = setup.anneals and may_anneal
+    make = functools.partial(prepare, model, key, *options, may_anneal=may_anneal)
+    with in_precision(make, dtype) as setup:
+        log_z, status = _evidence(setup, refine, search, return_status)
+    return (log_z, status) if return_status else log_z
+
+
+def _evidence(setup: Setup, refine: bool, search: int, is_quiet: bool) -> tuple[Array, Array]:
+    """ln Z and the status. Unless it `is_quiet`, it raises for data that spoil every call."""
+    anneals = setup.anneals and refine and not search
     setup = setup.lightened() if anneals else setup
     check_search(search, setup.target.space.size)
     setup = setup._replace(target=lax.stop_gradient(given := setup.target))
 
     def attempt(setup: Setup) -> tuple[Setup, tuple[Array, ...]]:
-        inputs = setup.target, setup.kernel, setup.key, setup.num_live, tolerance
+        inputs = setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance
         outputs = _annealed(*inputs) if anneals else _run(*inputs, refine, search or 0)
         return setup, jax.block_until_ready(outputs) if is_concrete(outputs) else outputs
 
     (setup, (log_z, status, position, weights, calls)), notes = within_memory(attempt, setup)
-    for note in setup.prior.notes + notes:
+    for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
+    status = _unless_nan(setup.target, setup.key, status, position, weights)
     if rounding.is_needed(setup):
         status = _unless_rounded(setup, status, position, weights)
     is_invalid = is_concrete(status) and int(status) == Status.NO_VALID_POINT
-    if is_invalid and not return_status and find_nan(setup.model.args):
+    if is_invalid and not is_quiet and find_nan(setup.model.args):
         raise no_valid_point(setup, int(calls), True)
-    failed = status != Status.CONVERGED
     if not is_concrete(given):
-        log_z += log_z_change(setup, position, weights, failed)
-    log_z += jnp.where(failed, jnp.nan, 0)
-    return (log_z, status) if return_status else log_z
+        change, is_refused = log_z_change(setup, position, weights, status != Status.CONVERGED)
+        log_z, status = log_z + change, _first_fault(status, {Status.MOVING_JUMP: is_refused})
+    return log_z + jnp.where(status != Status.CONVERGED, jnp.nan, 0), status
 
 
 @functools.partial(bounded_jit, static=("kernel", "num_live", "refine", "starts"))
@@ -193,10 +203,17 @@ def _first_fault(status: Array, faults: dict[Status, PyTree]) -> Array:
     return status
 
 
+@bounded_jit
+def _unless_nan(target: Target, key: Key, status: Array, position: Array, weights: Array) -> Array:
+    x = position[:, resample(weights, borders.POINTS)]
+    pressure, _ = borders.measure(target, fold(key, 6), x, status == Status.CONVERGED)
+    return _first_fault(status, {Status.NAN_AT_POSTERIOR: pressure.nan > borders.PRESSING})
+
+
 def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array) -> Array:
     x = _evenly(position, weights)
     holds = checks.is_rounded(*rounding.measure(setup, x))
-    return jnp.where((status == Status.CONVERGED) & holds, np.int32(Status.ROUNDING), status)
+    return _first_fault(status, {Status.ROUNDING: holds})
 
 
 @bounded_jit

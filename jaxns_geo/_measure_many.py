@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ._descend.batch import Batches, Job
-from ._descend.loop import Budget, NoEvidence
+from ._descend.loop import Budget, NoEvidence, Tally
 from ._descend.setup import Setup
 from ._fit import fit, unless_cut_short
 from ._measure import bridge, checks
 from ._measure.first_fit import Division
 from ._measure.one_round import Outcome, refine_once
 from ._measure.refinement import Refinement
-from ._model.identity import Problem
+from ._model.identity import program_of
 from ._model.target import Target
 from ._plan import easy_steps
 from ._progress import Progress
 from ._random import fold
+from ._report.many import Failure
 from ._result.checkpoint import Checkpoint
-from ._result.many import Failure
 from ._result.run import Run
 from ._search.explore import Explorer
 from ._status import Status
@@ -62,6 +62,7 @@ def measure_many(
                 run = replace(run, refinement=Refinement.of_one_round(outcome, run.record))
             elif search or setup.anneals or is_drawn:
                 run = targets.meet(run, Explorer(setup, starts), job.tally, batches.budget, quiet)
+            run = run.with_pressure(setup, job.tally, batches.budget)
             runs[job.index] = run.finished(setup, job.tally).uncached()
         except NoEvidence as error:
             runs[job.index] = Failure(str(error), job.tally.calls)
@@ -71,7 +72,7 @@ def measure_many(
             runs[job.index] = Failure(str(job.ending), job.tally.calls)
             continue
         setup = job.descent.setup
-        run = Run.of(job.descent, Problem.of(setup.prior, setup.model.args, job.probes), job.ending)
+        run = Run.of(job.descent, setup.problem(job.probes), job.ending)
         run = run.with_rounding(setup, job.tally)
         is_batched = refine and not (search or setup.anneals) and not is_refitted(run)
         if is_batched and run.ending == Status.CONVERGED and run.record.log_height[0]:
@@ -84,6 +85,17 @@ def measure_many(
         for each, outcome in zip(waiting, batches.each(*refined), strict=True):
             finish(*each, outcome)
     return runs
+
+
+def measure_again(batches: Batches, index: int, run: Run, refine: bool, search: int | None) -> Run:
+    """A stored run whose points fit the model, which may yet differ elsewhere."""
+    setup = batches.setup_of(index)
+    tally = Tally(run.num_calls, run.num_gradients, nans=run.num_nans, nan_point=run.nan_point)
+    problem = replace(run.problem, program=program_of(setup.target))
+    run = replace(run, problem=problem, refinement=None, search=None, found=None)
+    inputs = Explorer(setup, search), tally, Budget(), Progress(False)
+    run = Targets(refine, None, None).meet(run, *inputs).with_pressure(setup, tally, Budget())
+    return run.finished(setup, tally).uncached()
 
 
 def _is_hard(run: Run, setup: Setup) -> bool:

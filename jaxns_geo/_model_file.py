@@ -1,5 +1,6 @@
 """Reading the Python file in which a user defines a model."""
 
+import importlib.util
 import inspect
 import sys
 import traceback
@@ -22,9 +23,10 @@ def read(path: Path) -> tuple[Model | dict[str, Model], Settings]:
     """The file's model, or its `models`, and its `options` for `sample`."""
     if not path.is_file():
         raise UsageError(f"{path} is not a file. Give the path of a Python file with a model.")
-    source = path.read_bytes()
-    if source[:2] in (b"\xff\xfe", b"\xfe\xff") or b"\0" in source:
-        raise UsageError(f"{path} is not UTF-8 text. Save it as UTF-8, as Python requires.")
+    try:
+        source = importlib.util.decode_source(path.read_bytes())
+    except (SyntaxError, UnicodeError):
+        raise UsageError(f"{path} is not UTF-8 text. Save it as UTF-8, as Python asks.") from None
     module = types.ModuleType("jaxns_geo_model")
     module.__file__ = str(path.resolve())
     sys.modules[module.__name__] = module  # so that dataclasses and worker processes can find it

@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -21,11 +22,10 @@ class Progress:
         if not (choice is None or isinstance(choice, bool) or callable(choice)):
             raise TypeError(f"progress must be True, False or a function, not {choice!r}.")
         self._callback = choice if callable(choice) else None
-        in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-        self._interactive = in_notebook or getattr(sys.stderr, "isatty", bool)()
+        self._bar: PyTree = _open_bar() if choice in (None, True) else None
+        self._interactive = self._bar is not None and not self._bar.disable
         wanted = self._interactive if choice is None else choice is not False
         self.is_shown = wanted and jax.process_index() == 0
-        self._bar: PyTree = None
         self._descent: Settings = {}
         self._last_line = -_LINE_SECONDS
 
@@ -39,7 +39,6 @@ class Progress:
             f"{name} {_number(value)}" for name, value in figures.items() if name != "num_calls"
         )
         if self._interactive:
-            self._bar = _open_bar() if self._bar is None else self._bar
             self._bar.set_postfix_str(rest, refresh=False)
             self._bar.update(figures["num_calls"] - self._bar.n)
         elif time.monotonic() - self._last_line >= _LINE_SECONDS:
@@ -72,7 +71,10 @@ def _number(value: object) -> str:
 
 
 def _open_bar() -> PyTree:
-    from tqdm import tqdm
+    """It is disabled unless this is a terminal or a notebook."""
+    with warnings.catch_warnings(action="ignore"):  # of a notebook that has no widgets
+        from tqdm.auto import tqdm
 
     # How long a run will be isn't known until it finds the posterior, so the bar has no total.
-    return tqdm(desc="sampling", unit=" calls", unit_scale=True, leave=False, total=float("inf"))
+    options: Settings = {"unit": " calls", "unit_scale": True, "leave": False}
+    return tqdm(desc="sampling", disable=True if jax.process_index() else None, **options)

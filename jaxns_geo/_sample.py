@@ -2,29 +2,27 @@
 
 import contextlib
 import functools
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from ._checks import check_flag, check_positive
-from ._compiled import usual_rules
 from ._descend.loop import Budget, Tally
 from ._descend.memory import within_memory
+from ._descend.precision import in_precision
 from ._descend.setup import TOLERANCE, Setup, prepare
 from ._diffusive import METHODS
 from ._fit import fit
-from ._model.cube import UnitCube
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
 from ._progress import Choice, Progress
 from ._random import Seed
+from ._report.result import Result, with_warnings
 from ._result.checkpoint import Checkpoint
-from ._result.result import Result
 from ._result.storage import PathLike
 from ._search.explore import check_search
 from ._search.pilot import warm_start_if_safe
-from ._status import SamplingWarning
 from ._targets import Targets
 from .kernels import Kernel
 
@@ -54,6 +52,7 @@ def sample(
     checkpoint: PathLike | None = None,
     progress: Choice = None,
     devices: Sequence[jax.Device] | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Result:
     """The evidence and the posterior of a model, by nested sampling (Skilling 2006).
 
@@ -94,6 +93,8 @@ def sample(
             `num_calls`, `iteration`, `log_z` and `remaining`, and later `epoch` or `peaks`. By
             default there is a bar on terminals and in notebooks.
         devices: JAX devices to spread the chains over.
+        dtype: by default the run is in float64, whatever JAX's setting, if the device and the model
+            allow. `jnp.float32` is faster on many GPUs, and is checked for rounding.
 
     Returns:
         A `Result`. Each doubt about it is also raised as a `SamplingWarning`.
@@ -124,7 +125,15 @@ def sample(
     is_changed = bool(repartition or warm_start)
     options += (is_plain and not is_changed and file.allows_annealing(),)
 
-    with _running(model, key, options) as setup, contextlib.closing(Progress(progress)) as shown:
+    def make() -> Setup:
+        return prepare(model, key, *options).on_host("sample")
+
+    dtype = dtype or (file.stored[0].problem.dtype if file.stored else None)
+    with (
+        in_precision(make, dtype, devices) as setup,
+        contextlib.closing(Progress(progress)) as shown,
+        np.errstate(all="ignore"),
+    ):
         setup = setup._replace(anneals=False) if method != "nested" or faint_modes else setup
         check_search(search, setup.target.space.size)
         if not num_live and file.stored:
@@ -142,17 +151,4 @@ def sample(
         inputs = targets, budget, shown
         run = fit(setup, tally, file, *inputs, search, faint_modes, method)
 
-    result = Result(run)
-    for message in result.warnings:
-        warnings.warn(message, SamplingWarning, stacklevel=2)
-    return result
-
-
-@contextlib.contextmanager
-def _running(model: Model, key: Seed, options: tuple) -> Iterator[Setup]:
-    """The setup, in the precision that the model needs and with NumPy's warnings off."""
-    is_double = isinstance(model.prior, UnitCube)
-    with jax.enable_x64(True) if is_double else contextlib.nullcontext(), usual_rules():
-        setup = prepare(model, key, *options).on_host("sample")
-        with np.errstate(all="ignore"):
-            yield setup
+    return with_warnings(Result(run, model))

@@ -8,22 +8,24 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from ._checks import check_args, check_flag, check_positive
-from ._compiled import usual_rules
 from ._descend.batch import Batches, Job, Lineup
 from ._descend.loop import Budget
 from ._descend.memory import within_memory
+from ._descend.precision import in_precision
 from ._descend.setup import TOLERANCE, Setup, prepare
-from ._measure_many import REFINED_LANES, measure_many
+from ._measure_many import REFINED_LANES, measure_again, measure_many
 from ._model.data import UnsafeData, first_reading, is_alike
 from ._model.external import refuse_external
+from ._model.identity import Problem
 from ._model.model import Derived, LogLikelihood, Model, PriorDict
 from ._progress import Choice, Progress
 from ._random import Seed
+from ._report.many import Results, Survey
+from ._report.result import Result
 from ._result.checkpoint import Checkpoint
-from ._result.many import Results, Survey
-from ._result.result import Result
 from ._result.storage import PathLike
 from ._search.explore import check_search
 from ._status import SamplingWarning
@@ -51,6 +53,7 @@ def sample_many(
     checkpoint: PathLike | None = None,
     progress: Choice = None,
     devices: Sequence[jax.Device] | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Sequence[Result]:
     """One run for each entry along the leading axis of `args`, as a sequence of results.
 
@@ -59,7 +62,8 @@ def sample_many(
 
     Args:
         log_likelihood, prior, key, kernel, num_steps, tolerance, refine, derived: as in `sample`.
-        batch_size, progress: the same. A `progress` function gets `num_calls`, `finished`, `total`.
+        batch_size, dtype: the same.
+        progress: the same. A `progress` function gets `num_calls`, `finished`, `total`.
         args: arrays, or pytrees of them, with one leading length. Scalars are shared by all runs.
         num_live: for each run. The default is smaller than that of `sample`.
         search: starts for each run. By default only a data set that shows signs of several modes
@@ -93,14 +97,16 @@ def sample_many(
     # A stored batch that took no gradients goes on without them.
     may_anneal = refine and (not stored or "anneals" in stored["settings"])
 
-    def read(args: tuple) -> tuple[Setup, int, list[np.ndarray]]:
-        count, data, first = _split(args)
+    data: list[np.ndarray] = []
+
+    def read(args: tuple) -> Setup:
+        data[:], first = _split(args)
         options = num_live, kernel, num_steps, tolerance, batch_size, devices
         model = Model(log_likelihood, prior, first, derived)
         setup = prepare(model, key, *options, may_anneal=may_anneal)
         if not is_alike(setup.model.args, first):  # what became an array must be split too
             raise TypeError("args must hold arrays, with one row for each data set.")
-        return setup, count, data
+        return setup.on_host("sample_many")
 
     survey: Survey | None = None
 
@@ -114,6 +120,9 @@ def sample_many(
         measure = functools.partial(
             measure_many, batches, refine=refine, search=search, alone=alone
         )
+        for index, run in survey.unsure.items():
+            survey.runs[index] = measure_again(batches, index, run, refine, search)
+        survey.unsure.clear()
         _complete(survey, batches, measure, file, shown)
         return Results([survey.runs[index] for index in range(count)], setup)
 
@@ -122,15 +131,15 @@ def sample_many(
         lineup = Lineup.of(setup, count)
         return (lineup.width if lineup.lock_step else 1) * max(setup.widest_call(), REFINED_LANES)
 
-    with usual_rules():
-        setup, count, data = first_reading(read, args)
+    dtype = dtype or (Problem(**stored["problem"]).dtype if stored else None)
+    with in_precision(lambda: first_reading(read, args), dtype, devices) as setup:
+        count = len(data[0])
         check_search(search, setup.target.space.size)
-        setup = setup.on_host("sample_many")
         setup = setup.with_sizes_of(stored["settings"]) if stored and not num_live else setup
         with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
             results, notes = within_memory(attempt, setup, widest_call)
 
-    for note in notes:
+    for note in notes + file.notes:
         warnings.warn(note, SamplingWarning, stacklevel=2)
     doubts = {index: found[0] for index, each in enumerate(results) if (found := each.warnings)}
     if doubts:
@@ -177,8 +186,8 @@ def _complete(
             shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
 
 
-def _split(args: tuple) -> tuple[int, list[np.ndarray], tuple]:
-    """The number of data sets, their arrays on the host, and the `args` of the first."""
+def _split(args: tuple) -> tuple[list[np.ndarray], tuple]:
+    """The data sets' arrays on the host, and the `args` of the first."""
     if not is_concrete(args):
         raise TypeError("sample_many can't run under jit, vmap or grad. Use jg.log_evidence there.")
     arrays = [np.asarray(x) for x in jax.tree.leaves(args) if is_traced(x)]
@@ -194,4 +203,4 @@ def _split(args: tuple) -> tuple[int, list[np.ndarray], tuple]:
         )
     arrays = [x if x.ndim else np.broadcast_to(x, count) for x in arrays]
     firsts = (array[0] for array in arrays)
-    return count, arrays, jax.tree.map(lambda x: next(firsts) if is_traced(x) else x, tuple(args))
+    return arrays, jax.tree.map(lambda x: next(firsts) if is_traced(x) else x, tuple(args))

@@ -45,13 +45,18 @@ class Status(enum.IntEnum):
     UNSETTLED_LEVELS = 19
     UNEVEN_WEIGHTS = 20
     UNSETTLED_CHAINS = 21
+    NAN_AT_POSTERIOR = 22
+    MOVING_JUMP = 23
 
     @property
     def message(self) -> str:
         return _MESSAGES[self]
 
 
-FLOAT64 = 'turn float64 on with jax.config.update("jax_enable_x64", True)'
+FLOAT64 = (
+    'run in float64: leave `dtype` out, and call jax.config.update("jax_enable_x64", True) before '
+    "making any JAX array"
+)
 _RESUME = "With `checkpoint`, the run goes on from where it stopped."
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
@@ -68,8 +73,9 @@ _MESSAGES = {
     Status.ITERATION_LIMIT: "The evidence keeps growing at the limit on iterations. Check that "
     "the likelihood is integrable; if it is, narrow the `prior` or use `repartition=True`.",
     Status.INVALID_PRIOR: "The prior's draws don't follow a density: they pile up on one number, "
-    "or the density there isn't finite. Check its arguments. If its mass rounds to a bound, give a "
-    "prior on the logarithm instead; if it has an atom, add a Categorical switch.",
+    "or the density there isn't finite, or isn't theirs. Check its arguments. If its mass rounds "
+    "to a bound, give a prior on the logarithm instead; if it has an atom, add a Categorical "
+    "switch.",
     Status.SHORT_CHAINS: "The chains are too short: new points remember their starts. "
     "Raise `num_steps`, or change `kernel`.",
     Status.INSERTION_ORDER: "New points are not fair draws, so the evidence is biased. "
@@ -77,14 +83,14 @@ _MESSAGES = {
     Status.COARSE_LIKELIHOOD: "Rounding makes ties in the log-likelihood that aren't real. "
     f"Drop large constants from it, or in float32 {FLOAT64}.",
     Status.DISAGREEMENT: "Importance sampling and nested sampling disagree. Raise `num_live` or "
-    "`num_steps`, and check that any Custom prior is normalised.",
+    "`num_steps`.",
     Status.MAX_CALLS: f"The run stopped at its budget of calls: raise `max_calls`. {_RESUME}",
     Status.MAX_TIME: f"The run stopped at its budget of time: raise `max_time`. {_RESUME}",
     Status.SIZE_LIMIT: "The record of the run reached the limit on its size. Lower `num_live`, "
     "or ask for a looser `target_error` or a lower `target_ess`.",
-    Status.ROUNDING: "In float32, rounding the data, the constants or the parameters changes the "
-    f"answer. Subtract any large offset from the data, such as an epoch from dates, or {FLOAT64}. "
-    "A JAX array made before that has been rounded already.",
+    Status.ROUNDING: "In 32 bits, rounding or the overflow of integers changes the answer. "
+    "Subtract any large offset from the data, such as an epoch from dates. Or give the data as "
+    f"NumPy's float64, and {FLOAT64}.",
     Status.MORE_MODES: "The search was still finding modes that matter when it ended, so the "
     "evidence may be too low. Raise `search` and `num_live`, or narrow the `prior`.",
     Status.UNMEASURED_MODE: "The search found a mode or a spike that the live points had missed, "
@@ -98,5 +104,11 @@ _MESSAGES = {
     "the posterior disagree. If the model is hierarchical, write it non-centred, as "
     "`mean + spread * z` with a standard normal `z`. Otherwise look for separate modes, steps or "
     'cuts, or use `kernel="differential"`.',
+    Status.NAN_AT_POSTERIOR: "The log-likelihood is NaN right beside the posterior, so what lies "
+    "there is missing from the evidence. Make it computable there: give a solver more steps, or "
+    "write the formula in logarithms. Return -inf only where the model is ruled out.",
+    Status.MOVING_JUMP: "The model has a jump that moves with what is being differentiated, or "
+    "for a second derivative a kink or a cut, so the derivative would lack a term. Make the jump "
+    "one comparison of the parameters outside any loop, or smooth it.",
     Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
 }

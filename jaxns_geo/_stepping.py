@@ -1,21 +1,26 @@
 """`init` and `step`: the pure state machine, for users' own loops."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ._compiled import bounded_jit, usual_rules
 from ._descend import step as engine
 from ._descend.setup import TOLERANCE, prepare
 from ._descend.step import State
+from ._measure import borders
 from ._model.external import refuse_external
 from ._model.model import LogLikelihood, Model, PriorDict, point_of
 from ._model.program import Program
 from ._model.target import Target
-from ._random import Key, Seed
+from ._random import Key, Seed, fold
+from ._record import resample
+from ._status import Status
 from ._tree import Params, replaced
 from .kernels import Kernel
 
@@ -75,7 +80,8 @@ def init(
 def _init(
     target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float, recorded: Program
 ) -> State:
-    return replaced(engine.init(target, kernel, key, num_live, tolerance), _samples=recorded)
+    state = engine.init(target, kernel, key, num_live, tolerance)
+    return replaced(state, _samples=recorded, _log_nan=jnp.full_like(state.log_z, -jnp.inf))
 
 
 @bounded_jit
@@ -106,4 +112,19 @@ def step(state: State) -> tuple[State, Deaths]:
         log_birth,
         jnp.where(state.done | (log_likelihood == -jnp.inf), -jnp.inf, lower.log_evidence),
     )
-    return lax.cond(state.done, lambda s: s, lambda s: engine.step(s)[0], state), deaths
+    return lax.cond(state.done, lambda s: s, _step, state), deaths
+
+
+def _step(state: State) -> State:
+    """With no record to look back on, NaN is looked for beside the points as they die."""
+    state, dead, _ = engine.step(state)
+    weights = jax.nn.softmax(dead.log_evidence)
+    x = dead.points.position[:, resample(weights, len(weights))]
+    key = fold(fold(state._key, state.iteration), 6)
+    pressure, _ = borders.measure(state._target, key, x, state._calls.nans > 0)
+    log_nan = jnp.log(pressure.nan) + jax.nn.logsumexp(dead.log_evidence)
+    log_nan = jnp.logaddexp(state._log_nan, log_nan)
+    is_pressed = log_nan > state.log_z + math.log(borders.PRESSING)
+    has_failed = (state.status == Status.CONVERGED) & is_pressed
+    status = jnp.where(has_failed, np.int32(Status.NAN_AT_POSTERIOR), state.status)
+    return replaced(state, _log_nan=log_nan, status=status)

@@ -81,5 +81,11 @@ def to_host(tree: T) -> T:
 
 
 def float_type() -> np.dtype:
-    """The working precision, which follows the user's `jax_enable_x64`."""
+    """The working precision, which follows JAX's setting, or the scope that a run has set."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_narrow(dtype: PyTree) -> bool:
+    """Whether its numbers have under 64 bits, but for unsigned ones, which are meant to wrap."""
+    kind = getattr(dtype, "kind", "")
+    return (kind in ("f", "i") and dtype.itemsize < 8) or dtype == np.complex64

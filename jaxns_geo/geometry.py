@@ -8,10 +8,13 @@ run a float32 `matmul` at reduced precision.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
+
+from ._tree import is_concrete
 
 __all__ = [
     "angles_to_vector",
@@ -267,7 +270,7 @@ def sphere_distance(a: ArrayLike, b: ArrayLike) -> Array:
         1.57
     """
     a, b = jnp.broadcast_arrays(_real(a), _real(b))
-    return 2 * _arctan2(_norm(a - b), _norm(a + b))
+    return 2 * _arctan2(_chord(a - b), _norm(a + b))
 
 
 def rotation_distance(a: ArrayLike, b: ArrayLike) -> Array:
@@ -288,7 +291,7 @@ def rotation_distance(a: ArrayLike, b: ArrayLike) -> Array:
     """
     a, b = jnp.broadcast_arrays(_rotations(a), _rotations(b))
     # The rows' cross products sum to 2 sin θ times the axis. Using b - a keeps a small θ accurate.
-    twice_sine = _norm(jnp.sum(jnp.cross(a, b - a), axis=-2))
+    twice_sine = _chord(jnp.sum(jnp.cross(a, b - a), axis=-2))
     twice_cosine = jnp.sum(a * b, axis=(-2, -1)) - 1
     return _arctan2(twice_sine, twice_cosine)
 
@@ -378,7 +381,17 @@ def _rotations(matrix: ArrayLike) -> Array:
     matrix = _real(matrix)
     if matrix.shape[-2:] != (3, 3):
         raise ValueError(f"Expected matrices of shape (..., 3, 3), but got shape {matrix.shape}.")
-    return matrix
+    fixed = stop_gradient(matrix)
+    volume = jnp.sum(jnp.cross(fixed[..., 0, :], fixed[..., 1, :]) * fixed[..., 2, :], axis=-1)
+    rule = "Expected rotations, but a matrix has a negative determinant: it is a reflection."
+    return _unless(volume[..., None, None] < 0, matrix, rule)
+
+
+def _unless(is_wrong: Array, values: Array, rule: str) -> Array:
+    """Under a transformation nothing can be raised, so they become NaN."""
+    if is_concrete(is_wrong) and is_wrong.any():
+        raise ValueError(rule)
+    return jnp.where(is_wrong, jnp.nan, values)
 
 
 def _matrix(*rows: list[Array]) -> Array:
@@ -390,6 +403,22 @@ def _norm(vector: Array) -> Array:
     square = jnp.sum(vector * vector, axis=-1)
     vanishes = square < jnp.finfo(square.dtype).tiny
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
+@jax.custom_jvp
+def _chord(vector: Array) -> Array:
+    """The same length. Its derivatives at the origin are those just beside it, where its square has
+    the true curvature."""
+    return _norm(vector)
+
+
+@_chord.defjvp
+def _chord_beside(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (vector,) = primals
+    least = float(jnp.finfo(vector.dtype).tiny) ** 0.3  # so that its inverse cube is finite
+    is_tiny = jnp.sum(stop_gradient(vector) ** 2, axis=-1, keepdims=True) < least**2
+    vector += jnp.where(is_tiny, least, 0)
+    return jax.jvp(lambda x: jnp.sqrt(jnp.sum(x * x, axis=-1)), (vector,), tangents)
 
 
 def _unit(vector: Array) -> Array:
@@ -413,6 +442,8 @@ def _average(values: Array, weights: ArrayLike | None) -> Array:
     weights = _real(weights)
     if weights.shape != values.shape[:1]:
         raise ValueError(f"Expected weights of shape {values.shape[:1]}, but got {weights.shape}.")
+    rule = "weights must not be negative. If they are logarithms, pass np.exp(log_weights)."
+    weights = _unless(stop_gradient(weights) < 0, weights, rule)
     shares = (weights / jnp.sum(weights)).astype(values.dtype)
     return jnp.sum(jnp.expand_dims(shares, range(1, values.ndim)) * values, axis=0)
 

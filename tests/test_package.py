@@ -10,8 +10,8 @@ import jaxns_geo as jg
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = [
-    {"_version", "_limits", "_checks", "_tree", "_extras", "_status", "geometry"},
-    {"_arrays"},
+    {"_version", "_limits", "_checks", "_tree", "_extras", "_status"},
+    {"_arrays", "geometry"},
     {"_compiled", "_device", "_random", "_record", "spaces"},
     {"_plan"},
     {"_priors", "_mixture"},
@@ -25,6 +25,7 @@ LAYERS = [
     {"_targets"},
     {"_diffusive"},
     {"_fit"},
+    {"_report"},
     {"_measure_many"},
     {"_sample", "_sample_many", "_log_evidence", "_stepping"},
     {"_interop", "plot"},

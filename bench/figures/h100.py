@@ -58,7 +58,8 @@ def _measure(name):
     if not _compiled(jax.jit(lambda x: x @ x), (np.ones((512, 512), np.float32),), {})["tf32"]:
         raise RuntimeError("A plain product wasn't seen to be in TF32, so none would be.")
     model = problem.log_likelihood, problem.prior
-    return programs_of(lambda: jg.sample(*model, key=0, args=problem.args), _compiled)
+    options = {"args": problem.args, "dtype": np.float32}
+    return programs_of(lambda: jg.sample(*model, key=0, **options), _compiled)
 
 
 @kept

@@ -13,7 +13,7 @@ from jaxns_geo._descend.setup import prepare
 
 NAMES = "lighthouse", "eggbox", "flower1", "attitude", "change_point", "cauchy5", "torus6", "toy1b"
 MOST_DIMENSIONS = {"flow": 6, "friends": 6}
-KERNELS = [name for name in jg.kernels._NAMED if name != "galilean"]
+KERNELS = list(jg.kernels._NAMED)
 SEEDS, SECONDS, SETTINGS = 10, 6, {"num_live": 512, "refine": False, "search": 0}
 SPIKES = "eggbox", "flower1", "spike10", "spike10_moved", "spike20"
 

@@ -44,8 +44,13 @@ class Answer(NamedTuple):
         return bool(self.converged and abs(self.pull) < MOST_PULL)
 
 
+def _run(*model, entry=jg.sample, **options):
+    """In the precision that JAX is set to."""
+    return entry(*model, dtype=jnp.result_type(float), **options)
+
+
 def _sample(key=0, **options):
-    return jg.sample(*_MODEL, key=key, args=_LINEAR.args, **options)
+    return _run(*_MODEL, key=key, args=_LINEAR.args, **options)
 
 
 def with_options(**options):
@@ -56,7 +61,7 @@ def problem(name, **options):
     """The evidence of a problem of ours, and that of each of its modes."""
     known = problems.get(name)
     options |= {"key": problems.key_of(name, 0), "args": known.args, **known.options}
-    result = jg.sample(known.log_likelihood, known.prior, **options)
+    result = _run(known.log_likelihood, known.prior, **options)
     answers = [Answer.of(result, known.log_z, known.log_z_err)]
     if len(known.mode_log_z or ()) > 1:
         for mode, truth in zip(result.modes, known.mode_log_z, strict=True):
@@ -69,7 +74,7 @@ def devices():
 
 
 def warm_start():
-    earlier = jg.sample(*_MODEL, key=1, args=(_DESIGN, _DATA, 2 * _NOISE))
+    earlier = _run(*_MODEL, key=1, args=(_DESIGN, _DATA, 2 * _NOISE))
     return with_options(warm_start=earlier)
 
 
@@ -99,7 +104,7 @@ def _in_numpy(weights):
 
 def external():
     outside = jg.external(lambda params: _in_numpy(params["weights"]), vectorized=True)
-    return [Answer.of(jg.sample(outside, _LINEAR.prior, key=0))]
+    return [Answer.of(_run(outside, _LINEAR.prior, key=0))]
 
 
 def callback():
@@ -110,11 +115,11 @@ def callback():
             lambda x: _in_numpy(x).astype(x.dtype), scalar, weights, vmap_method="expand_dims"
         )
 
-    return [Answer.of(jg.sample(log_likelihood, _LINEAR.prior, key=0))]
+    return [Answer.of(_run(log_likelihood, _LINEAR.prior, key=0))]
 
 
 def from_unit_cube():
-    return [Answer.of(jg.sample(*jg.from_unit_cube(_in_numpy, ndtri, linear.WEIGHTS), key=0))]
+    return [Answer.of(_run(*jg.from_unit_cube(_in_numpy, ndtri, linear.WEIGHTS), key=0))]
 
 
 def from_numpyro():
@@ -125,12 +130,13 @@ def from_numpyro():
         weights = numpyro.sample("weights", Normal(0, 1).expand([linear.WEIGHTS]))
         numpyro.sample("data", Normal(design @ weights, _NOISE), obs=data)
 
-    return [Answer.of(jg.sample(*jg.from_numpyro(model, _DESIGN, _DATA), key=0))]
+    return [Answer.of(_run(*jg.from_numpyro(model, _DESIGN, _DATA), key=0))]
 
 
 def sample_many():
     sets = [linear.simulate(seed=seed) for seed in range(5)]
-    results = jg.sample_many(*_MODEL, key=0, args=tuple(map(np.stack, zip(*sets, strict=True))))
+    stacks = tuple(map(np.stack, zip(*sets, strict=True)))
+    results = _run(*_MODEL, entry=jg.sample_many, key=0, args=stacks)
     return [Answer.of(r, linear.true_log_z(*each)) for r, each in zip(results, sets, strict=True)]
 
 
@@ -166,7 +172,7 @@ def init_and_step():
 
 
 _PROBLEMS = "mcmurdo_one", "k2_24_b", "toy1a", "attitude", "change_point", "regression64"
-_KERNELS = sorted(set(jg.kernels._NAMED) - {"auto", "galilean"})  # that is "hamiltonian" again
+_KERNELS = sorted(set(jg.kernels._NAMED) - {"auto"})
 _OPTIONS = {
     "sample": {},
     "unrefined": {"refine": False},

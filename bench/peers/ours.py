@@ -13,14 +13,14 @@ def prepare(problem, external=False, float32=False, gradients=True, edits=False,
     """`settings` are arguments of `sample`. With `edits`, each run has another likelihood."""
     options = {"progress": False, **problem.options, **settings}
     options |= {} if gradients else {"kernel": jg.kernels.Auto()}
+    options |= {"dtype": np.float32} if float32 else {}
     model = (_external(problem), ()) if external else (problem.log_likelihood, problem.args)
 
     def run(seed):
         log_likelihood, args = model
         further = [1e-12] * (1 + seed % 4)  # operations. A new constant would compile nothing.
         edited = (lambda *x: sum(further, log_likelihood(*x))) if edits else log_likelihood
-        with jax.enable_x64(not float32):
-            result = jg.sample(edited, problem.prior, key=seed, args=args, **options)
+        result = jg.sample(edited, problem.prior, key=seed, args=args, **options)
         return Estimate(result.log_z, result.log_z_err, result.num_calls, result)
 
     return run

@@ -118,7 +118,7 @@ class Batches:
         outputs = _begin(self.lineup, first.kernel, first.num_live, first.tolerance, *inputs)
         jobs = []
         for index, setup, (state, probes) in zip(indices, setups, _unstack(outputs), strict=False):
-            jobs.append(job := Job(index, Tally(notes=setup.prior.notes), probes))
+            jobs.append(job := Job(index, Tally(), probes))
             try:
                 job.descent = Descent.begin(setup, job.tally, state)
                 job.ending = job.descent.ending(self.budget)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 
 from .._tree import T
+from .failure import failure_of_callback
 from .setup import Setup
 
 OUT_OF_MEMORY = (
@@ -26,6 +27,8 @@ def within_memory(
         try:
             return work(setup), notes
         except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
+            if "callback" in str(error).lower() and not setup.target.is_external:
+                raise failure_of_callback(setup, error) from error
             if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
                 raise
             batch_size = min(widest(setup), setup.plan.batch_size or widest(setup)) // 2

@@ -15,19 +15,23 @@ from .._device import ACCELERATOR, Device, find_device, warn_of_unused_gpu
 from .._limits import MAX_LIVE, fewest_live
 from .._model import model as models
 from .._model.batching import Batching
+from .._model.changed import unchanged
 from .._model.data import first_reading
 from .._model.devices import mesh_of
 from .._model.external import BoundExternal, ByProducts, External
+from .._model.identity import Problem
 from .._model.model import Model
-from .._model.program import Program, bound_caches, refresh_copies
+from .._model.normaliser import normalised
+from .._model.program import Program, bound_caches
 from .._model.repartition import repartitioned
 from .._model.slopes import has_quick_gradient, why_no_gradient
 from .._model.target import Target
 from .._plan import MOST_FUSED, Plan, Workload, points_that_fit
+from .._priors import plain
 from .._priors.joint import Joint, Layout
 from .._random import Key, Seed, raw_key
 from .._record import Record
-from .._tree import Params, Settings, is_concrete, replaced
+from .._tree import Params, PyTree, Settings, is_concrete, replaced
 from ..kernels import Kernel
 
 TOLERANCE = 0.01
@@ -65,6 +69,14 @@ class Setup(NamedTuple):
             "tolerance": self.tolerance,
             "plan": self.plan.stored(),
         } | {name: x for name in ("stands_for", "anneals") if (x := getattr(self, name))}
+
+    def problem(self, probes: np.ndarray) -> Problem:
+        return Problem.of(self.prior, self.target, self.model.args, probes)
+
+    @property
+    def plain_priors(self) -> Settings | None:
+        prior = unchanged(self.prior)
+        return plain.of(prior.priors()) if type(prior) is Layout else None
 
     @property
     def fewest_live(self) -> int:
@@ -179,13 +191,11 @@ def prepare(
     """With `may_anneal`, "auto" takes gradients where they win."""
     check_args(model.args)
     bound_caches()
-    refresh_copies()
     if not (isinstance(tolerance, int | float | np.number) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_count(batch_size=batch_size)
     key, mesh, model = raw_key(key), mesh_of(devices), model._replace(args=tuple(model.args))
-    prior: Joint = model.prior if isinstance(model.prior, Joint) else Layout(model.prior)
-    prior = repartitioned(prior, repartition)
+    prior = repartitioned(joint_of(model.prior), repartition)
     is_external = isinstance(model.log_likelihood, External)
     if is_external and mesh:
         raise ValueError("devices can't run an external likelihood. Give jg.external an executor.")
@@ -211,6 +221,10 @@ def prepare(
     setup = _with_checked_live(setup, num_live)
     kernel.check(setup.target)
     return setup
+
+
+def joint_of(prior: PyTree) -> Joint:
+    return prior if isinstance(prior, Joint) else normalised(Layout(prior))
 
 
 def _workload(target: Target, device: Device) -> Workload:

@@ -48,6 +48,7 @@ class State(Tree):
     _kernel: Kernel
     _target: Target
     _samples: Program  # only for the public `step`, which names its dead points
+    _log_nan: Array  # only for that too: ln of the evidence that presses on NaN
     _tuning: PyTree
     _key: Key
     _live: Live  # by rising likelihood

@@ -11,7 +11,7 @@ from .._model.external import external
 from .._model.identity import digest
 from .._priors.composite import Transformed
 from .._random import raw_key
-from .._result.result import Result, load
+from .._report.result import Result, load
 from .._sample import sample
 from .._tree import Settings
 
@@ -173,6 +173,9 @@ def _identity(cube: Any) -> Any:
 def _rescale(cube: np.ndarray) -> np.ndarray:
     shared = _base._sampling_convenience_dump  # bilby gives each worker a copy
     priors, names = shared.priors, shared.search_parameter_keys
+    stock = _bilby.core.prior.PriorDict.rescale, _bilby.core.prior.ConditionalPriorDict.rescale
+    if type(priors).rescale not in stock:  # those two mistake the order of a joint prior's members
+        return np.asarray(priors.rescale(names, cube), float)
     given, values = dict(zip(names, cube, strict=True)), {}
     is_conditional = isinstance(priors, _bilby.core.prior.ConditionalPriorDict)
     for name in priors.sorted_keys if is_conditional else names:

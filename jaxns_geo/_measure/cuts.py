@@ -1,86 +1,117 @@
-"""Warning of a likelihood whose jumps move with the value that is being differentiated.
+"""Where a model branches on both the point and a value that is being differentiated.
 
-A moving jump adds a boundary term to the gradient of ln Z, and a moving kink adds one to the
-second derivative. Automatic differentiation sees neither. So the program is searched for a
-comparison, or the like, that depends both on the point and on a differentiated value.
+A *cut* is a comparison of a few numbers, whose place can be followed. Any other such step, as a
+rounding, a comparison of all the data or one inside a loop, can only be looked for.
 """
 
-import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax import Array
 
 from .._model import jaxprs
 from .._model.jaxprs import Jaxpr, JaxprEqn, Var, inner_programs, is_literal
-from .._status import SamplingWarning
 from .._tree import PyTree
 
-# What a variable depends on.
-_POINT, _MOVING, _CUT = 1, 2, 4
+# What a variable depends on: these marks, and the numbers of cuts.
+Marks = frozenset[str | int]
+_POINT, _MOVING, _JUMP, _KINK = "point", "moving", "jump", "kink"
 
 
-def watched(program: Jaxpr, constants: Sequence[PyTree], order: int = 1) -> list[PyTree]:
-    """The constants of `program`, a function of the point. Differentiating them checks it."""
+class Branches(NamedTuple):
+    """Those that reach a program's first output."""
 
-    @jax.custom_jvp
-    def same(*values: PyTree) -> list[PyTree]:
-        return list(values)
-
-    def rule(values: PyTree, tangents: PyTree) -> tuple[list[PyTree], list[PyTree]]:
-        moving = [0 if isinstance(tangent, SymbolicZero) else _MOVING for tangent in tangents]
-        sharp = jaxprs.JUMPS if order == 1 else jaxprs.JUMPS | jaxprs.KINKS
-        if _follow(program, [*moving, _POINT], sharp)[0] & _CUT:
-            flaw, what = (
-                ("jumps", "gradient") if order == 1 else ("has a kink", "second derivative")
-            )
-            warnings.warn(
-                "The model branches on a quantity that depends both on the parameters and on "
-                f"what is being differentiated. If it {flaw} there, the {what} of ln Z lacks a "
-                "boundary term: make the cut a bound of the prior, or smooth it.",
-                SamplingWarning,
-                stacklevel=2,
-            )
-        return watched(program, values, order + 1), list(tangents)
-
-    same.defjvp(rule, symbolic_zeros=True)
-    return same(*constants)
+    has_cuts: bool
+    has_other_jumps: bool
+    has_kinks: bool
 
 
-def _follow(program: Jaxpr, inputs: list[int], sharp: frozenset[str]) -> list[int]:
-    """What each output depends on. `inputs` is for the last of the constants and arguments."""
-    known = dict(zip([*program.constvars, *program.invars][::-1], inputs[::-1], strict=False))
+def branches(program: Jaxpr, moving: Sequence[bool]) -> Branches:
+    """`moving` is for each constant of `program`, which is a function of the point."""
+    marks = _follow(program, _first_marks(moving), [], None)[0][0]
+    return Branches(any(isinstance(mark, int) for mark in marks), _JUMP in marks, _KINK in marks)
 
-    def read(variable: Var) -> int:
-        return 0 if is_literal(variable) else known.get(variable, 0)
+
+def gaps(program: Jaxpr, moving: Sequence[bool], constants: Sequence[PyTree], x: Array) -> Array:
+    """One side of each cut less the other, as a vector. It changes sign on a cut."""
+    found: list[PyTree] = []
+    marks = _follow(program, _first_marks(moving), found, [*constants, x])[0][0]
+    reaching = [jnp.ravel(gap).astype(x.dtype) for i, gap in enumerate(found) if i in marks]
+    return jnp.concatenate([x[:0], *reaching])
+
+
+def _first_marks(moving: Sequence[bool]) -> list[Marks]:
+    return [*(frozenset([_MOVING] * is_moving) for is_moving in moving), frozenset([_POINT])]
+
+
+def _follow(
+    program: Jaxpr, inputs: list[Marks], found: list | None, values: list | None, most: int = 0
+) -> tuple[list[Marks], list]:
+    """The marks of each output and, if the inputs' `values` are given, its value.
+
+    Cuts of up to `most` numbers, by default as many as the point has, are added to `found`.
+    """
+    variables = [*program.constvars, *program.invars][::-1]
+    marks = dict(zip(variables, inputs[::-1], strict=False))
+    known = dict(zip(variables, (values or [])[::-1], strict=False))
+    most = most or (found is not None and program.invars[-1].aval.size)
+
+    def marks_of(atom: Var) -> Marks:
+        return frozenset() if is_literal(atom) else marks.get(atom, frozenset())
+
+    def value_of(atom: Var) -> PyTree:
+        return atom.val if is_literal(atom) else known.get(atom)
 
     for equation in program.eqns:
-        name, each = equation.primitive.name, [read(v) for v in equation.invars]
-        flags = int(np.bitwise_or.reduce([0, *each]))
-        if name in jaxprs.CALLS:
-            (inner,) = inner_programs(equation)
-            known.update(zip(equation.outvars, _follow(inner, each, sharp), strict=True))
-            continue
-        if name == jaxprs.STOP_GRADIENT:
-            flags &= _POINT
-        elif flags == _POINT | _MOVING and _is_sharp(equation, sharp):
-            flags |= _CUT
-        elif name not in jaxprs.WITH_RULES | jaxprs.SOLVES:  # their authors have seen to it
-            # In loops and branches, anything may reach anything.
-            for body in inner_programs(equation):
-                for output in _follow(body, [flags] * len(body.invars), sharp):
-                    flags |= output
-        known.update(dict.fromkeys(equation.outvars, flags))
-    return [read(v) for v in program.outvars]
+        primitive, each = equation.primitive, list(map(marks_of, equation.invars))
+        given = list(map(value_of, equation.invars))
+        if primitive.name == jaxprs.JIT:
+            inner = equation.params["jaxpr"]
+            own = values and [*inner.consts, *given]
+            after, outputs = _follow(inner.jaxpr, each, found, own, most)
+        else:
+            joined = _joined(equation, frozenset().union(*each))
+            if _JUMP in joined and found is not None and _is_cut(equation, each, most):
+                joined = frozenset().union(*each, [len(found)])
+                found.append(values and jnp.subtract(*given))
+            after, outputs = [joined] * len(equation.outvars), []
+            if values:
+                with equation.ctx.manager:
+                    bound = primitive.bind(*given, **primitive.get_bind_params(equation.params))
+                outputs = bound if primitive.multiple_results else [bound]
+        marks.update(zip(equation.outvars, after, strict=True))
+        known.update(zip(equation.outvars, outputs, strict=False))
+    return list(map(marks_of, program.outvars)), list(map(value_of, program.outvars))
 
 
-def _is_sharp(equation: JaxprEqn, sharp: frozenset[str]) -> bool:
-    if not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-        return False
-    if equation.primitive.name == jaxprs.CONVERSION:
-        return bool(jnp.issubdtype(equation.params["new_dtype"], jnp.integer))
-    # A comparison with a tiny constant guards against underflow, as in `geometry`.
-    is_guard = any(is_literal(v) and np.all(0 < v.val < 1e-30) for v in equation.invars)
-    return equation.primitive.name in sharp and not is_guard
+def _joined(equation: JaxprEqn, marks: Marks) -> Marks:
+    """The marks of an operation's outputs, from all those of its inputs."""
+    name, inner = equation.primitive.name, inner_programs(equation)
+    if name == jaxprs.STOP_GRADIENT:
+        return marks - {_MOVING}
+    is_solver = name == jaxprs.WHILE and all(jaxprs.is_from(j, jaxprs.LIBRARIES) for j in inner)
+    if is_solver or name in jaxprs.WITH_RULES | jaxprs.SOLVES:  # their authors have seen to it
+        return marks
+    for body in inner:  # in loops and branches, anything may reach anything
+        marks = marks.union(*_follow(body, [marks] * len(body.invars), None, None)[0])
+    if not (marks >= {_POINT, _MOVING} and _is_real_step(equation)):
+        return marks
+    if name == jaxprs.CONVERSION:
+        return marks | {_JUMP} if equation.params["new_dtype"].kind in "iu" else marks
+    return marks.union([_JUMP] * (name in jaxprs.JUMPS), [_KINK] * (name in jaxprs.KINKS))
+
+
+def _is_real_step(equation: JaxprEqn) -> bool:
+    """A comparison with a tiny constant only guards against underflow, as in `geometry`."""
+    is_guard = any(is_literal(v) and np.all((v.val > 0) & (v.val < 1e-20)) for v in equation.invars)
+    return jax.dtypes.issubdtype(equation.invars[0].aval.dtype, np.floating) and not is_guard
+
+
+def _is_cut(equation: JaxprEqn, inputs: list[Marks], most: int) -> bool:
+    is_moving = frozenset().union(*inputs) >= {_POINT, _MOVING}
+    is_small = equation.outvars[0].aval.size <= most
+    is_comparison = equation.primitive.name in jaxprs.COMPARISONS
+    return is_comparison and is_moving and is_small and _is_real_step(equation)

@@ -5,6 +5,8 @@ With the points held fixed, Z(θ) / Z(θ₀) is the posterior mean of the ratio 
 carried along, so that the region of integration stays fixed (Reynolds's transport theorem).
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,20 +14,28 @@ from jax.scipy.special import logsumexp
 
 from .._descend.setup import Setup
 from .._model.model import called
+from .._model.normaliser import is_users
 from .._model.program import trace
 from .._priors.base import Prior
 from .._priors.joint import Layout
 from .._priors.ordered import Ordered
+from .._random import fold
 from .._tree import is_traced
-from . import cuts
+from .boundary import Samples, Surface, watched
 
 # How far from a moving bound points are carried, in posterior standard deviations. A shorter reach
 # leaves the boundary term to few points; a longer one adds noise from the likelihood's slope.
 _REACH = 4.0
+_PRIOR_DRAWS = 2**14
 
 
-def log_z_change(setup: Setup, position: Array, weights: Array, failed: Array) -> Array:
-    """Zero, with the derivatives of ln Z. If the run `failed`, they are all NaN."""
+def log_z_change(
+    setup: Setup, position: Array, weights: Array, failed: Array
+) -> tuple[Array, Array]:
+    """Zero, with the derivatives of ln Z, and whether those are refused for a jump that moves.
+
+    If they are, or the run `failed`, they are all NaN.
+    """
     prior, args = jax.tree.map(
         lambda x: jnp.asarray(x) if is_traced(x) else x, (setup.prior, setup.model.args)
     )
@@ -52,20 +62,45 @@ def log_z_change(setup: Setup, position: Array, weights: Array, failed: Array) -
         params = {name: values[name] for name in prior.names}
         return unchecked + called(setup.model.log_likelihood, params, args)[0], bounded
 
-    program = trace(log_joint, position[:, 0])[0]
-    inputs = cuts.watched(program.jaxpr, program.consts)
+    def log_users_densities(point: Array) -> tuple[Array, Array]:
+        pairs = zip(prior.stacks, prior.unpack(point), strict=True)
+        terms = [jax.vmap(type(p).log_density)(p, part).sum() for p, part in pairs if is_users(p)]
+        return jnp.sum(jnp.stack(terms)), jnp.zeros((), point.dtype)
+
+    key = fold(setup.key, 5)
+    change, is_refused = _log_mean_change(setup, log_joint, Samples(position, weights, key), failed)
+    if isinstance(prior, Layout) and any(map(is_users, prior.stacks)):  # its integral may move too
+        draws = setup.target.prior.draw(fold(key, 4), _PRIOR_DRAWS)
+        samples = Samples(draws, jnp.full_like(draws[0], 1 / _PRIOR_DRAWS), key)
+        of_prior, is_also_refused = _log_mean_change(setup, log_users_densities, samples, failed)
+        return change - of_prior, is_refused | is_also_refused
+    return change, is_refused
+
+
+def _log_mean_change(
+    setup: Setup,
+    log_density: Callable[[Array], tuple[Array, Array]],
+    samples: Samples,
+    failed: Array,
+) -> tuple[Array, Array]:
+    """The same, for the integral of any density of which these are samples."""
+    position, weights, _ = samples
+    program, batching = trace(log_density, position[:, 0])[0], setup.target._batching
+    surface = Surface(program.jaxpr, setup.target.space, batching)
+    inputs, boundary_term, flag = watched(surface, samples, program.consts)
 
     @jax.checkpoint  # so that the backward pass honours `batch_size` too
     def at(point: Array) -> Array:
         return jnp.add(*jax.core.eval_jaxpr(program.jaxpr, inputs, point))
 
-    values = setup.target._batching.map(lambda _, point: at(point), None, position)
-    changes = _change(values.astype(weights.dtype))
+    changes = _change(
+        batching.map(lambda _, point: at(point), None, position).astype(weights.dtype)
+    )
     # A NaN sent back through the model could be lost in a `where`, so it goes to the inputs too.
     real = [value for value in inputs if jnp.issubdtype(jnp.result_type(value), jnp.floating)]
     direct = sum(jnp.sum(_change(jnp.nan_to_num(value))).astype(weights.dtype) for value in real)
-    spoilt = jnp.where(failed, jnp.nan, 0.0) * direct
-    return _change(logsumexp(jnp.log(weights) + changes)) + spoilt
+    spoilt = jnp.where(failed | (flag > 0), jnp.nan, 0.0) * direct * (1 + direct)
+    return _change(logsumexp(jnp.log(weights) + changes)) + boundary_term + spoilt, flag > 0
 
 
 def _change(value: Array) -> Array:

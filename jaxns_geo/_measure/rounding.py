@@ -1,5 +1,10 @@
-"""What float32 costs: how far its rounding moves ln L where the posterior is."""
+"""What 32 bits cost: how far rounding and overflow move ln L where the posterior is.
 
+The likelihood is evaluated again with its narrow floats moved by their last bit, inputs and results
+alike (Monte Carlo arithmetic: Parker 1997). Narrow integers stop at their limit and don't wrap.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,19 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random
 from .._arrays import namespace
-from .._compiled import bounded_jit, compiled
+from .._compiled import bounded_jit
 from .._descend.setup import Setup
+from .._model import jaxprs
 from .._model.batching import Batching
-from .._model.jaxprs import has_callback
+from .._model.jaxprs import JaxprEqn
 from .._model.model import trace_likelihood
 from .._model.program import Program
-from .._random import Key, fold
-from .._tree import PyTree, float_type, is_concrete, replaced, to_host
+from .._tree import PyTree, float_type, is_concrete, is_narrow, replaced, to_host
 
-POINTS, _DITHERS = 32, 4
-CALLS = POINTS * (_DITHERS + 2)
+POINTS, _DITHERS = 32, 6
+CALLS = POINTS * (_DITHERS + 1)
+_EXACT = 2**24  # float32 holds every whole number below this
+_ODD = np.uint32(2654435761)
 
 
 class Rounding(NamedTuple):
@@ -28,70 +34,99 @@ class Rounding(NamedTuple):
 
 
 def is_needed(setup: Setup) -> bool:
-    return float_type() == np.float32 and not setup.target.is_external
+    """In float64 too, if some data came in 32 bits or the model narrows its own numbers."""
+    program = setup.target._likelihood
+    if not isinstance(program, Program):
+        return False
+    return program.code.has_narrow_floats or any(is_narrow(x.dtype) for x in _inputs(program))
 
 
 def measure(setup: Setup, x: PyTree) -> Rounding:
-    """From equally weighted posterior points, (size, POINTS).
-
-    Arrays may have been rounded before they reach us, so they are moved by their last bit. Where
-    nothing is traced, the model is also run in float64, which shows the rounding of all else.
-    """
-    inputs: PyTree = setup.target._likelihood, Batching(setup.plan.batch_size), x, setup.key
-    if not is_concrete(inputs):
-        return _summary(*_traced_dithered(*inputs))
-    plain, changes = to_host(_traced_dithered(*inputs))
-    dithered = _summary(plain, changes)
-    # A callback's types are declared, and it is called outside any scope of ours.
-    if not setup.plan.device.has_float64 or has_callback(inputs[0].code.jaxpr):
-        return dithered
-    with jax.enable_x64(True):
-        try:
-            program = trace_likelihood(setup.model.log_likelihood, setup.prior, setup.model.args)
-            exact = np.asarray(_values(program, inputs[1], np.asarray(x, np.float64)))
-        except (TypeError, ValueError):  # such as a loop whose state is fixed in float32
-            return dithered
-    return Rounding(*np.fmax(dithered, _summary(plain, (exact - plain)[None])).tolist())
+    """From equally weighted posterior points, (size, POINTS)."""
+    program: PyTree = setup.target._likelihood
+    values = _dithered(program, Batching(setup.plan.batch_size), x)
+    rounding = _summary(to_host(values) if is_concrete(values) else values)
+    return rounding._replace(shift=np.inf) if _has_wrapped_data(setup, program) else rounding
 
 
-def _summary(plain: Array, changes: Array) -> Rounding:
-    """`changes` is (trials, points). A point that fell over a cut says nothing of rounding."""
-    xp = namespace(changes)
-    counts = xp.isfinite(changes) & (plain > -1e30)[None] & (abs(changes) < 1e30)
-    changes, n = xp.where(counts, changes, 0), xp.maximum(counts.sum(axis=1), 1)
+def _inputs(program: Program) -> list[PyTree]:
+    arrays = program.constants, program.bound
+    return [x for x in jax.tree.leaves(arrays) if hasattr(x, "dtype")]
+
+
+def _has_wrapped_data(setup: Setup, program: Program) -> bool:
+    """JAX wraps NumPy's large integers as it narrows them. A trace in 64 bits shows them whole."""
+    has_integers = any(x.dtype.kind in "iu" for x in _inputs(program))
+    if float_type() == np.float64 or not has_integers:
+        return False
+    try:
+        with jax.enable_x64(True):
+            whole = trace_likelihood(setup.model.log_likelihood, setup.prior, setup.model.args)
+        assert isinstance(whole, Program)
+        arrays, limit = _inputs(whole), np.iinfo(np.int32).max
+    except TypeError:  # the model fixes its types. What has wrapped is nearly always large.
+        arrays, limit = _inputs(program) + jax.tree.leaves(setup.model.args), _EXACT
+    known = (np.asarray(x) for x in arrays if is_concrete(x) and hasattr(x, "dtype"))
+    return any(np.any(abs(x) > limit) for x in known if x.dtype.kind == "i" or x.dtype == np.uint64)
+
+
+def _summary(values: Array) -> Rounding:
+    """`values` is (trials, points), the plain one first."""
+    xp = namespace(values)
+    is_valid = xp.isfinite(values) & (values > -1e30)
+    # A point that fell over a cut says nothing. A rounding error is uniform over one last bit.
+    counts = is_valid[1:] & is_valid[:1]
+    values = xp.where(is_valid, values, 0)
+    changes = xp.where(counts, values[1:] - values[:1], 0) / 12**0.5
+    n = xp.maximum(counts.sum(axis=1), 1).astype(values.dtype)
     mean = changes.sum(axis=1) / n
     variance = (xp.where(counts, changes - mean[:, None], 0) ** 2).sum(axis=1) / n
-    return Rounding(xp.sqrt((mean**2).mean()) + variance.mean() / 2, xp.sqrt(variance.mean()))
+    shift = xp.sqrt((mean**2).mean()) + variance.mean() / 2
+    has_run = 2 * counts.sum() >= counts.size
+    return Rounding(xp.where(has_run, shift, np.inf), xp.sqrt(variance.mean()))
 
 
-def _dithered(program: Program, batching: Batching, x: Array, key: Key) -> tuple[Array, Array]:
-    """ln L, and its changes under rounding errors of the usual size, (dithers, points)."""
-    leaves, structure = jax.tree.flatten((program.constants, program.bound[-1], x))
+@functools.partial(bounded_jit, static=("batching",))
+def _dithered(program: Program, batching: Batching, x: Array) -> Array:
+    def at(common: tuple[Program, Array], point: Array) -> Array:
+        program, trial = common
+        inputs = program.constants, program.bound[-1], program.floats, point
+        constants, data, floats, point = jax.tree.map(lambda x: _moved(trial, x, [x]), inputs)
+        moved = replaced(program, constants=constants, floats=floats)
+        moved.bound = [*program.bound[:-1], data]
+        return moved(point, after=functools.partial(_perturbed, trial))
 
-    def values(trial: Array) -> Array:
-        keys = _random.split(fold(fold(key, 4), trial), len(leaves))
-        moved = [_moved(jnp.asarray(leaf), keys[i], trial > 0) for i, leaf in enumerate(leaves)]
-        constants, data, points = jax.tree.unflatten(structure, moved)
-        changed = replaced(program, constants=constants, bound=[*program.bound[:-1], data])
-        return batching.map(Program.__call__, changed, points)
-
-    found = lax.map(values, jnp.arange(_DITHERS + 1))
-    # A rounding error is uniform over one last bit.
-    return found[0], (found[1:] - found[:1]) / 12**0.5
+    trials = jnp.arange(_DITHERS + 1, dtype=np.uint32)
+    return lax.map(lambda trial: batching.map(at, (program, trial), x), trials)
 
 
-def _moved(array: Array, key: Key, moves: Array) -> Array:
-    """Each entry one last bit up or down. Whole numbers and short fractions are taken as exact."""
+def _perturbed(trial: Array, equation: JaxprEqn, inputs: list[Array], output: Array) -> Array:
+    name = equation.primitive.name
+    if output.dtype.kind == "i" and is_narrow(output.dtype) and name in jaxprs.GROWING:
+        return jnp.where(trial > 0, _saturated(equation, inputs, output), output)
+    return _moved(trial, output, inputs) if name in jaxprs.GROWING | jaxprs.INEXACT else output
+
+
+def _saturated(equation: JaxprEqn, inputs: list[Array], output: Array) -> Array:
+    settings = {k: None if k == "preferred_element_type" else x for k, x in equation.params.items()}
+    rough = equation.primitive.bind(*(jnp.asarray(x, np.float32) for x in inputs), **settings)
+    limits = np.iinfo(output.dtype)
+    return jnp.where(abs(rough) > limits.max, jnp.where(rough > 0, limits.max, limits.min), output)
+
+
+def _moved(trial: Array, array: PyTree, sources: list[PyTree]) -> Array:
+    """Each float32 one last bit up or down. Short fractions are exact, as are small whole numbers
+    that come from whole `sources`."""
+    array = jnp.asarray(array)
     if array.dtype != np.float32:
         return array
-    bits = lax.bitcast_convert_type(array, np.int32)
-    is_whole = jnp.all((array % 1 == 0) & (abs(array) < 2**24))
-    step = 2 * (_random.bits(key, array.shape) >> 31).astype(np.int32) - 1
-    is_rounded = moves & ~is_whole & (bits % 256 != 0) & jnp.isfinite(array)
-    return lax.bitcast_convert_type(jnp.where(is_rounded, bits + step, bits), np.float32)
-
-
-_traced_dithered = bounded_jit(_dithered, ("batching",))
-_values = compiled(
-    lambda program, batching, x: batching.map(Program.__call__, program, x), "batching"
-)
+    is_whole = jnp.all(abs(array) < _EXACT)
+    for each in (array, *sources):
+        is_whole &= jnp.all(jnp.real(each).astype(np.float32) % 1 == 0)
+    bits = lax.bitcast_convert_type(array, np.uint32)
+    is_short = (bits % 256 == 0) & (abs(array) < _EXACT)
+    # Equal numbers move alike, as they would round alike.
+    mixed = (bits + trial * _ODD) * _ODD
+    is_up = ((mixed ^ (mixed >> 15)) * _ODD) >> 31 == 1
+    moved = lax.bitcast_convert_type(jnp.where(is_up, bits + 1, bits - 1), np.float32)
+    return jnp.where((trial > 0) & ~is_whole & ~is_short & jnp.isfinite(array), moved, array)

@@ -12,10 +12,10 @@ from .._tree import Params
 class Changed(Joint):
     """Another density on the space of `base`. Subclasses give `draw` and `log_density`."""
 
-    static: ClassVar[tuple[str, ...]] = ("space", "has_free_parameters", "notes")
+    static: ClassVar[tuple[str, ...]] = ("space", "has_free_parameters")
 
     def __init__(self, base: Joint) -> None:
-        self.base, self.space, self.notes = base, base.space, base.notes
+        self.base, self.space = base, base.space
         self.has_free_parameters, self.fixed = base.has_free_parameters, base.fixed
 
     def log_shift(self, x: Array) -> Array:

@@ -29,8 +29,6 @@ def from_unit_cube(
 ) -> tuple[External, Mapping[str, Domain]]:
     """The `(log_likelihood, prior)` for `sample`, from a model for dynesty, UltraNest or nautilus.
 
-    The run is in float64, whatever JAX's setting, as the functions are.
-
     Args:
         log_likelihood: of the transformed vector, and then of any `args`. It may return
             `(value, blob, ...)`; the samples then hold "blob", or the entries of a dict.
@@ -119,12 +117,7 @@ class UnitCube(Layout, Mapping[str, Domain]):
             points[1 + 2 * i : 3 + 2 * i, axis] = 0.0, 1.0
         with np.errstate(all="ignore"):
             values = self.values_at(points)
-        described = {name: Domain() for name in values}
-        for i, axis in enumerate(cube.periodic if pair.names else ()):
-            low, high = values[pair.names[axis]][1 + 2 * i : 3 + 2 * i].tolist()
-            if -np.inf < low < high < np.inf:
-                described[pair.names[axis]] = Domain("circle", low, high)
-        self._described = ByIdentity(described)
+        self._described = ByIdentity(_domains(values, pair.names, cube.periodic))
 
     def values_at(self, cubes: np.ndarray) -> Params:
         pair = self._pair.value
@@ -147,6 +140,23 @@ class UnitCube(Layout, Mapping[str, Domain]):
 
     def __len__(self) -> int:
         return len(self._described.value)
+
+
+def _domains(values: Params, names: Sequence[str], periodic: Sequence[int]) -> dict[str, Domain]:
+    """From the values at the centre of the cube, and at both ends of each periodic axis."""
+    domains = {name: Domain() for name in values}
+    is_vector = not names and list(values) == ["x"] and values["x"].ndim == 2
+    if not (names or is_vector):
+        return domains
+    table = values["x"] if is_vector else np.column_stack(list(values.values()))
+    ends = np.tile([[-np.inf], [np.inf]], table.shape[1])  # an entry that is no angle has none
+    for i, axis in enumerate(periodic):
+        low, high = table[1 + 2 * i : 3 + 2 * i, axis].tolist()
+        if -np.inf < low < high < np.inf:
+            ends[:, axis] = low, high
+            own = Domain("circle", *ends.tolist()) if is_vector else Domain("circle", low, high)
+            domains["x" if is_vector else names[axis]] = own
+    return domains
 
 
 def _same(cube: Array) -> Array:

@@ -14,6 +14,7 @@ from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
 from .._record import INVALID, Record, widen
 from .._tree import PyTree, float_type
+from .._version import __version__
 from .changed import unchanged
 from .cube import UnitCube
 from .program import call
@@ -34,13 +35,20 @@ class Problem:
     probes: np.ndarray  # ln L at a few draws of the prior, which are the same for every key
     bits: int  # of the floats that the run used
     prior_probes: np.ndarray | None = None  # their coordinates and ln density; None in format 1
+    program: str | None = None  # from `program_of`
 
     @classmethod
-    def of(cls, prior: Joint, args: tuple, probes: np.ndarray) -> "Problem":
+    def of(cls, prior: Joint, target: Target, args: tuple, probes: np.ndarray) -> "Problem":
         """`probes` is from `probe`."""
         described = np.array(repr(list(prior.domains().items()))), prior.fixed
         bits, table = np.finfo(float_type()).bits, probes[1:].astype(np.float64)
-        return cls(digest(described), digest(args), widen(probes[0]), bits, table)
+        return cls(
+            digest(described), digest(args), widen(probes[0]), bits, table, program_of(target)
+        )
+
+    @property
+    def dtype(self) -> str:
+        return f"float{self.bits}"
 
     @property
     def probed(self) -> Record | None:
@@ -62,6 +70,9 @@ class Problem:
             return "another prior"
         return "other data (args)" if self.data != other.data else None
 
+    def is_surely_of(self, target: Target) -> bool:
+        return self.program is not None and self.program == program_of(target)
+
     def difference(self, other: "Problem") -> str | None:
         """The same, with the probes. It is for when neither model is at hand."""
         if stated := self.stated_difference(other):
@@ -76,7 +87,19 @@ class Problem:
             if not same_values(ours[0], theirs[0], self.bits, _moved(ours[0], shift)):
                 return "another prior"
         is_same = same_values(self.probes, other.probes, self.bits, _moved(self.probes, shift))
-        return None if is_same else "another likelihood"
+        if not is_same:
+            return "another likelihood"
+        releases = {(each.program or "").partition(" ")[0] for each in (self, other)}
+        return "another model" if len(releases) == 1 and self.program != other.program else None
+
+
+def program_of(target: Target) -> str | None:
+    """The releases that traced the model, and a digest of the trace, if all of that can be read."""
+    programs: PyTree = target._likelihood, target.prior._log_density
+    if target.is_external or not all(each.code.text for each in programs):
+        return None
+    texts = [np.frombuffer(each.code.text.encode(), np.uint8) for each in programs]
+    return f"{jax.__version__}+{__version__} {digest([texts, jax.tree.leaves(programs)])}"
 
 
 def _moved(values: np.ndarray, shift: PyTree) -> np.ndarray:
@@ -157,7 +180,8 @@ def digest(tree: PyTree) -> str:
     """A fingerprint of the names and numbers in a pytree, the same in every process."""
     summary = hashlib.sha256()
     for path, leaf in jax.tree.flatten_with_path(tree)[0]:
-        array = np.asarray(leaf)
+        is_key = isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
         summary.update(f"{jax.tree_util.keystr(path)}{array.shape}".encode())
         if array.dtype.kind != "O":
             summary.update(array.tobytes())

@@ -24,20 +24,27 @@ FACTORISATIONS = frozenset({"cholesky", "lu", "eigh", "svd", "qr"})
 CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback", "debug_print"})
 WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 SOLVES = frozenset({"custom_linear_solve"})
-CALLS = frozenset({JIT, "remat2"})
 STOP_GRADIENT, CONVERSION = "stop_gradient", "convert_element_type"
-JUMPS = frozenset({"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"})
-JUMPS |= {"argmax", "argmin"}
+COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
+JUMPS = COMPARISONS | {"sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 KINKS = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"})
+# Arithmetic that can overflow an integer, and the rest of that which rounds a float.
+GROWING = frozenset({"add", "sub", "mul", "square", "integer_pow", "reduce_sum", "cumsum", PRODUCT})
+INEXACT = frozenset({"div", "sqrt", "exp", "log", "lgamma", "sin", "cos", POWER, CONVERSION})
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+LIBRARIES = os.path.dirname(os.path.dirname(JAX_FOLDER)) + os.sep
 OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _GUESSED_TURNS, _CALLBACK_COST = 100, 10**6  # of a loop that decides its own length; operations
 
 
-def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
+def settings_with_programs(equation: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
     values = [v for p in equation.params.values() for v in (p if isinstance(p, tuple) else (p,))]
-    return [inner for v in values if hasattr(inner := getattr(v, "jaxpr", v), "eqns")]
+    return [v for v in values if hasattr(getattr(v, "jaxpr", v), "eqns")]
+
+
+def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
+    return [getattr(each, "jaxpr", each) for each in settings_with_programs(equation)]
 
 
 def is_literal(atom: Var) -> bool:

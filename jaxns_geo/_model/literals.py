@@ -5,8 +5,8 @@ operations. Here a trace is keyed without them, and run with others in their pla
 """
 
 import itertools
-import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from .._tree import PyTree
 from . import jaxprs
 from .jaxprs import ClosedJaxpr, Jaxpr, JaxprEqn, Var, inner_programs, is_literal
 
-_LIBRARIES = os.path.dirname(os.path.dirname(jaxprs.JAX_FOLDER)) + os.sep
+After = Callable[[JaxprEqn, list[PyTree], PyTree], PyTree]
 
 
 def floats_in(program: Jaxpr) -> Iterator[np.ndarray]:
@@ -58,8 +58,14 @@ def fingerprint(program: Jaxpr, is_opened: bool = True) -> Hashable:
     return inputs, body, tuple(name(v, _is_float(v)) for v in program.outvars)
 
 
-def evaluate(program: Jaxpr, floats: Sequence[PyTree], inputs: Sequence[PyTree]) -> list[PyTree]:
-    """Its outputs, with these floats for its own. `inputs` begins with its constants."""
+def evaluate(
+    program: Jaxpr, floats: Sequence[PyTree], inputs: Sequence[PyTree], after: After | None = None
+) -> list[PyTree]:
+    """Its outputs, with these floats for its own. `inputs` begins with its constants.
+
+    `after(equation, inputs, output)` stands in for each output, in libraries' functions too. A
+    loop that decides its own length is left alone, as it might never end.
+    """
     known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
     unused = iter(floats)
 
@@ -68,18 +74,22 @@ def evaluate(program: Jaxpr, floats: Sequence[PyTree], inputs: Sequence[PyTree])
             return known[atom]
         return next(unused) if is_replaced else atom.val
 
-    def function(inner: ClosedJaxpr) -> Callable[..., list[PyTree]]:
-        own = list(itertools.islice(unused, len(list(floats_in(inner.jaxpr)))))
-        return lambda *values: evaluate(inner.jaxpr, own, [*inner.consts, *values])
+    def function(equation: JaxprEqn, inner: ClosedJaxpr) -> Callable[..., list[PyTree]]:
+        own: list[PyTree] = list(floats_in(inner.jaxpr))
+        own = list(itertools.islice(unused, len(own))) if _is_opened(equation) else own
+        within = None if equation.primitive.name == jaxprs.WHILE else after
+        return lambda *values: evaluate(inner.jaxpr, own, [*inner.consts, *values], within)
 
     for equation in program.eqns:
         values = [read(v, _is_replaced(v, equation, i)) for i, v in enumerate(equation.invars)]
         primitive = equation.primitive
         with equation.ctx.manager:
-            if _is_opened(equation):
-                outputs = _OPENERS[primitive.name](equation, function, values)
+            if _is_opened(equation) or (after and _can_open(equation)):
+                outputs = _OPENERS[primitive.name](equation, partial(function, equation), values)
             else:
                 outputs = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+        if after and not primitive.multiple_results:
+            outputs = after(equation, values, outputs)
         outputs = outputs if primitive.multiple_results else [outputs]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(v, _is_float(v)) for v in program.outvars]
@@ -95,11 +105,15 @@ def _is_replaced(atom: Var, equation: JaxprEqn, place: int) -> bool:
     return _is_float(atom) and not (is_exponent and np.real(2 * atom.val) % 1 == 0)
 
 
+def _can_open(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _OPENERS and not equation.params.get("branches_platforms")
+
+
 def _is_opened(equation: JaxprEqn) -> bool:
     """Users' loops, branches and helpers are. A library's helper gets its floats as arguments."""
-    if equation.primitive.name not in _OPENERS or equation.params.get("branches_platforms"):
+    if not _can_open(equation):
         return False
-    folders = [jaxprs.OUR_FOLDER] + [_LIBRARIES] * (equation.primitive.name == jaxprs.JIT)
+    folders = [jaxprs.OUR_FOLDER] + [jaxprs.LIBRARIES] * (equation.primitive.name == jaxprs.JIT)
     return not all(jaxprs.is_from(inner, *folders) for inner in inner_programs(equation))
 
 

@@ -7,7 +7,6 @@ data of the same shape compile nothing, and any other change is noticed.
 
 import functools
 import gc
-import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
@@ -18,8 +17,8 @@ import numpy as np
 from .._arrays import vectorised
 from .._compiled import compiled, full_precision, release_programs
 from .._plan import Workload
-from .._tree import PyTree, Tree, float_type, is_concrete, is_traced, to_host
-from . import jaxprs, literals
+from .._tree import PyTree, Tree, is_concrete, is_narrow, is_traced, to_host
+from . import copies, jaxprs, literals
 from .jaxprs import ClosedJaxpr, Jaxpr
 
 # JAX keeps the traces of its own functions for ever: about 0.3 MB for each new trace of ours.
@@ -51,7 +50,16 @@ _tracer = functools.cache(_Tracer)  # made on first use, since it registers itse
 
 def trace(fn: Callable[..., PyTree], *inputs: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """What `fn` computes now, and the shapes of its outputs."""
-    program, shapes = _tracer()(fn, *inputs)
+    try:
+        program, shapes = _tracer()(fn, *inputs)
+    except TypeError as error:
+        if not copies.is_mix_up(error):
+            raise
+        clear_caches()
+        program, shapes = _tracer()(fn, *inputs)
+    if copies.forget(program):
+        program, shapes = _tracer()(fn, *inputs)
+        copies.forget(program)
     held = {i: x[...] for i, x in enumerate(program.consts) if isinstance(x, jax.Ref)}
     if not held:
         return program, shapes
@@ -68,37 +76,14 @@ def bound_caches() -> None:
     """Called between runs, so that memory levels off however many models there are."""
     release_programs()
     if _tracer().new_traces > _MOST_NEW_TRACES:
-        _clear_caches()
+        clear_caches()
 
 
-def _clear_caches() -> None:
+def clear_caches() -> None:
     _tracer().new_traces = 0
     _first_seen.cache_clear()
     jax.clear_caches()
     gc.collect()
-
-
-def refresh_copies() -> None:
-    """JAX reuses its float32 copy of a NumPy array for as long as any trace holds that copy.
-
-    It does so even after the array is filled in place, or float64 is turned on. The arrays that it
-    has copied are those to which it holds weak references.
-    """
-    is_single = float_type() == np.float32
-    objects = gc.get_objects() if is_single or _tracer().has_rounded else ()
-    _tracer().has_rounded = is_single  # one pass in float64 clears all such copies
-    referents = (each() for each in objects if type(each) is weakref.ref)
-    has_other_precision = False
-    for array in [x for x in referents if type(x) is np.ndarray and x.ndim and is_traced(x)]:
-        for copy in map(np.asarray, jax.make_jaxpr(lambda x=array: jax.numpy.asarray(x))().consts):
-            if copy.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
-                has_other_precision = True
-            elif copy.dtype != array.dtype:
-                copy.setflags(write=True)
-                copy[...] = array
-    if has_other_precision:
-        del objects
-        _clear_caches()
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +94,18 @@ class _Code:
     @functools.cached_property
     def workload(self) -> Workload:
         return jaxprs.workload(self.jaxpr)
+
+    @functools.cached_property
+    def has_narrow_floats(self) -> bool:
+        results = (v.aval for each in jaxprs.equations(self.jaxpr) for v in each.outvars)
+        types: PyTree = {getattr(each, "dtype", None) for each in results}
+        return any(is_narrow(each) and each.kind != "i" for each in types)
+
+    @functools.cached_property
+    def text(self) -> str | None:
+        """The same in every process. There is none if it calls a function that we can't read."""
+        text = repr(literals.fingerprint(self.jaxpr))
+        return None if self.workload.is_serial or " at 0x" in text else text
 
     @functools.cached_property
     def has_batching_rules(self) -> bool:
@@ -169,9 +166,10 @@ class Program(Tree):
         code = _Code(program.jaxpr, jax.tree.structure(shapes))
         self.code = _first_seen(_Keyed((literals.fingerprint(program.jaxpr), code.outputs), code))
 
-    def __call__(self, *inputs: PyTree) -> PyTree:
+    def __call__(self, *inputs: PyTree, after: literals.After | None = None) -> PyTree:
         arrays = [*self.constants, *jax.tree.leaves((self.bound, inputs))]
-        return self.code.outputs.unflatten(literals.evaluate(self.code.jaxpr, self.floats, arrays))
+        outputs = literals.evaluate(self.code.jaxpr, self.floats, arrays, after)
+        return self.code.outputs.unflatten(outputs)
 
     @property
     def shapes(self) -> PyTree:

@@ -13,6 +13,7 @@ from .. import _random
 from .._arrays import namespace
 from .._limits import check_dim
 from .._random import Key
+from .._status import FLOAT64
 from .._tree import Params, PyTree, Tree, float_type, is_concrete, is_traced
 from ..spaces import Product, Space
 from ..spaces._product import rank
@@ -33,8 +34,9 @@ class Joint(Tree):
 
     space: Product
     has_free_parameters = True
-    notes: tuple[str, ...] = ()  # doubts about how it was written
     fixed: Params = {}  # the parameters that are held at one value
+    log_integral: PyTree = 0.0  # of users' densities as they were written, where that isn't 1
+    log_integral_err: PyTree = 0.0
 
     def draw(self, key: Key) -> Array:
         raise NotImplementedError
@@ -90,13 +92,11 @@ class Layout(Joint):
         "names",
         "groups",
         "slots",
-        "notes",
         "has_free_parameters",
     )
 
     def __init__(self, prior: Mapping[str, PyTree]) -> None:
         _check_dict(prior)
-        self.notes = tuple(_like_bounds(k, v) for k, v in prior.items() if _is_like_bounds(v))
         prior = {name: as_prior(value, name) for name, value in prior.items()}
         free: dict = {k: v for k, v in prior.items() if isinstance(v, Prior)}
         self.names = tuple(prior)
@@ -181,7 +181,7 @@ class Layout(Joint):
 
     def log_density(self, x: Array) -> Array:
         terms = self.apply(lambda p, part: p.log_density(part), self.unpack(x))
-        return jnp.asarray(sum(jnp.sum(term) for term in terms))
+        return sum(jnp.sum(term) for term in terms) - jnp.asarray(self.log_integral, x.dtype)
 
     def log_jacobian(self, x: Array) -> Array | float:
         return sum(map(jnp.sum, self.apply(lambda p, part: p.log_jacobian(part), self.unpack(x))))
@@ -233,14 +233,12 @@ def _is_like_bounds(value: object) -> bool:
     )
 
 
-def _like_bounds(name: str, pair: tuple) -> str:
-    return (
-        f"prior[{name!r}] is {pair}, which holds it fixed at that vector. For bounds, write "
-        f"jg.Uniform({pair[0]}, {pair[1]}). If it is meant, np.array({list(pair)}) silences this."
-    )
-
-
 def _fixed(name: str, value: PyTree) -> PyTree:
+    if _is_like_bounds(value):
+        raise ValueError(
+            f"prior[{name!r}] is {value}, which looks like bounds. For those, write "
+            f"jg.Uniform({value[0]}, {value[1]}). To hold it fixed, write np.array({list(value)})."
+        )
     if isinstance(value, int | float | jax.Array):
         return value
     array = np.asarray(value)
@@ -262,7 +260,7 @@ def _check_resolution(name: str, prior: Prior) -> None:
         return
     cure = "Shift or rescale it, so that its values are near 1"
     if precision.bits < 64:
-        cure += ', or turn float64 on first: jax.config.update("jax_enable_x64", True)'
+        cure += f", or {FLOAT64}"
     raise ValueError(
         f"float{precision.bits} can't resolve the prior of {name!r}, whose values are near "
         f"{np.max(size):.3g} and whose width is {np.min(width):.3g}. {cure}."

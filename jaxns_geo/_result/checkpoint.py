@@ -26,6 +26,8 @@ class Checkpoint:
     def __init__(self, path: storage.PathLike | None) -> None:
         self.path = None if path is None else Path(path)
         self._due, self._signal = 0.0, 0
+        self._has_begun = False
+        self.notes: tuple[str, ...] = ()  # a warning, if the latest save failed
         if self.path and self.path.is_dir():
             self.path /= storage.FILE_NAME
         if self.path and not self.path.parent.is_dir():
@@ -43,19 +45,30 @@ class Checkpoint:
         """A stored run that took no gradients goes on without them."""
         return not self.stored or self.stored[0].anneals
 
-    def save(self, write: Callable[[Path], None], *, now: bool = False) -> None:
-        """Call `write(path)` if a save is due. Then act on any signal that was held back."""
+    def save(self, write: Callable[[Path], None] | None, *, now: bool = False) -> None:
+        """Call any `write(path)` if a save is due. Then act on any signal that was held back."""
         if self.path is None:
             return
         began, number = time.monotonic(), agreed(self._signal)
         if now or number or agreed(began >= self._due):
-            if jax.process_index() == 0:
-                write(self.path)
+            if write and jax.process_index() == 0:
+                self._try(write, self.path)
+            self._has_begun = True
             ended = time.monotonic()
             self._due = ended + max(_SAVE_SECONDS, (ended - began) / _SAVING_SHARE)
         if number:
             self._release()
             signal.raise_signal(number)
+
+    def _try(self, write: Callable[[Path], None], path: Path) -> None:
+        """A failure at the start costs nothing, and is raised. A later one mustn't cost the run."""
+        try:
+            write(path)
+            self.notes = ()
+        except (OSError, storage.TooLarge) as error:
+            if not self._has_begun:
+                raise
+            self.notes = (f"The checkpoint is behind this result, which is whole: {error}",)
 
     @contextlib.contextmanager
     def holding_signals(self) -> Iterator[None]:

@@ -39,10 +39,12 @@ def arrays(result: Figures) -> Iterator[Column]:
     for top, tree in result.samples.items():
         for name, values, domain in tables.leaves({top: tree}, domains):
             if domain.kind == "circle":
-                period = np.subtract(domain.high, domain.low)
+                is_angle, period = moments.periods(domain)
                 low = moments.mean(values, weights, domain) - period / 2
-                values = values - period * np.floor((values - low) / period)
-                domain = Domain("circle", low, low + period)
+                values = values - is_angle * period * np.floor((values - low) / period)
+                domain = Domain(
+                    "circle", *np.where(is_angle, [low, low + period], [domain.low, domain.high])
+                )
             if domain.kind != "fixed":
                 yield Column(name, values, domain, top not in domains)
 

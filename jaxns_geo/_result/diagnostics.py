@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._measure import checks, errors, insertion
+from .._measure import borders, checks, errors, insertion
 from .._plan import easy_steps
 from .._status import Status
 from .._tree import Settings
@@ -59,6 +59,7 @@ def measure(run: Run) -> Settings:
     )
     figures["rounding_shift"], figures["rounding_spread"] = run.rounding
     figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
+    figures["nan_pressure"], figures["ruled_out_pressure"] = run.pressure or (0.0, 0.0)
     figures["refinement"] = run.refinement.figures if run.refinement else None
     if run.anneals:
         figures["corrected"] = run.is_corrected
@@ -85,11 +86,14 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
         ):
             found.append(Doubt(f"{_details(fault, run, figures)} {fault.message}", is_grave=False))
     found += [*_funnel(run, figures), *_rugged(run, figures), *_invalid_points(run)]
+    found += map(Doubt, run.faults)
     return found + [Doubt(note, is_grave=False) for note in run.notes]
 
 
 def needs_more_points(run: Run) -> bool:
     """Whether a descent with more live points and longer chains might mend a doubtful run."""
+    if _presses_on_nan(run):
+        return False
     if run.anneals:
         # No other kernel does better in a funnel's neck, and it might not say so.
         is_funnel = run.refinement and run.refinement.figures["unseen"]
@@ -137,6 +141,8 @@ def _details(fault: Status, run: Run, figures: Settings) -> str:
             f"about {figures['log_likelihood_step']:.2g}."
         )
     if fault == Status.ROUNDING:
+        if run.rounding[0] == np.inf:
+            return "Some integers of the data have wrapped, or the last bit decides what is valid."
         return "Rounding moves ln Z by about {:.2g}, and ln L by ± {:.2g}.".format(*run.rounding)
     assert run.refinement
     before, after = run.rest(is_refined=False)[0], run.refinement.log_z
@@ -189,17 +195,21 @@ def _has_long_chains(run: Run) -> bool:
     return bool(mean > _LONG_CHAINS * easy_steps(run.space.dim))
 
 
+def _presses_on_nan(run: Run) -> bool:
+    return bool(run.pressure and run.pressure[0] > borders.PRESSING)
+
+
 def _invalid_points(run: Run) -> Iterator[Doubt]:
+    is_grave = _presses_on_nan(run)
     if re.search(r"\bnan\b(?!')", run.nan_point):
         yield Doubt(
             f"The prior gave NaN at up to {run.num_nans:,} points, such as {run.nan_point}, which "
             "the evidence leaves out. Check its functions. A SciPy distribution does so where its "
             "far quantiles fail: use a prior that is nearer the data, or one of ours.",
-            is_grave=False,
+            is_grave,
         )
+    elif is_grave:
+        yield Doubt(f"{Status.NAN_AT_POSTERIOR.message} It fails at {run.nan_point}.")
     elif run.num_nans:
-        yield Doubt(
-            f"The log-likelihood was NaN at {run.num_nans:,} points, such as {run.nan_point}. "
-            "They count as -inf; if that is meant, return -inf there or narrow the `prior`.",
-            is_grave=False,
-        )
+        seen = f"The log-likelihood was NaN at {run.num_nans:,} points, such as {run.nan_point}."
+        yield Doubt(seen + " The posterior is clear of them." * bool(run.pressure), is_grave=False)

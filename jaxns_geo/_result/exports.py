@@ -1,7 +1,8 @@
 """Results as the objects and files of neighbouring packages."""
 
+import math
 import os
-import warnings
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -9,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._extras import require
+from .._measure import errors
 from .._record import Record, resample
-from .._status import SamplingWarning
 from .._version import __version__
 from .columns import Column, arrays, columns, latex, safe_names
 from .figures import Figures
@@ -24,25 +25,36 @@ _LOWEST = -1e29
 _MOST_ROWS = 30_000_000  # a few gigabytes, as text or as a table
 _ANESTHETIC_COLUMNS = ("logL", "logL_birth", "nlive", "insertion", "weights", "chain")
 _NOTHING = r"(?!)"
+_AGREES = 3  # standard errors
+_PROPERTIES = "sampler = nested\nburn_removed = T\n"  # by which we know our own export
+_SUFFIXES = ".paramnames", ".ranges", ".txt", "_dead-birth.txt", ".py_mcsamples", ".properties.ini"
+# Ours, GetDist's cache and numbered chains, and the files of PolyChord and MultiNest.
+_READ_WITH_A_ROOT = (
+    r"(\.(paramnames|ranges|py_mcsamples|properties\.ini)|([._]\d+|_?(dead|phys_live)-birth)?\.txt)"
+)
 
 
 def to_anesthetic(result: Figures) -> Export:
     anesthetic = require("anesthetic", "anesthetic")
-    if result._run.reweighting:
-        raise ValueError(
-            "anesthetic weighs points by their births and deaths, which a reweighted result "
-            "doesn't have. Use GetDist or ArviZ for it."
-        )
     record, found = result._run.record, columns(result)
-    _warn_of_found_modes(result)
     names = safe_names((column.name for column in found), _NOTHING, _ANESTHETIC_COLUMNS)
+    labels = {name: f"${latex(c.name)}$" for name, c in zip(names, found, strict=True)}
+    if not _is_told_by_the_dead(result):
+        weights = np.exp(result.log_weights)
+        return anesthetic.Samples(
+            data=np.column_stack([column.values for column in found])[weights > 0],
+            columns=names,
+            weights=weights[weights > 0],
+            logL=result.log_likelihood[weights > 0],
+            labels=labels,
+        )
     table = np.repeat(_dead_birth(result._run, found), _repeats(record), axis=0)
     return anesthetic.NestedSamples(
         data=table[:, :-2],
         columns=names,
         logL=table[:, -2],
         logL_birth=table[:, -1],
-        labels={name: f"${latex(c.name)}$" for name, c in zip(names, found, strict=True)},
+        labels=labels,
     )
 
 
@@ -97,21 +109,38 @@ def write_chains(result: Figures, root: PathLike) -> None:
         raise ValueError(f"root must end in the start of a file name, such as {root + 'run'!r}.")
     record, found = result._run.record, columns(result)
     named = list(zip(_chain_names(found), found, strict=True))
-    Path(root).parent.mkdir(parents=True, exist_ok=True)
+    has_dead = _is_told_by_the_dead(result)
+    repeats = _repeats(record) if has_dead else ()
+    _clear(root)
 
     def write(suffix: str, lines: Iterable[str]) -> None:
         with open(root + suffix, "w", encoding="utf-8", newline="\n") as file:
             file.writelines(lines)
 
+    write(".properties.ini", [_PROPERTIES])
     write(".paramnames", (f"{name}{'*' * c.is_derived}\t{latex(c.name)}\n" for name, c in named))
     write(".ranges", (f"{name} {' '.join(_range(c))}\n" for name, c in named))
-    write(".properties.ini", ["sampler = nested\n", "burn_removed = T\n"])
     write(".txt", map(_line, _weighted(result._run, found)))
-    if result._run.reweighting:
-        return
-    _warn_of_found_modes(result)
-    rows = zip(_dead_birth(result._run, found), _repeats(record), strict=True)
-    write("_dead-birth.txt", (_line(row) * int(count) for row, count in rows))
+    if has_dead:
+        rows = zip(_dead_birth(result._run, found), repeats, strict=True)
+        write("_dead-birth.txt", (_line(row) * int(count) for row, count in rows))
+
+
+def _clear(root: str) -> None:
+    """Remove an earlier export of ours. Refuse other files that readers would take with it."""
+    folder, properties = Path(root).parent, Path(root + ".properties.ini")
+    folder.mkdir(parents=True, exist_ok=True)
+    is_ours = properties.is_file() and properties.read_bytes() == _PROPERTIES.encode()
+    ours = [Path(root + suffix) for suffix in _SUFFIXES] * is_ours
+    pattern = re.compile(re.escape(Path(root).name) + _READ_WITH_A_ROOT)
+    for path in folder.iterdir():
+        if pattern.fullmatch(path.name) and path.name not in (each.name for each in ours):
+            raise FileExistsError(
+                f"{path} isn't ours, and would be replaced or be read with our files. Choose "
+                "another root, or move it."
+            )
+    for path in ours:
+        path.unlink(missing_ok=True)
 
 
 def _line(row: np.ndarray) -> str:
@@ -149,14 +178,13 @@ def _dead_birth(run: Run, found: list[Column]) -> np.ndarray:
     return np.column_stack([*(c.values[run.posterior.is_dead] for c in found), contours])
 
 
-def _warn_of_found_modes(result: Figures) -> None:
-    if missed := result.diagnostics["search"]["found"]:
-        warnings.warn(
-            f"anesthetic weighs points by their births and deaths, so it lacks the {missed} "
-            "mode(s) that only the search found. Use GetDist or ArviZ for this run.",
-            SamplingWarning,
-            stacklevel=4,
-        )
+def _is_told_by_the_dead(result: Figures) -> bool:
+    """Whether births and deaths alone, by which anesthetic weighs points, give what we found."""
+    run = result._run
+    if run.reweighting or run.anneals or result.diagnostics["search"]["found"]:
+        return False
+    error = math.hypot(errors.log_z_error(run.record), result.log_z_err)
+    return abs(run.record.log_z - result.log_z) <= _AGREES * error
 
 
 def _repeats(record: Record) -> np.ndarray:

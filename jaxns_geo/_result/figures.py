@@ -15,7 +15,6 @@ class Figures:
     """The attributes of a `Result`."""
 
     def __init__(self, run: Run) -> None:
-        """Results come from `sample`, `load` and `merge`."""
         self._run, posterior = run, run.posterior
         self.diagnostics: Settings = diagnostics.measure(run)
         doubts = diagnostics.doubts(run, self.diagnostics)

@@ -26,11 +26,16 @@ def table(content: tables.Table) -> str:
     return f'<table class="{_NO_MATH}"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
 
+def warnings(messages: Iterable[str]) -> str:
+    opening = f'<p class="{_NO_MATH}"><strong>Warning:</strong>'
+    return "".join(f"{opening} {_text(message)}</p>" for message in messages)
+
+
 def result(shown: Figures) -> str:
     evidence, *rest = map(_text, tables.headline(shown))
     parts = [f"<p><strong>{evidence}</strong><br>{'<br>'.join(rest)}</p>"]
     parts.append(table(tables.parameters(shown)))
     if len(shown.modes) > 1:
         parts.append(table(tables.modes(shown)))
-    parts += [f"<p><strong>Warning:</strong> {_text(message)}</p>" for message in shown.warnings]
+    parts.append(warnings(shown.warnings))
     return f'<div class="{_NO_MATH}">{"".join(parts)}</div>'

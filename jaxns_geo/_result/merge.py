@@ -10,11 +10,12 @@ from .._measure.bridge import DISAGREEMENT
 from .._measure.found import Found, Search
 from .._measure.refinement import Refinement
 from .._record import Record
-from .._status import Status
+from . import diagnostics
 from .run import Run
 
 
 def merge_runs(runs: Sequence[Run]) -> Run:
+    """No run's doubt is pooled away."""
     _check(runs)
     first = runs[0]
     offsets = np.cumsum([0] + [run.record.thread.max() + 1 for run in runs])
@@ -36,14 +37,16 @@ def merge_runs(runs: Sequence[Run]) -> Run:
     for name in ("log_jacobian", "log_shift"):
         columns = [getattr(run, name) for run in runs]
         terms[name] = None if any(x is None for x in columns) else np.concatenate(columns)[rows]
-    doubts = _scatter(runs)
-    return dataclasses.replace(
+    worst = max(runs, key=lambda run: (run.pressure or (0,), run.nan_point))
+    pressures = [run.pressure for run in runs if run.pressure]
+    merged = dataclasses.replace(
         first,
         record=Record.join(records),
         settings=first.settings | {"num_live": sum(run.settings["num_live"] for run in runs)},
         history={k: np.concatenate([run.history[k] for run in runs]) for k in first.history},
-        ending=max([run.ending for run in runs] + [Status.MORE_MODES] * bool(found and doubts)),
-        nan_point=max(run.nan_point for run in runs),
+        ending=max(run.ending for run in runs),
+        nan_point=worst.nan_point,
+        pressure=tuple(np.max(pressures, axis=0).tolist()) if pressures else None,
         samples=samples,
         **terms,
         rounding=max(run.rounding for run in runs),
@@ -51,11 +54,21 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         search=_pool_searches([run.search for run in runs if run.search]),
         found=found,
         branches=tuple(branch for run in runs for branch in run.branches),
-        notes=tuple(dict.fromkeys([*(note for run in runs for note in run.notes), *doubts])),
+        notes=tuple(dict.fromkeys(note for run in runs for note in run.notes)),
+        faults=tuple(_scatter(runs)),
         num_calls=sum(run.num_calls for run in runs),
         num_gradients=sum(run.num_gradients for run in runs),
         num_nans=sum(run.num_nans for run in runs),
     )
+    shown, faults = _faults(merged), list(merged.faults)
+    for index, run in enumerate(runs):
+        faults += [f"Of result {index}: {each}" for each in _faults(run) if each not in shown]
+    return dataclasses.replace(merged, faults=tuple(faults))
+
+
+def _faults(run: Run) -> list[str]:
+    doubts = diagnostics.doubts(run, diagnostics.measure(run))
+    return [doubt.message for doubt in doubts if doubt.is_grave]
 
 
 def _check(runs: Sequence[Run]) -> None:
@@ -91,7 +104,8 @@ def _scatter(runs: Sequence[Run]) -> list[str]:
         return []
     return [
         f"The merged runs disagree beyond their errors, from ln Z = {log_z[low]:.2f} to "
-        f"{log_z[high]:.2f}, so some may have missed a mode. Raise `num_live`."
+        f"{log_z[high]:.2f}, so some have missed a mode or are of another model. If they are of "
+        "one model, raise `num_live`."
     ]
 
 

@@ -41,6 +41,7 @@ def _from_format_2(kind: str, content: Settings) -> Settings:
 def _with_plan(run: Settings) -> Settings:
     """With the sizes that its settings show. A resumed run takes the others from its own plan."""
     settings = run["settings"]
+    settings |= {"kernel": "hamiltonian"} if settings["kernel"] == "galilean" else {}  # one kernel
     plan: Settings = {"kind": CPU}
     if "stands_for" in settings:
         plan |= {"full_live": settings["stands_for"], "light_live": settings["num_live"]}

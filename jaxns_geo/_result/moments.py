@@ -11,12 +11,13 @@ def mean(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
     """The point of the domain nearest, along chords, to the samples on average."""
     if domain.kind == "fixed":
         return values[0]
+    average = _average(values, weights)
     if domain.kind == "circle":
-        low, period = np.asarray(domain.low), np.subtract(domain.high, domain.low)
+        is_angle, period = periods(domain)
+        low = np.where(is_angle, domain.low, 0)
         phase = np.angle(_average(np.exp(1j * math.tau * (values - low) / period), weights))
         turns = phase / math.tau % 1
-        return low + period * np.where(turns < 1, turns, 0)
-    average = _average(values, weights)
+        return np.where(is_angle, low + period * np.where(turns < 1, turns, 0), average)[()]
     if domain.kind == "sphere":
         return average / np.linalg.norm(average, axis=-1, keepdims=True)
     if domain.kind == "rotation":
@@ -29,8 +30,10 @@ def mean(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
 def offsets(values: np.ndarray, centre: np.ndarray, domain: Domain) -> np.ndarray:
     """Each sample less the centre, the short way round. On spheres and rotations, an angle."""
     if domain.kind == "circle":
-        period = np.subtract(domain.high, domain.low)
-        return (values - centre + period / 2) % period - period / 2
+        is_angle, period = periods(domain)
+        return np.where(
+            is_angle, (values - centre + period / 2) % period - period / 2, values - centre
+        )
     if domain.kind == "sphere":
         return 2 * np.arcsin(np.minimum(np.linalg.norm(values - centre, axis=-1) / 2, 1))
     if domain.kind == "rotation":
@@ -49,9 +52,10 @@ def pulls(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray
     """Values whose weighted average moves as `mean` does, to first order."""
     centre = mean(values, weights, domain)
     if domain.kind == "circle":
-        radius = np.subtract(domain.high, domain.low) / math.tau
-        angle = offsets(values, centre, domain) / radius
-        return radius * np.sin(angle) / _average(np.cos(angle), weights)
+        is_angle, period = periods(domain)
+        away, radius = offsets(values, centre, domain), period / math.tau
+        along = radius * np.sin(away / radius) / _average(np.cos(away / radius), weights)
+        return np.where(is_angle, along, away)
     if domain.kind == "sphere":
         along = np.sum(values * centre, axis=-1, keepdims=True)
         return (values - along * centre) / _average(along, weights)
@@ -60,6 +64,12 @@ def pulls(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray
         length = np.trace(_average(turn, weights), axis1=-2, axis2=-1)[..., None, None] / 3
         return centre @ (turn - turn.mT) / (2 * length)
     return np.where(_column(weights, values) > 0, values - centre, 0)
+
+
+def periods(domain: Domain) -> tuple[np.ndarray, np.ndarray]:
+    """Which entries of a circle's domain are angles, and their periods. The rest have no ends."""
+    period = np.subtract(domain.high, domain.low)
+    return np.isfinite(period), np.where(np.isfinite(period), period, 1)
 
 
 def _column(weights: np.ndarray, values: np.ndarray) -> np.ndarray:

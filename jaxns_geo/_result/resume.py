@@ -12,7 +12,6 @@ from .._descend.loop import Budget, Descent, Tally
 from .._descend.setup import Setup
 from .._descend.step import HISTORY, assess
 from .._model import identity
-from .._model.identity import Problem
 from .._model.target import Points
 from .._model.warm import WarmStarted
 from .._modes.neighbours import spaced
@@ -42,7 +41,7 @@ class Resumable:
     """A descent from the prior, or from where the checkpoint left it.
 
     Attributes:
-        finished: the stored run, if it has already done what is `asked`.
+        finished: the stored run, if it is surely of this model and has done what is `asked`.
     """
 
     def __init__(
@@ -50,11 +49,12 @@ class Resumable:
     ) -> None:
         self.file, self.asked = file, asked
         self.finished: Run | None = None
+        self._is_checking = False  # a finished run, which the file keeps until that is done
         self.diffusion: Settings | None = None  # the walkers' state, with `method="diffusive"`
         stored = file.stored if resumes else None
         probes, calls = identity.probe(setup.target, np)
         tally.add(setup, calls)
-        self.problem = Problem.of(setup.prior, setup.model.args, probes)
+        self.problem = setup.problem(probes)
         self.descent = Descent.begin(setup, tally)
         if setup.target.is_external:
             best = self.descent.record().take(slice(-_BEST, None))
@@ -80,21 +80,22 @@ class Resumable:
             show(descent)
 
         with self.file.holding_signals():
-            self.file.save(self._write_unfinished, now=True)
+            self.save(now=True)
             ending = self.descent.run(budget, after_iteration)
-            self.file.save(self._write_unfinished, now=True)
+            self.save(now=True)
         return Run.of(self.descent, self.problem, ending)
 
-    def save(self) -> None:
-        self.file.save(self._write_unfinished)
+    def save(self, now: bool = False) -> None:
+        self.file.save(None if self._is_checking else self._write_unfinished, now=now)
 
     def finish(self, run: Run, tally: Tally) -> Run:
-        run = run.finished(self.setup, tally)
+        run = dataclasses.replace(run.finished(self.setup, tally), priors=self.setup.plain_priors)
         asked = self.asked if run.ending == Status.CONVERGED else None
-        self.file.save(
-            lambda path: storage.write_run(path, run, self._resume(run, asked)), now=True
-        )
-        return run
+        if asked or not self._is_checking:
+            self.file.save(
+                lambda path: storage.write_run(path, run, self._resume(run, asked)), now=True
+            )
+        return dataclasses.replace(run, notes=run.notes + self.file.notes)
 
     def _write_unfinished(self, path: storage.PathLike) -> None:
         run = Run.of(self.descent, self.problem, Status.INTERRUPTED)
@@ -151,8 +152,10 @@ class Resumable:
         for record in (problem.probed, Record.join([dead, live.to_record()])):
             require_same(self.file, setup, record, terms)
         if resume["request"] == self.asked and run.space == setup.target.space:
-            samples = setup.samples_at(run.position)[0]
-            self.finished = dataclasses.replace(run, samples=samples)
+            # A model may differ where no stored point lies, so only its program can vouch for it.
+            self._is_checking = True
+            if problem.is_surely_of(setup.target):
+                self.finished = dataclasses.replace(run, samples=setup.samples_at(run.position)[0])
         if is_refitted:
             return  # a warm run is short, and starts again
 

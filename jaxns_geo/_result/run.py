@@ -8,18 +8,20 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from .._descend.loop import Descent, Tally
+from .._descend.loop import Budget, Descent, Tally
 from .._descend.setup import Setup
-from .._measure import errors, rounding
+from .._measure import borders, errors, rounding
 from .._measure.claim import Claim
 from .._measure.found import Found, Search
 from .._measure.refinement import Refinement
+from .._model.changed import unchanged
 from .._model.identity import Problem, transform_probes
 from .._modes.neighbours import Cells, embed
 from .._priors.base import Domain
-from .._record import Record, resample
+from .._random import fold
+from .._record import INVALID, Record, resample
 from .._status import Status
-from .._tree import Params, PyTree, Settings
+from .._tree import Params, PyTree, Settings, float_type
 from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
@@ -46,8 +48,12 @@ class Run:
     log_shift: np.ndarray | None = None  # what a change of model added to ln L; the same
     transforms: dict[str, np.ndarray | None] = field(default_factory=dict)  # `transform_probes`
     rounding: tuple[float, float] = (0.0, 0.0)  # float32's likely shift of ln Z, and spread of ln L
+    pressure: tuple[float, float] | None = None  # on NaN and on -inf, if that was measured
+    prior_err: float = 0.0  # of ln Z, from the integral of a user's density
+    priors: Settings | None = None  # as plain values, if they are all ours
     refinement: Refinement | None = None
     notes: tuple[str, ...] = ()  # warnings that the record can't show
+    faults: tuple[str, ...] = ()  # the same, for those that leave it unconverged
     search: Search | None = None
     found: Found | None = None  # the refinement is then of what it leaves
     reweighting: Reweighting | None = None
@@ -101,6 +107,21 @@ class Run:
         shift, spread = map(float, rounding.measure(setup, x))
         return dataclasses.replace(self, rounding=(shift, spread))
 
+    def with_pressure(self, setup: Setup, tally: Tally, budget: Budget) -> "Run":
+        """A run that met no invalid point has nothing to press on."""
+        points, count = self.posterior.points, borders.POINTS if tally.nans else borders.FEW_POINTS
+        has_invalid = tally.nans or points.log_likelihood[0] == INVALID
+        if self.ending in (Status.MAX_CALLS, Status.MAX_TIME) or not has_invalid:
+            return self
+        if tally.calls + borders.MOST_CALLS * count > budget.max_calls:
+            return dataclasses.replace(self, ending=Status.MAX_CALLS) if tally.nans else self
+        x = points.position[resample(self.posterior.weights, count)].T.astype(float_type())
+        pressure, calls = borders.measure(setup.target, fold(setup.key, 6), x)
+        tally.add(setup, calls)
+        if pressure.nan:
+            tally.nan_point = setup.describe(np.asarray(calls.culprit))
+        return dataclasses.replace(self, pressure=(float(pressure.nan), float(pressure.ruled_out)))
+
     def finished(self, setup: Setup, tally: Tally) -> "Run":
         """With its counts and its samples, and with nothing that needs the model."""
         samples, (log_jacobian, log_shift) = setup.samples_at(self.position)
@@ -116,6 +137,7 @@ class Run:
             log_shift=log_shift,
             transforms=transform_probes(setup.prior),
             domains=setup.prior.domains(),
+            prior_err=float(unchanged(setup.prior).log_integral_err),
         )._without_own_spaces()
 
     def uncached(self) -> "Run":
@@ -173,7 +195,7 @@ class Run:
     def estimate(self) -> tuple[float, float]:
         """The best ln Z, and its standard error."""
         log_z, error = self._whole(*self.rest())
-        return log_z, math.hypot(error, self.rounding[0])
+        return log_z, math.hypot(error, self.rounding[0], self.prior_err)
 
     @property
     def sampled_log_z(self) -> float:

@@ -33,13 +33,17 @@ _SPACES = {kind.__name__: kind for kind in BUILT_IN}
 PathLike = str | os.PathLike[str]
 
 
+class TooLarge(ValueError):
+    """For one file."""
+
+
 def write_tree(path: PathLike, kind: str, tree: PyTree) -> None:
     """Store nested dicts, lists, tuples, plain values and arrays. The old file survives failure."""
     path, arrays = Path(path), Settings()
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "kind": kind}
     document["content"] = _encode(tree, arrays)
     if (size := sum(array.nbytes for array in arrays.values())) > MAX_FILE_BYTES:
-        raise ValueError(f"{path} would hold {size:,} bytes; the limit is {MAX_FILE_BYTES:,}.")
+        raise TooLarge(f"{path} would hold {size:,} bytes; the limit is {MAX_FILE_BYTES:,}.")
     arrays["document"] = np.frombuffer(json.dumps(document).encode(), np.uint8)
     # One fixed name, so that a killed writer leaves one spare file at most.
     draft = path.with_name(f".{path.name}.partial")
@@ -61,15 +65,14 @@ def read_tree(path: PathLike, kind: str) -> PyTree:
     path = Path(path)
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty, so it holds no run. Remove it, or choose another path.")
-    with open(path, "rb") as file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
-            raise ValueError(f"{path} is not a jaxns-geo file.")
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return _read_archive(path, kind, archive)
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, json.JSONDecodeError) as error:
-            message = f"{path} is cut short or corrupt ({error}). Restore it from a copy."
-            raise ValueError(message) from error
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _read_archive(path, kind, archive)
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f"{path} is not a jaxns-geo file, or is cut short or corrupt ({error}). Check the "
+            "path, or restore it from a copy."
+        ) from error
 
 
 def _read_archive(path: Path, kind: str, archive: zipfile.ZipFile) -> PyTree:
@@ -178,6 +181,26 @@ def run_from_tree(tree: Settings) -> Run:
 
 def write_run(path: PathLike, run: Run, resume: Settings | None = None) -> None:
     write_tree(path, "run", {"run": run_to_tree(run), "resume": resume})
+
+
+def write_result(path: PathLike, run: Run) -> None:
+    """It replaces only an earlier result. The run's own checkpoint keeps its state."""
+    path = Path(path)
+    if not path.is_file() or not path.stat().st_size:
+        return write_run(path, run)
+    try:
+        old, resume = read_run(path)
+    except ValueError as error:
+        raise FileExistsError(f"{path} is left as it is: choose another path. {error}") from None
+    if resume is None:
+        return write_run(path, run)
+    if run.reweighting or not np.array_equal(old.record.position, run.record.position):
+        raise FileExistsError(
+            f"{path} is the checkpoint of another run, whose state would be lost. Choose another "
+            "path, or remove it."
+        )
+    if not np.array_equal(old.position, run.position):  # its last save had failed
+        write_run(path, run, resume | {"request": None})
 
 
 def read_run(path: PathLike) -> tuple[Run, Settings | None]:

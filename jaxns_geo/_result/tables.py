@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._measure.borders import PRESSING
 from .._priors.base import Domain
 from .._tree import Params
 from . import moments
@@ -57,11 +58,13 @@ def headline(result: Figures) -> list[str]:
         remark = "; the descent went wrong, and annealing corrected it" * result._run.is_corrected
         evidence += f"  (nested sampling alone: {nested}{remark})"
     state = "converged" if result.converged else "NOT CONVERGED"
+    is_pressing = result.diagnostics["ruled_out_pressure"] > PRESSING
     return [
         evidence,
         f"{state}; information {result.information:.1f} nats, {result.ess:,.0f} effective "
         f"samples, {result.num_calls:,} likelihood calls",
         _depth(**result.diagnostics["search"]),
+        *["the posterior presses on a region that the likelihood has ruled out"] * is_pressing,
     ]
 
 
@@ -96,7 +99,9 @@ def entries(
             for b in (domain.low, domain.high)
         )
         label = f"{name}[{', '.join(map(str, index))}]" if index else name
-        yield label, values[:, *index], Domain(domain.kind, *ends)
+        own = Domain(domain.kind, *ends)
+        is_line = own.kind == "circle" and math.isinf(own.high)
+        yield label, values[:, *index], Domain() if is_line else own
 
 
 def parameters(result: Figures) -> Table:

@@ -11,10 +11,10 @@ from ._fitted import Auto, Mixture
 from ._flow import Flow
 from ._friends import Friends
 from ._geometric import Geometric
-from ._hamiltonian import Galilean, Hamiltonian
+from ._hamiltonian import Hamiltonian
 from ._slice import Slice
 
-_CHAINS = Auto, Differential, Flow, Galilean, Geometric, Hamiltonian, Mixture, Slice
+_CHAINS = Auto, Differential, Flow, Geometric, Hamiltonian, Mixture, Slice
 _NAMED: dict[str, type[Kernel]] = {
     kind.__name__.lower(): kind for kind in (*_CHAINS, Ellipsoids, Friends)
 }
@@ -25,7 +25,6 @@ __all__ = [
     "Ellipsoids",
     "Flow",
     "Friends",
-    "Galilean",
     "Geometric",
     "Hamiltonian",
     "Kernel",

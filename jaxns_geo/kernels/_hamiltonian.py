@@ -197,19 +197,6 @@ class Hamiltonian(ChainKernel):
         return namespace(memory).maximum(memory - noise, memory.mean())
 
 
-@dataclass(frozen=True)
-class Galilean(Hamiltonian):
-    """`Hamiltonian`, which under a flat prior is Galilean Monte Carlo (Skilling 2012).
-
-    Args:
-        num_steps: as for `Hamiltonian`.
-
-    Example:
-        >>> isinstance(jg.kernels.Galilean(), jg.kernels.Hamiltonian)
-        True
-    """
-
-
 def _learnt(metric: Metric, key: Key, target: Target, survivors: Survivors) -> tuple[Metric, Calls]:
     """From steps away from the points that have just died: no chain is tuned on its own start.
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy
 
-from .._result.result import Result
+from .._report.result import Result
 from .._tree import Params, PyTree
 from . import _inputs, _style
 from ._types import Axes, Figure, Values

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from .._report.result import Result
 from .._result.columns import safe_names
-from .._result.result import Result
 from . import _inputs, _style
 from ._corner import corner
 from ._run import run
@@ -16,6 +16,7 @@ from ._types import Figure
 
 _MOST_MAPS = 12
 _DPI = 150
+_SIGNATURE = {"Software": "jaxns-geo"}
 
 
 def _write_all(result: Result, folder: str | os.PathLike[str]) -> list[Path]:
@@ -32,11 +33,26 @@ def _write_all(result: Result, folder: str | os.PathLike[str]) -> list[Path]:
     plots |= {stem: partial(sphere, result, name) for stem, name in zip(stems, names, strict=True)}
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = [Path(folder) / f"{stem}.png" for stem in plots]
+    for path in filter(Path.exists, paths):
+        if not _is_ours(path):
+            raise FileExistsError(
+                f"{path} isn't one of our plots. Choose another folder, or move it."
+            )
     for path, plot in zip(paths, plots.values(), strict=True):
         with pyplot.ioff():
             fig = plot()
         try:
-            fig.savefig(path, dpi=_DPI)
+            fig.savefig(path, dpi=_DPI, metadata=_SIGNATURE)
         finally:
             pyplot.close(fig)
     return paths
+
+
+def _is_ours(path: Path) -> bool:
+    from PIL import Image, UnidentifiedImageError  # it comes with Matplotlib
+
+    try:
+        with Image.open(path) as image:
+            return image.info.items() >= _SIGNATURE.items()
+    except UnidentifiedImageError:
+        return False

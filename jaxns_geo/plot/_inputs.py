@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from .._priors.base import Domain
+from .._report.result import Result
 from .._result import tables
 from .._result.columns import real_parts
-from .._result.result import Result
 from .._tree import Params, PyTree
 
 Results = Result | Sequence[Result] | Mapping[str, Result]

@@ -61,8 +61,8 @@ def test_what_never_fits_is_refused_with_the_cures(monkeypatch):
 @pytest.mark.core
 def test_jax_still_says_that_it_is_out_of_memory_in_words_that_we_know():
     def work(setup):
-        length = 8 if setup.plan.batch_size else 2**46  # more than can be addressed
+        length = 8 if setup.plan.batch_size < 128 else 2**46  # more than can be addressed
         return jax.jit(lambda x: jnp.full(length, x))(1.0).block_until_ready()
 
-    ones, notes = within_memory(work, setup_of(peak, BOX, PEAK))
+    ones, notes = within_memory(work, setup_of(peak, BOX, PEAK, batch_size=128))
     assert len(ones) == 8 and notes

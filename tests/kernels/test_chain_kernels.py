@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from jaxns_geo.kernels import Differential, Galilean, Geometric, Hamiltonian, Slice
+from jaxns_geo.kernels import Differential, Geometric, Hamiltonian, Slice
 from tests import support
 
 LINE = {"x": jg.Uniform(0, 1)}
@@ -35,7 +35,7 @@ def advance(kernel, log_likelihood, prior, x, contour):
         (Geometric, {"num_steps": 0}),
         (Slice, {"directions": "random"}),
         (Slice, {"num_steps": 2.5}),
-        (Galilean, {"num_steps": -1}),
+        (Hamiltonian, {"num_steps": -1}),
     ],
 )
 def test_a_bad_setting_is_named(kind, settings):
@@ -43,7 +43,7 @@ def test_a_bad_setting_is_named(kind, settings):
         kind(**settings)
 
 
-@pytest.mark.parametrize("kernel", [Geometric(clusters=np.int64(4)), Slice(), Galilean(5)])
+@pytest.mark.parametrize("kernel", [Geometric(clusters=np.int64(4)), Slice(), Hamiltonian(5)])
 def test_settings_survive_json(kernel):
     assert type(kernel)(**json.loads(json.dumps(dataclasses.asdict(kernel)))) == kernel
 

@@ -12,8 +12,7 @@ from tests import shrinkage
 from tests.kernels import lowering
 from tests.support import assert_right
 
-# "galilean" is another name for "hamiltonian".
-pytestmark = pytest.mark.parametrize("kernel", sorted(set(jg.kernels._NAMED) - {"galilean"}))
+pytestmark = pytest.mark.parametrize("kernel", sorted(jg.kernels._NAMED))
 
 PROBLEM = shrinkage.pyramid(3)
 MODEL = PROBLEM.log_likelihood, PROBLEM.prior

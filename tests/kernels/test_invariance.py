@@ -34,7 +34,6 @@ KERNELS = {kind.__name__: kind for kind in jg.kernels._NAMED.values()} | {
     ),
     "Slice-whitened": functools.partial(Slice, directions="whitened"),
 }
-del KERNELS["Galilean"]  # another name for "Hamiltonian"
 CASES = with_long(KERNELS, ("Auto", "Differential", "Geometric", "Hamiltonian", "Mixture", "Slice"))
 
 TERMS = {

@@ -13,7 +13,7 @@ from tests.support import assert_right, log_gaussian, warned
 N = np.arange(20)
 OFFSETS = 3.5 * N + 0.001 * np.sin(7 * N)
 PRIOR, LOG_Z = {"d": jg.Uniform(-0.1, 0.1), "period": jg.Uniform(3.4, 3.6)}, 101.613
-QUICK = {"key": 0, "num_live": 256, "kernel": "differential"}
+QUICK = {"key": 0, "num_live": 256, "kernel": "differential", "dtype": np.float32}
 
 
 @pytest.fixture(autouse=True)
@@ -48,8 +48,8 @@ def test_the_cures_work(key):
     """The period's posterior is a few hundred float32 steps wide, which the live points reach."""
     options = QUICK | {"key": key}
     assert_right(jg.sample(prior=PRIOR, **model("numpy", 0.0), **options), LOG_Z, 5e-4)
-    with jax.enable_x64(True):
-        assert_right(jg.sample(prior=PRIOR, **model("numpy", 2459791.4), **options), LOG_Z, 5e-4)
+    del options["dtype"]
+    assert_right(jg.sample(prior=PRIOR, **model("numpy", 2459791.4), **options), LOG_Z, 5e-4)
 
 
 def test_exact_data_are_flagged_if_the_arithmetic_rounds():

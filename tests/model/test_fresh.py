@@ -80,14 +80,15 @@ def cases():
     }
 
 
+@pytest.mark.parametrize("dtype", with_long([None, "float32"], quick=[None]))
 @pytest.mark.parametrize("is_double", with_long([True, False], quick=[False]))
 @pytest.mark.parametrize("name", cases())
-def test_a_likelihood_is_read_afresh(name, is_double):
+def test_a_likelihood_is_read_afresh(name, is_double, dtype):
     log_likelihood, args, change = cases()[name]
     for value in (0.0, 2.0):
         change(value)
         with jax.enable_x64(is_double):
-            result = jg.sample(log_likelihood, PRIOR, args=args, **QUICK)
+            result = jg.sample(log_likelihood, PRIOR, args=args, dtype=dtype, **QUICK)
         assert abs(result.log_z - log_z(value)) < SIGMAS * result.log_z_err < 0.1
 
 
@@ -172,5 +173,5 @@ def test_float64_can_be_turned_on_after_a_run():
     log_likelihood = jax.jit(lambda p: term(jnp.stack([p["x"], 0.0])[order][1], 0.0))
     for is_double in (False, True):
         with jax.enable_x64(is_double):
-            result = jg.sample(log_likelihood, PRIOR, **QUICK)
+            result = jg.sample(log_likelihood, PRIOR, dtype=jnp.result_type(float), **QUICK)
         assert abs(result.log_z - log_z(0)) < SIGMAS * result.log_z_err

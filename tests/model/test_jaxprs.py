@@ -34,12 +34,20 @@ USES = {
     ],
     "WITH_RULES": [jax.nn.relu, with_vjp],
     "SOLVES": [lambda x: jnp.linalg.solve(x, x)],
-    "CALLS": [jax.jit(lambda x: x), jax.checkpoint(jnp.sin)],
+    "COMPARISONS": [lambda x, fn=fn: fn(x, x) for fn in (lax.lt, lax.le, lax.gt, lax.ge)],
     "STOP_GRADIENT": [lax.stop_gradient],
     "CONVERSION": [lambda x: x.astype(int)],
     "JUMPS": [
         *(lambda x, fn=fn: fn(x, x) for fn in (lax.lt, lax.le, lax.gt, lax.ge, jnp.fmod)),
         *(jnp.sign, jnp.floor, jnp.ceil, jnp.round, jnp.argmax, jnp.argmin),
+    ],
+    "GROWING": [
+        *(lambda x, fn=fn: fn(x, x) for fn in (jnp.add, jnp.subtract, jnp.multiply, jnp.dot)),
+        *(jnp.square, lambda x: x**3, jnp.sum, jnp.cumsum),
+    ],
+    "INEXACT": [
+        *(jnp.sqrt, jnp.exp, jnp.log, lax.lgamma, jnp.sin, jnp.cos),
+        *(lambda x: 1 / x, lambda x: x**0.3, lambda x: x.astype(int)),
     ],
     "KINKS": [
         *(lambda x, fn=fn: fn(x, x) for fn in (jnp.maximum, jnp.minimum)),
@@ -63,4 +71,4 @@ def test_jax_still_uses_these_names(constant):
 
 def test_every_name_is_tried():
     public = {name for name in vars(jaxprs) if name.isupper() and name[0] != "_"}
-    assert public - {"JAX_FOLDER", "OUR_FOLDER"} == set(USES)
+    assert public - {"JAX_FOLDER", "OUR_FOLDER", "LIBRARIES"} == set(USES)

@@ -7,12 +7,24 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxns_geo as jg
 from jaxns_geo._result import storage
-from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, assert_same, peak, run_peak, warned
+from tests.support import (
+    BOX,
+    BOX_LOG_Z,
+    PEAK,
+    assert_right,
+    assert_same,
+    log_gaussian,
+    peak,
+    run_peak,
+    warned,
+    with_long,
+)
 
 LONG = (np.zeros(2), 1e-25)
 
@@ -109,6 +121,66 @@ def test_another_problem_is_refused(tmp_path):
         with pytest.raises(ValueError, match=reason):
             attempt(checkpoint=path)
     assert path.read_bytes() == before
+
+
+def with_a_spike(params, height):
+    """A broad peak, and a narrow one that no stored point of the first comes near."""
+    x = params["x"]
+    return jnp.logaddexp(log_gaussian(x, 0.0, 0.5), jnp.log(height) + log_gaussian(x, 2.4, 0.03))
+
+
+@pytest.mark.parametrize("is_external", with_long([False, True], quick=[False]))
+def test_a_change_that_no_stored_point_shows_gets_the_new_answer(is_external, tmp_path):
+    def run(height, **options):
+        compiled = jax.jit(jax.vmap(lambda p: with_a_spike(p, height)))
+        outside = jg.external(
+            lambda p: np.asarray(compiled({"x": np.resize(p["x"], (4096, 3))}))[: len(p["x"])],
+            vectorized=True,
+        )
+        model = outside if is_external else lambda p: with_a_spike(p, height)
+        options |= {"search": 30_000, "batch_size": 4096, "checkpoint": tmp_path}
+        return jg.sample(model, {"x": jg.Uniform(-5, 5, shape=3)}, key=0, **options)
+
+    assert_right(run(0.0), np.log(1 / 1000))
+    before = (tmp_path / "run.npz").read_bytes()
+    assert not warned("max_calls", lambda: run(20.0, max_calls=1)).converged
+    assert (tmp_path / "run.npz").read_bytes() == before
+    assert_right(run(20.0), np.log(21 / 1000))
+
+
+def test_a_program_is_known_again_in_another_process(tmp_path):
+    script = "import sys, tests.conftest, tests.support as s; s.run_peak(checkpoint=sys.argv[1])"
+    subprocess.run(
+        [sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2], check=True
+    )
+    assert_same(run_peak(checkpoint=tmp_path, max_calls=1), run_peak())
+
+
+def test_saving_replaces_only_a_result(tmp_path):
+    result = run_peak(checkpoint=tmp_path)
+    result.save(tmp_path / "run.npz")
+    assert_same(run_peak(checkpoint=tmp_path, tolerance=1e-4), run_peak(tolerance=1e-4))
+    np.savez(tmp_path / "data.npz", y=[1, 2])
+    (tmp_path / "notes.npz").write_text("mine")
+    for name in ("run.npz", "data.npz", "notes.npz"):
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(FileExistsError, match="(?i)choose another"):
+            run_peak(1).save(tmp_path / name)
+        assert (tmp_path / name).read_bytes() == before
+    for each in (run_peak(1), result):
+        each.save(tmp_path / "result.npz")
+    assert_same(jg.load(tmp_path / "result.npz"), result)
+
+
+def test_a_disk_that_fills_later_does_not_cost_the_result(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as disk:
+        fill = lambda _: disk.setattr(os, "fsync", full)  # noqa: E731
+        result = warned("No space", lambda: run_peak(checkpoint=tmp_path, progress=fill))
+    assert_right(result, BOX_LOG_Z)
+    assert_same(run_peak(checkpoint=tmp_path), run_peak())
 
 
 def test_a_model_that_only_rounds_differently_resumes(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 import jaxns_geo as jg
 from jaxns_geo._model import identity
 from jaxns_geo._model.target import Target
-from tests.support import BOX_LOG_Z, PEAK, assert_right, peak, points_at, run_peak
+from tests.support import BOX_LOG_Z, PEAK, assert_right, peak, points_at, run_peak, warned
 
 
 def test_runs_of_different_sizes_pool():
@@ -41,6 +41,28 @@ def test_runs_whose_probes_were_drawn_a_bit_apart_merge(monkeypatch):
 
     monkeypatch.setattr(identity, "probe", probe_a_bit_apart)
     assert_right(jg.merge([first, run_peak(1)]), BOX_LOG_Z)
+
+
+@pytest.mark.parametrize("dtype", [None, np.float32])
+def test_a_lost_constant_is_another_model(dtype):
+    def run(key, constant):
+        prior = {"x": jg.Uniform(-1000, 1000)}
+        return jg.sample(lambda p: constant - (p["x"] / 0.1) ** 2, prior, key=key, dtype=dtype)
+
+    with pytest.raises(ValueError, match="another (likelihood|model)"):
+        jg.merge([run(0, 0.0), run(1, 0.5)])
+
+
+def test_runs_that_disagree_are_not_converged():
+    def run(key, bump):
+        def log_likelihood(params):  # no probe falls in the bump, and its program can't be read
+            return bump * (abs(params["x"]) < 0.01) - (params["x"] / 0.01) ** 2
+
+        return jg.sample(
+            jg.external(log_likelihood, vectorized=True), {"x": jg.Uniform(-9, 9)}, key=key
+        )
+
+    assert not warned("disagree", lambda: jg.merge([run(0, 0.0), run(1, 1.0)])).converged
 
 
 def test_what_merge_refuses():

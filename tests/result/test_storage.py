@@ -15,7 +15,7 @@ from jaxns_geo._result import storage
 from tests import stored_runs
 from tests.support import SIGMAS, assert_right, run_peak
 
-VERSIONS = [1, 2]
+VERSIONS = [1, 2, 3]
 DATA = Path(__file__).parents[1] / "data"
 PRIOR = {"θ 1": jg.Circle(-180, 180), "fixed": np.array([1.0, 2.0])}
 LOG_Z = 2.4249727955  # ln I₀(4)
@@ -82,10 +82,15 @@ def figures_of(result):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-def test_a_finished_checkpoint_opens_whole_is_returned_and_merges(version, tmp_path):
+def test_a_finished_checkpoint_opens_whole_is_measured_again_and_merges(version, tmp_path):
     path, figures = stored("faint", version, tmp_path)
-    for result in (jg.load(path), stored_runs.run_faint(checkpoint=path, max_calls=1)):
-        assert [*figures_of(result), *(m.log_z for m in result.modes)] == pytest.approx(figures)
+    result = jg.load(path)
+    assert [*figures_of(result), *(m.log_z for m in result.modes)] == pytest.approx(figures)
+    # It can't vouch for its model, so its descent is searched and measured again.
+    again = stored_runs.run_faint(checkpoint=path)
+    assert_right(again, stored_runs.LOG_Z)
+    assert len(again.modes) == len(result.modes)
+    assert set(result._run.record.log_likelihood[:100]) < set(again.log_likelihood)
     assert_right(jg.merge([result, stored_runs.run_faint(key=1)]), stored_runs.LOG_Z)
     with pytest.raises(ValueError, match="another prior|another likelihood"):
         other = stored_runs.PRIOR | {"x": jg.Normal(0, 1.01)}
@@ -129,11 +134,11 @@ def test_a_checkpoint_holds_only_documented_names(tmp_path):
     def names(node):
         for key, value in node.items() if isinstance(node, dict) else ():
             yield from key.split(".")
-            if key not in ("samples", "domains", "kernel_settings"):
+            if key not in ("samples", "domains", "kernel_settings", "priors"):
                 yield from names(value)
 
-    for name in ("faint", "diffusive"):
-        assert set(names(storage.read_tree(DATA / f"{name}-v2.npz", "run"))) - documented == set()
+    for name in ("faint-v2", "diffusive-v2", "faint-v3"):
+        assert set(names(storage.read_tree(DATA / f"{name}.npz", "run"))) - documented == set()
     for kernel in jg.kernels._NAMED:
         path = tmp_path / kernel
         with pytest.warns(jg.SamplingWarning, match="max_calls"):

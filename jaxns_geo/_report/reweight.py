@@ -1,6 +1,7 @@
 """A run's samples under another prior or likelihood, by importance sampling."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import jax
@@ -8,35 +9,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._descend.loop import Tally
-from .._descend.setup import prepare
-from .._measure.bridge import WORST_PARETO_K, pareto_k
+from .._compiled import usual_rules
+from .._descend.loop import Budget, Tally
+from .._descend.precision import in_precision
+from .._descend.setup import Setup, joint_of, prepare
+from .._fit import fit
+from .._measure.bridge import DISAGREEMENT, WORST_PARETO_K, pareto_k
 from .._model.identity import transform_probes
-from .._model.model import LogLikelihood, Model, PriorDict
+from .._model.model import Model
 from .._model.program import call
+from .._priors import plain
 from .._priors.base import Domain
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
+from .._progress import Progress
 from .._random import Key, raw_key, split
 from .._record import INVALID, effective_size, widen
+from .._result.checkpoint import Checkpoint
+from .._result.run import Run
+from .._result.samples import Reweighting
 from .._status import Status
+from .._targets import Targets
 from .._tree import Params, PyTree, float_type
 from ..spaces import Line, Product
-from .run import Run
-from .samples import Reweighting
 
 _FEWEST, _AMPLE = 100, 1000  # effective samples. Between these, the weights' tail decides.
 _PRIOR_DRAWS = 4096
 _PRESSING = 0.002  # of the posterior, within half a standard deviation of a bound
+_BEYOND = 0.05  # of the new prior, outside the range of all the samples
 _UNEXPLORED = (
-    "The new model allows values that the old one ruled out, where the run never looked. Any mass "
-    "out there is left out. If there may be some, run `sample` with the new model."
+    "The new model may have mass where the run never went, and can't be searched for it without "
+    "its {}. Give that to `reweight` too, or run `sample` with the new model."
+)
+_MISSED = (
+    "A search under the new model finds ln Z = {:.3f} ± {:.3f}, so it has mass where the run never "
+    "went. Run `sample` with the new model."
 )
 
 
-def reweighted(
-    run: Run, prior: PriorDict | None, log_likelihood: LogLikelihood | None, args: tuple
-) -> Run:
+def reweighted(run: Run, old: Model | None, asked: Model) -> tuple[Run, Model]:
+    """With the new model. `asked` has None for what stays, and `old` is known only in memory."""
+    prior, log_likelihood, args = asked.prior, asked.log_likelihood, asked.args
     if prior is None and log_likelihood is None:
         raise ValueError("reweight needs a new `prior`, a new `log_likelihood`, or both.")
     if log_likelihood is None and len(args):
@@ -46,6 +59,48 @@ def reweighted(
             "This result is of format 1, which didn't keep the prior's density at the samples, so "
             "it can't be reweighted. Run `sample` again."
         )
+    fixed = {k: run.samples[k][0] for k, each in run.domains.items() if each.kind == "fixed"}
+    stored: PyTree = run.priors and plain.priors_from(run.priors) | fixed
+    old = old or asked._replace(log_likelihood=None, prior=stored)  # type: ignore[arg-type]
+    model = (
+        old if log_likelihood is None else old._replace(log_likelihood=log_likelihood, args=args)
+    )
+    model = model if prior is None else model._replace(prior=prior)
+    with jax.enable_x64(run.problem.bits == 64), usual_rules(), np.errstate(all="ignore"):
+        run, is_wider = _weighed(run, asked._replace(derived=old.derived))
+    if run.ending == Status.CONVERGED and (is_wider or log_likelihood is not None):
+        run = _searched(run, model)
+    return run, model
+
+
+def _searched(run: Run, model: Model) -> Run:
+    """Weights can't show what has no samples. A light run of the new model does."""
+    for name in ("log_likelihood", "prior"):
+        if getattr(model, name) is None:
+            return dataclasses.replace(run, faults=(*run.faults, _UNEXPLORED.format(f"`{name}`")))
+
+    def make() -> Setup:
+        return prepare(model._replace(derived=None), 0, may_anneal=True).on_host("reweight")
+
+    with in_precision(make, None) as setup, np.errstate(all="ignore"):
+        inputs = Checkpoint(None), Targets(True, None, None), Budget(), Progress(False)
+        fresh = fit(setup.lightened(), Tally(), *inputs, search=None)
+    (ours, our_error), (theirs, their_error) = run.estimate, fresh.estimate
+    has_missed = theirs - ours > DISAGREEMENT * math.hypot(our_error, their_error)
+    faults = run.faults + (_MISSED.format(theirs, their_error),) * has_missed
+    return dataclasses.replace(
+        run,
+        faults=faults,
+        pressure=fresh.pressure,
+        nan_point=fresh.nan_point or run.nan_point,
+        num_calls=run.num_calls + fresh.num_calls,
+    )
+
+
+def _weighed(run: Run, asked: Model) -> tuple[Run, bool]:
+    """And whether the new prior has mass where the old one had little or none."""
+    assert run.log_jacobian is not None and run.log_shift is not None
+    prior, log_likelihood = asked.prior, asked.log_likelihood
     # The search's best fits and its depth were those of the old model.
     samples, rows = run.posterior, slice(len(run.posterior.points))
     trimmed = {"log_jacobian": run.log_jacobian[rows], "log_shift": run.log_shift[rows]}
@@ -57,20 +112,19 @@ def reweighted(
 
     table, new, old_prior = _Table.of(run), None, log_prior
     if prior is not None:
-        new = prior if isinstance(prior, Joint) else Layout(prior)
+        new = joint_of(prior)
         table, density = _under(run, table, new, log_likelihood is not None)
         log_prior = np.nan_to_num(density + trimmed["log_jacobian"], nan=-np.inf, neginf=-np.inf)
     tally = Tally(run.num_calls, nans=run.num_nans, nan_point=run.nan_point)
     if log_likelihood is not None:
-        rows_as_prior: PyTree = table
-        setup = prepare(Model(log_likelihood, rows_as_prior, args), 0).on_host("reweight")
+        setup = _on_samples(asked, table)
         indices = np.arange(len(heights), dtype=float_type())[None]
-        was_valid = heights > INVALID
         heights, calls = setup.target.evaluate(indices, log_prior > -np.inf)  # type: ignore[assignment]
         tally.add(setup, calls)
         heights = widen(heights)
-        if np.any((heights > INVALID) & ~was_valid):
-            run = dataclasses.replace(run, notes=(*run.notes, _UNEXPLORED))
+        kept = {name: run.samples[name] for name in run.domains}
+        fresh = {k: x for k, x in setup.samples_at(indices.T)[0].items() if k not in kept}
+        run = dataclasses.replace(run, samples=kept | fresh)
     if not np.any((log_prior > -np.inf) & (heights > INVALID) & (run.weights > 0)):
         raise ValueError("The new model gives no sample any weight. Run `sample` with it instead.")
 
@@ -78,18 +132,32 @@ def reweighted(
     run = dataclasses.replace(run, reweighting=Reweighting(heights, log_prior), **counts)  # type: ignore[arg-type]
     weights, ess = run.weights[run.weights > 0], run.posterior.ess
     is_carried = ess > _AMPLE or (ess > _FEWEST and pareto_k(weights) < WORST_PARETO_K)  # type: ignore[arg-type]
+    is_wider = False
     if new:
-        pressed = list(_beyond_bounds(run, new))
+        draws = _draws_of(new)
+        pressed = list(_beyond_bounds(run, draws))
         is_carried &= not any(pressed)
-        is_wider = pressed or _lacks_mass(run, log_prior - old_prior)
-        notes = (*run.notes, *new.notes, *[_UNEXPLORED] * bool(is_wider))
-        domains = run.domains | new.domains()
-        run = dataclasses.replace(run, notes=tuple(dict.fromkeys(notes)), domains=domains)
+        is_wider = bool(pressed) or _is_wider(run, draws, log_prior - old_prior)
         fixed = {k: np.broadcast_to(x, (len(heights), *np.shape(x))) for k, x in new.fixed.items()}
-        run = dataclasses.replace(run, samples=run.samples | fixed)
-    if is_carried or run.ending != Status.CONVERGED:
-        return run
-    return dataclasses.replace(run, ending=Status.UNEVEN_WEIGHTS)
+        run = dataclasses.replace(
+            run,
+            samples=run.samples | fixed,
+            domains=run.domains | new.domains(),
+            priors=plain.of(new.priors()) if type(new) is Layout else None,
+            prior_err=float(new.log_integral_err),
+        )
+    if not is_carried and run.ending == Status.CONVERGED:
+        run = dataclasses.replace(run, ending=Status.UNEVEN_WEIGHTS)
+    return run, is_wider
+
+
+def _on_samples(asked: Model, table: PyTree) -> Setup:
+    """The old `derived` goes with it, unless that can't take the new `args`."""
+    model = asked._replace(prior=table)
+    try:
+        return prepare(model, 0).on_host("reweight")
+    except (TypeError, ValueError, KeyError):
+        return prepare(model._replace(derived=None), 0).on_host("reweight")
 
 
 class _Table(Joint):
@@ -157,7 +225,7 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
             if all(np.allclose(values[k], run.samples[k], 1e-4, 0, True) for k in table.columns):
                 return _Table(x, {}, new), np.asarray(density, float)
         raise _refusal("its parameters have other coordinates. Give it as a dict of priors")
-    density = np.zeros(len(run.position))
+    density = np.zeros(len(run.position)) - new.log_integral
     for name, prior in new.priors().items():
         if not isinstance(prior, Transformed):
             if (shape := run.samples[name].shape[1:]) != prior.value_shape:
@@ -178,10 +246,13 @@ def _refusal(reason: str) -> ValueError:
     return ValueError(f"The new prior must be for all the same parameters, but {reason}.")
 
 
-def _beyond_bounds(run: Run, new: Joint) -> Iterator[bool]:
-    """For each old bound that the new prior crosses, whether the posterior presses against it."""
+def _draws_of(prior: Joint) -> Params:
     keys = split(raw_key(0), _PRIOR_DRAWS)
-    draws = call(lambda p, keys: jax.vmap(lambda key: p.recorded(p.draw(key)))(keys), new, keys)
+    return call(lambda p, keys: jax.vmap(lambda key: p.recorded(p.draw(key)))(keys), prior, keys)
+
+
+def _beyond_bounds(run: Run, draws: Params) -> Iterator[bool]:
+    """For each old bound that the new prior crosses, whether the posterior presses against it."""
     for name, domain in run.domains.items():
         if domain.kind not in ("line", "integer") or name not in draws:
             continue
@@ -194,8 +265,14 @@ def _beyond_bounds(run: Run, new: Joint) -> Iterator[bool]:
             yield bool(np.any(run.weights @ (gaps <= reach) > _PRESSING))
 
 
-def _lacks_mass(run: Run, log_ratio: np.ndarray) -> bool:
-    """Whether the first draws of the old prior clearly fall short of the whole of the new one."""
+def _is_wider(run: Run, draws: Params, log_ratio: np.ndarray) -> bool:
+    """Whether its draws lie beyond all the samples, or the old first draws add up to too little."""
+    names = [k for k, domain in run.domains.items() if domain.kind != "fixed" and k in draws]
+    old, new = (jax.tree.leaves([each[name] for name in names]) for each in (run.samples, draws))
+    for seen, drawn in zip(old, new, strict=True):
+        is_beyond = (drawn < seen.min(axis=0)) | (drawn > seen.max(axis=0))
+        if np.any(is_beyond.mean(axis=0) > _BEYOND):
+            return True
     rows = np.flatnonzero(run.record.log_birth == -np.inf)
     ratios = np.nan_to_num(np.exp(log_ratio[rows].clip(max=100)))
     if np.any(run.log_shift) or not (ratios.any() and effective_size(ratios) > 50):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from . import html, tables
+from .._result import html, tables
 from .result import Result
 
 
@@ -14,6 +14,8 @@ class Comparison:
         best: the name of the model with the greatest evidence.
         log_bayes_factor, log_bayes_factor_err: for each name, ln Z less that of the best.
         probability: for each name, its posterior probability under equal prior odds.
+        converged: False if any of the evidences should not be used.
+        warnings: those of all the results, each after its model's name.
     """
 
     def __init__(self, results: Mapping[str, Result]) -> None:
@@ -26,6 +28,8 @@ class Comparison:
         }
         total = sum(map(math.exp, self.log_bayes_factor.values()))
         self.probability = {k: math.exp(b) / total for k, b in self.log_bayes_factor.items()}
+        self.converged = all(result.converged for result in results.values())
+        self.warnings = tuple(f"{k}: {text}" for k, r in results.items() for text in r.warnings)
 
     def _table(self) -> tables.Table:
         rows: list[tuple[str, ...]] = []
@@ -43,10 +47,10 @@ class Comparison:
         return tables.Table(("model", "ln Z", "ln Bayes factor", "probability", ""), rows)
 
     def _repr_html_(self) -> str:
-        return html.table(self._table())
+        return html.table(self._table()) + html.warnings(self.warnings)
 
     def __repr__(self) -> str:
-        return str(self._table())
+        return "\n\n".join([str(self._table()), *tables.warning_lines(self.warnings)])
 
 
 def compare(results: Mapping[str, Result]) -> Comparison:
@@ -59,6 +63,7 @@ def compare(results: Mapping[str, Result]) -> Comparison:
         An object that prints as a table. `best` is the name with the greatest evidence.
         `log_bayes_factor` and `log_bayes_factor_err` are dicts of ln Z less that of the best,
         and `probability` is one of posterior probabilities, under equal prior odds.
+        `converged` and `warnings` carry the results' doubts, which are printed too.
 
     Raises:
         TypeError: unless it is such a dict.

@@ -12,13 +12,13 @@ import numpy as np
 from .._descend.batch import Batches
 from .._descend.setup import Setup
 from .._model.identity import Problem, digest
+from .._result import storage
+from .._result.checkpoint import Checkpoint
+from .._result.resume import require_same
+from .._result.run import Run
 from .._status import Status
 from .._tree import Params, PyTree, Settings, float_type, is_traced, replaced
-from . import storage
-from .checkpoint import Checkpoint
 from .result import Result
-from .resume import require_same
-from .run import Run
 
 _KIND = "batch of runs"
 
@@ -31,16 +31,20 @@ class Failure(NamedTuple):
 
 
 class Survey:
-    """The finished `runs` by index, starting from those that the checkpoint holds."""
+    """The finished `runs` by index, starting from those that the checkpoint holds.
+
+    Those of which it can't be sure that the model is the same are `unsure`, until measured again.
+    """
 
     def __init__(
         self, batches: Batches, asked: Settings, file: Checkpoint, stored: Settings | None
     ) -> None:
         setup, data = batches.setup, iter(batches.data)
         self.runs: dict[int, Run | Failure] = {}
+        self.unsure: dict[int, Run] = {}
         if not file.path:
             return
-        first = Problem.of(setup.prior, setup.model.args, batches.begin([0])[0].probes)
+        first = setup.problem(batches.begin([0])[0].probes)
         stacks = [next(data) if is_traced(x) else None for x in jax.tree.leaves(setup.model.args)]
         self.problem = dataclasses.replace(first, data=digest([first.data, stacks]))
         self.settings = setup.settings() | asked
@@ -60,6 +64,7 @@ class Survey:
                 require_same(file, own, run.record)
                 samples = own.samples_at(run.position)[0]
                 self.runs[index] = dataclasses.replace(run, samples=samples)
+                self.unsure |= {} if run.problem.is_surely_of(own.target) else {index: run}
 
     @staticmethod
     def read(file: Checkpoint) -> Settings | None:
@@ -83,6 +88,7 @@ class Results(Sequence[Result]):
         one = setup.samples_at(np.ones((1, setup.target.space.size), float_type()))[0]
         self._blank = {k: jax.tree.map(lambda x: x[:0].copy(), value) for k, value in one.items()}
         self._runs = runs
+        self._priors = setup.plain_priors
 
     def __len__(self) -> int:
         return len(self._runs)
@@ -91,7 +97,9 @@ class Results(Sequence[Result]):
         if isinstance(index, slice):
             return replaced(self, _runs=self._runs[index])
         run = self._runs[index]
-        return _Failed(run, self._blank) if isinstance(run, Failure) else Result(run.uncached())
+        if isinstance(run, Failure):
+            return _Failed(run, self._blank)
+        return Result(dataclasses.replace(run.uncached(), priors=self._priors))
 
     def __repr__(self) -> str:
         return f"<{len(self):,} results>"

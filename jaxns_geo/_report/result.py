@@ -7,18 +7,18 @@ import jax
 import numpy as np
 
 from .._checks import is_count
-from .._compiled import usual_rules
-from .._model.model import LogLikelihood, PriorDict
+from .._model.model import LogLikelihood, Model, PriorDict
 from .._priors.base import Domain
 from .._random import Seed, raw_key
 from .._record import resample
+from .._result import exports, html, moments, storage, tables
+from .._result.exports import Export
+from .._result.figures import Figures
+from .._result.merge import merge_runs
+from .._result.modes import Statistic, best_fit, each_parameter
+from .._result.run import Run
 from .._status import SamplingWarning
 from .._tree import Params
-from . import exports, html, moments, storage, tables
-from .exports import Export
-from .figures import Figures
-from .merge import merge_runs
-from .modes import Statistic, best_fit, each_parameter
 from .reweight import reweighted
 
 
@@ -50,6 +50,17 @@ class Result(Figures):
         >>> round(result.log_z, 1), result.converged
         (-2.1, True)
     """
+
+    _model: Model | None = None
+
+    def __init__(self, run: Run, model: Model | None = None) -> None:
+        """Results come from `sample`, `load` and `merge`."""
+        super().__init__(run)
+        self._model = model
+
+    def __getstate__(self) -> dict:
+        """A model's functions may not be fit to send to another process."""
+        return vars(self) | {"_model": None}
 
     def mean(self) -> Params:
         """Posterior means. Those of angles, directions and rotations lie in their own spaces.
@@ -130,12 +141,13 @@ class Result(Figures):
     ) -> "Result":
         """The result under another prior or likelihood, from the same samples.
 
-        It is not converged if their weights can't carry the change. Derived values stay as they
-        were, and nothing is known of modes where the run never went.
+        It is not converged if their weights can't carry the change. A new likelihood, or a wider
+        prior, may have mass where the run never went, so a light run looks for that. Derived
+        values and by-products are computed again, or else left out.
 
         Args:
-            prior: all of the new prior, for the same parameters. It costs no likelihood call.
-            log_likelihood: the new one, which is called once for each sample.
+            prior: all of the new prior, for the same parameters.
+            log_likelihood: the new one. With a wider prior, a loaded result needs the old one.
             args: its data.
 
         Returns:
@@ -149,11 +161,8 @@ class Result(Figures):
             >>> round(result.reweight(prior={"x": jg.Uniform(-5, 5)}).log_z - result.log_z, 2)
             0.69
         """
-        with np.errstate(all="ignore"), usual_rules():
-            result = Result(reweighted(self._run, prior, log_likelihood, args))
-        for message in result.warnings:
-            warnings.warn(message, SamplingWarning, stacklevel=2)
-        return result
+        asked = Model(log_likelihood, prior, args)  # type: ignore[arg-type]
+        return with_warnings(Result(*reweighted(self._run, self._model, asked)))
 
     def summary(self) -> str:
         """The table that `print` shows.
@@ -174,22 +183,24 @@ class Result(Figures):
             path: the file.
 
         Raises:
-            OSError: if it can't be written. A file that was there is kept.
+            OSError: if it can't be written, or would replace anything but a saved result. The
+                run's own checkpoint keeps its state.
 
         Example:
             >>> result.save("run.npz")
         """
-        storage.write_run(path, self._run)
+        storage.write_result(path, self._run)
 
     def to_anesthetic(self) -> Export:
-        """The dead points, for anesthetic. Needs the `anesthetic` extra.
+        """The run, for anesthetic. Needs the `anesthetic` extra.
 
         Returns:
-            `anesthetic.NestedSamples`, whose `logZ()` matches `log_z_nested`.
+            `anesthetic.NestedSamples` of the dead points, where those alone give our posterior and
+            evidence. After annealing, reweighting, or a search that found more, they don't: it is
+            then `anesthetic.Samples` of the weighted posterior, which has no evidence.
 
         Raises:
             ImportError: without the extra.
-            ValueError: for a reweighted result.
 
         Example:
             >>> bool(abs(result.to_anesthetic().logZ() - result.log_z_nested) < 0.02)
@@ -236,6 +247,7 @@ class Result(Figures):
 
         Raises:
             ValueError: if `root` is only a folder.
+            FileExistsError: if a file that isn't ours would be replaced, or read in place of ours.
 
         Example:
             >>> result.write_chains("chains/run")
@@ -297,4 +309,11 @@ def merge(results: Iterable[Result]) -> Result:
     results = list(results)
     if not all(isinstance(result, Result) for result in results):
         raise TypeError("results must be a list of results from jg.sample or jg.load.")
-    return Result(merge_runs([result._run for result in results]))
+    return with_warnings(Result(merge_runs([result._run for result in results]), results[0]._model))
+
+
+def with_warnings(result: Result) -> Result:
+    """Each doubt is raised, as from the user's own line."""
+    for message in result.warnings:
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    return result

@@ -1,0 +1,167 @@
+"""A density that a user wrote, held against its own draws.
+
+Its integral is measured by bridge sampling (Meng & Wong 1996). Whether the draws follow it shows
+in Metropolis steps, which move them on average only if they don't.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .. import _mixture, _random
+from .._arrays import argsort, fori_loop, namespace
+from .._compiled import bounded_jit
+from .._priors.base import Prior
+from .._priors.composite import Custom
+from .._priors.joint import Layout
+from .._priors.ordered import Ordered
+from .._random import Key, fold
+from .._tree import PyTree, is_concrete, replaced
+from .batching import Batching
+from .model import trace_prior
+from .target import Target
+
+_FITTED, _FEWEST, _MOST, _MOST_NUMBERS = 2**12, 2**12, 2**16, 2**22  # draws
+_CHAIN_NUMBERS, _MOST_MOVED = 2**16, 2**26  # coordinates in all the chains, and in all their steps
+_AGREES, _DRIFTS = 4.5, 6.0  # standard errors
+_ROUGH = 0.1  # an error of ln Z that is too large to correct by
+_OURS = __name__.partition(".")[0] + "."
+
+
+class Measured(NamedTuple):
+    log_integral: PyTree  # 0 where it agrees with that
+    error: PyTree
+    is_followed: PyTree  # by the draws
+
+
+def is_users(prior: Prior) -> bool:
+    own = prior.prior if isinstance(prior, Ordered) else prior
+    return isinstance(own, Custom) or not type(own).__module__.startswith(_OURS)
+
+
+def normalised(prior: Layout) -> Layout:
+    """With the integrals of users' densities divided out. A traced one that fails gives NaN."""
+    if not any(map(is_users, prior.stacks)):
+        return prior
+    groups: dict[PyTree, tuple[str, Prior, int]] = {}
+    for name, each in prior.priors().items():
+        if is_users(each):
+            one, copies = _one_copy(each)
+            alike = jax.tree.structure(one) if isinstance(one, Custom) else name
+            groups[alike] = name, one, copies + groups.get(alike, (0, 0, 0))[2]
+    log_integral, error = 0.0, 0.0
+    for name, one, copies in groups.values():
+        measured = _measure(one)
+        is_sound = measured.is_followed & (copies * measured.error < _ROUGH)
+        if is_concrete(is_sound) and not is_sound:
+            raise _refusal(name, measured)
+        log_integral += copies * namespace(is_sound).where(is_sound, measured.log_integral, np.nan)
+        error += copies * measured.error
+    if is_concrete(log_integral) and not log_integral:
+        return prior
+    return replaced(prior, log_integral=log_integral, log_integral_err=error)
+
+
+def _one_copy(prior: Prior) -> tuple[Prior, int]:
+    if isinstance(prior, Ordered):
+        one, copies = _one_copy(prior.prior)
+        return one, copies * math.prod(prior.coordinate_shape)
+    if isinstance(prior, Custom):
+        return replaced(prior, shape=()), math.prod(prior.shape)
+    return prior, 1
+
+
+def _refusal(name: str, measured: Measured) -> ValueError:
+    if not measured.is_followed:
+        return ValueError(
+            f"The draws of the prior of {name!r} don't follow its density. Check that the density "
+            "has the draws' bounds, and every factor, such as that of a hyperparameter."
+        )
+    return ValueError(
+        f"The density of the prior of {name!r} isn't normalised: ln of its integral is about "
+        f"{measured.log_integral:.3g} ± {measured.error:.2g}, which is too rough to correct by. "
+        "Subtract the exact constant from it."
+    )
+
+
+def _measure(prior: Prior) -> Measured:
+    batched = trace_prior(Layout({"": prior}))
+    target = Target(batched, batched._log_density, Batching(width=_FITTED, fuses=False))
+    key = _random.raw_key(0)  # the same for every run, so that they can be merged and resumed
+    if not is_concrete(target):
+        return _traced(target, key)
+    with jax.core.eval_context(), np.errstate(all="ignore"):  # at once, even under a `jit`
+        return _bridged(target, jax.device_get(key))
+
+
+def _bridged(target: Target, key: Key) -> Measured:
+    xp, space = namespace(key), target.space
+    count = int(np.clip(_MOST_NUMBERS // space.size, _FEWEST, _MOST))
+    pool, (x, height) = (
+        _draws(target, fold(key, 0), _FITTED)[0],
+        _draws(target, fold(key, 1), count),
+    )
+    components = 4 if space.dim < 10 else 1
+    fit = _mixture.fit(fold(key, 2), space, pool, xp.ones_like(pool[0]), components=components)
+    y = xp.asarray(fit.draw(fold(key, 3), count))
+    # ln of the density over the fit, at the draws of each.
+    own, fitted = height - fit.log_density(x), target._log_prior(y) - fit.log_density(y)
+    own, fitted = (xp.where(xp.isnan(each), -np.inf, each) for each in (own, fitted))
+
+    def terms(log_integral: Array) -> Array:
+        return 1 / (1 + xp.exp(xp.stack([log_integral - fitted, own - log_integral]).clip(max=60)))
+
+    def improved(_: Array, log_integral: Array) -> Array:
+        above, below = terms(log_integral).mean(axis=1)
+        return log_integral + xp.log(above / below)
+
+    log_integral = fori_loop(xp, 8, improved, xp.median(own))
+    last = terms(log_integral)
+    error = xp.sqrt((last.var(axis=1) / last.mean(axis=1) ** 2).sum() / count)
+    # With next to no overlap, Jensen's inequality still bounds it.
+    is_between = (error > _ROUGH) & (fitted.mean() < 0) & (own.mean() > 0)
+    is_one = (abs(log_integral) < _AGREES * error + 1e-4) | is_between
+    is_followed = _drift(target, fold(key, 4), pool, x, height) < _DRIFTS
+    return Measured(xp.where(is_one, 0, log_integral), xp.where(is_one, 0, error), is_followed)
+
+
+def _draws(target: Target, key: Key, count: int) -> tuple[Array, Array]:
+    """An integer is drawn as the middle of its cell, but its density is over all of that."""
+    x, height = target._positions(_random.split(fold(key, 0), count))
+    xp, within = namespace(x), _random.uniform(fold(key, 1), x.shape)
+    return xp.where(target.space._is_smooth, x, xp.floor(x) + within), height
+
+
+def _drift(target: Target, key: Key, pool: Array, x: Array, height: Array) -> Array:
+    """In standard errors, the most that Metropolis chains carry the draws across any quartile."""
+    xp, space = namespace(key), target.space
+    count = min(max(_CHAIN_NUMBERS // space.size, _FEWEST // 2), len(height))
+    x, height = x[:, :count], height[:count]
+
+    def step(number: Array, chains: tuple[Array, Array]) -> tuple[Array, Array]:
+        keys, (at, before) = _random.split(fold(key, number), 4), chains
+        a, b = (pool[:, _random.integers(each, (count,), _FITTED)] for each in keys[:2])
+        scale = xp.exp(-1.5 * _random.uniform(keys[2], (1, count))) * (2 * space.dim**-0.5)
+        moved = space.displace(at, a, b, xp.broadcast_to(scale, (space.num_blocks, count)))
+        after = target._log_prior(xp.asarray(moved))
+        is_taken = _random.log_uniform(keys[3], (count,)) < after - before
+        return xp.where(is_taken[None], moved, at), xp.where(is_taken, after, before)
+
+    steps = min(4 + 4 * space.dim, _MOST_MOVED // (count * space.size))
+    ends = fori_loop(xp, steps, step, (x, height))
+    old, new = (xp.concatenate([space.embed(p), h[None]]) for p, h in ((x, height), ends))
+    known = xp.concatenate([space.embed(pool), target._log_prior(pool)[None]])
+    ranks = argsort(known)[:, _FITTED // 4 :: _FITTED // 4]
+    worst = xp.zeros((), x.dtype)
+    for level in xp.take_along_axis(known, ranks, axis=1).T[..., None]:
+        level = level + 1e-5 * abs(level)  # so that rounding carries no tied values across it
+        flow = (new > level).astype(x.dtype) - (old > level).astype(x.dtype)
+        scores = abs(flow.sum(axis=1)) / xp.sqrt((flow**2).sum(axis=1) + 1)
+        worst = xp.maximum(worst, scores.max())
+    return worst
+
+
+_traced = bounded_jit(lambda target, key: _bridged(target, key))

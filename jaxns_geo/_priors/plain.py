@@ -1,0 +1,44 @@
+"""Our own priors as plain values, which a file can hold. One with a user's function has none."""
+
+import numpy as np
+
+from .._tree import PyTree, Settings
+from .base import Prior
+
+_OURS = __name__.rpartition(".")[0]
+
+
+def of(priors: dict[str, Prior]) -> Settings | None:
+    try:
+        return {name: _plain(prior) for name, prior in priors.items()}
+    except TypeError:
+        return None
+
+
+def priors_from(values: Settings) -> dict[str, Prior]:
+    return {name: _prior(each) for name, each in values.items()}
+
+
+def _classes(kind: type[Prior] = Prior) -> dict[str, type]:
+    found: dict[str, type] = {kind.__name__: kind} if kind.__module__.startswith(_OURS) else {}
+    for each in kind.__subclasses__():
+        found |= _classes(each)
+    return found
+
+
+def _plain(value: PyTree) -> PyTree:
+    if isinstance(value, Prior) and type(value).__module__.startswith(_OURS):
+        return {"class": type(value).__name__} | {k: _plain(x) for k, x in vars(value).items()}
+    if type(value) is tuple:
+        return tuple(map(_plain, value))
+    if value is None or isinstance(value, int | float | str | np.ndarray | np.generic):
+        return np.asarray(value) if isinstance(value, np.generic) else value
+    raise TypeError(f"{type(value).__name__} is not plain.")
+
+
+def _prior(value: PyTree) -> PyTree:
+    if not isinstance(value, dict):
+        return value
+    prior: Prior = object.__new__(_classes()[value["class"]])
+    vars(prior).update({name: _prior(each) for name, each in value.items() if name != "class"})
+    return prior

@@ -1,0 +1,1 @@
+"""What users are handed: results, batches of them, comparisons and reweighting."""
