@@ -18,6 +18,7 @@ root_doc = "README"
 include_patterns = [
     "README.md",
     "CONTRIBUTING.md",
+    "CHANGELOG.md",
     "docs/*.md",
     "notebooks/*",
     "examples/data/*.md",

@@ -111,7 +111,7 @@ def _evidence(setup: Setup, refine: bool, search: int, is_quiet: bool) -> tuple[
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
     status = _unless_nan(setup.target, setup.key, status, position, weights)
-    if rounding.is_needed(setup):
+    if rounding.is_needed(setup.target._likelihood):
         status = _unless_rounded(setup, status, position, weights)
     is_invalid = is_concrete(status) and int(status) == Status.NO_VALID_POINT
     if is_invalid and not is_quiet and find_nan(setup.model.args):
@@ -212,7 +212,7 @@ def _unless_nan(target: Target, key: Key, status: Array, position: Array, weight
 
 def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array) -> Array:
     x = _evenly(position, weights)
-    holds = checks.is_rounded(*rounding.measure(setup, x))
+    holds = checks.is_rounded(*rounding.of_setup(setup, x))
     return _first_fault(status, {Status.ROUNDING: holds})
 
 

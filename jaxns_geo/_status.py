@@ -88,7 +88,7 @@ _MESSAGES = {
     Status.MAX_TIME: f"The run stopped at its budget of time: raise `max_time`. {_RESUME}",
     Status.SIZE_LIMIT: "The record of the run reached the limit on its size. Lower `num_live`, "
     "or ask for a looser `target_error` or a lower `target_ess`.",
-    Status.ROUNDING: "In 32 bits, rounding or the overflow of integers changes the answer. "
+    Status.ROUNDING: "Rounding in 32 bits, or the overflow of integers, changes the answer. "
     "Subtract any large offset from the data, such as an epoch from dates. Or give the data as "
     f"NumPy's float64, and {FLOAT64}.",
     Status.MORE_MODES: "The search was still finding modes that matter when it ended, so the "

@@ -13,7 +13,7 @@ from ._compiled import bounded_jit, usual_rules
 from ._descend import step as engine
 from ._descend.setup import TOLERANCE, prepare
 from ._descend.step import State
-from ._measure import borders
+from ._measure import borders, checks, rounding
 from ._model.external import refuse_external
 from ._model.model import LogLikelihood, Model, PriorDict, point_of
 from ._model.program import Program
@@ -73,7 +73,10 @@ def init(
     model = Model(log_likelihood, prior, args)
     setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size)
     recorded = Program(type(setup.prior).recorded, (setup.prior,), point_of(setup.prior))
-    return _init(setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance, recorded)
+    state = _init(setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance, recorded)
+    if rounding.has_wrapped_data(setup):
+        return replaced(state, status=jnp.full_like(state.status, Status.ROUNDING))
+    return state
 
 
 @functools.partial(bounded_jit, static=("kernel", "num_live"))
@@ -112,7 +115,7 @@ def step(state: State) -> tuple[State, Deaths]:
         log_birth,
         jnp.where(state.done | (log_likelihood == -jnp.inf), -jnp.inf, lower.log_evidence),
     )
-    return lax.cond(state.done, lambda s: s, _step, state), deaths
+    return lax.cond(state.done, lambda s: s, lambda s: _unless_rounded(_step(s)), state), deaths
 
 
 def _step(state: State) -> State:
@@ -128,3 +131,16 @@ def _step(state: State) -> State:
     has_failed = (state.status == Status.CONVERGED) & is_pressed
     status = jnp.where(has_failed, np.int32(Status.NAN_AT_POSTERIOR), state.status)
     return replaced(state, _log_nan=log_nan, status=status)
+
+
+def _unless_rounded(state: State) -> State:
+    target, x = state._target, state._live.points.position[:, -rounding.POINTS :]
+    if not rounding.is_needed(target._likelihood):
+        return state
+
+    def checked() -> Array:
+        measured = rounding.measure(target._likelihood, target._batching.batch_size, x)
+        return jnp.where(checks.is_rounded(*measured), np.int32(Status.ROUNDING), state.status)
+
+    status = lax.cond(state.status == Status.CONVERGED, checked, lambda: state.status)
+    return replaced(state, status=status)

@@ -86,6 +86,6 @@ def float_type() -> np.dtype:
 
 
 def is_narrow(dtype: PyTree) -> bool:
-    """Whether its numbers have under 64 bits, but for unsigned ones, which are meant to wrap."""
+    """Whether its numbers have under 64 bits."""
     kind = getattr(dtype, "kind", "")
-    return (kind in ("f", "i") and dtype.itemsize < 8) or dtype == np.complex64
+    return (kind in ("f", "i", "u") and dtype.itemsize < 8) or dtype == np.complex64

@@ -55,9 +55,22 @@ def test_out_saves_resumes_and_shows(run, tmp_path, capsys):
     assert status == 1 and "NOT CONVERGED" in out and "max_calls" in out
     status, out, _ = run(source, "--out", tmp_path / "out", "--max-calls", "1e7")
     assert status == 0 and "ln Bayes factor" in out and "== ../a b" in out
-    assert len(os.listdir(tmp_path / "out")) == 2
+    assert len(list((tmp_path / "out").glob("*.npz"))) == 2
     assert main(["show", str(tmp_path / "out")]) == 0
     assert sorted(capsys.readouterr().out.split()) == sorted(out.split())
+    _, out, _ = run(MODEL, "--out", tmp_path / "out", "--seed", 1)
+    assert main(["show", str(tmp_path / "out")]) == 0
+    assert capsys.readouterr().out == out
+
+
+def test_plots_replace_only_our_own(run, tmp_path, capsys):
+    pytest.importorskip("matplotlib").use("agg")
+    run(MODEL, "--out", tmp_path)
+    command = ["show", str(tmp_path), "--plot", str(tmp_path)]
+    assert main(command) == main(command) == 0
+    (tmp_path / "corner.png").write_text("mine")
+    assert main(command) == 1 and "isn't one of our plots" in capsys.readouterr().err
+    assert (tmp_path / "corner.png").read_text() == "mine"
 
 
 def test_show_writes_plots(run, tmp_path):

@@ -168,3 +168,28 @@ def test_batches_broadcast():
 def test_wrong_shapes_are_refused(call):
     with pytest.raises(ValueError, match="shape"):
         call()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_squared_distances_have_their_curvature_at_zero(dtype):
+    def on_sphere(angles):
+        moved = geometry.angles_to_vector(angles[0], np.pi / 2 + angles[1])
+        return geometry.sphere_distance(moved, jax.lax.stop_gradient(moved)) ** 2
+
+    def of_turn(vector):
+        turned = geometry.quaternion_to_matrix(jnp.append(1, vector / 2))
+        return geometry.rotation_distance(turned, np.eye(3, dtype=dtype)) ** 2
+
+    for square, size in ((on_sphere, 2), (of_turn, 3)):
+        zero = jnp.zeros(size, dtype)
+        assert square(zero) == 0
+        np.testing.assert_allclose(jax.hessian(square)(zero), 2 * np.eye(size), atol=1e-5)
+
+
+def test_logarithms_as_weights_and_reflections_are_refused():
+    mirror = np.diag([1.0, 1.0, -1.0])
+    with pytest.raises(ValueError, match="np.exp"):
+        eager.sphere_mean(np.eye(3), np.log([0.7, 0.2, 0.1]))
+    with pytest.raises(ValueError, match="reflection"):
+        eager.rotation_distance(mirror, np.eye(3))
+    assert np.isnan(geometry.rotation_distance(mirror, np.eye(3)))

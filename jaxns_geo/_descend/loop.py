@@ -47,6 +47,7 @@ class Tally:
     nans: int = 0
     nan_point: str = ""
     notes: tuple[str, ...] = ()  # warnings that the record can't show
+    faults: tuple[str, ...] = ()  # the same, for those that leave the run unconverged
 
     def add(self, setup: Setup, calls: Calls) -> None:
         """`calls` is on the host, with or without a leading axis. Raises if ln L was +inf."""

@@ -1,7 +1,7 @@
 """What 32 bits cost: how far rounding and overflow move ln L where the posterior is.
 
 The likelihood is evaluated again with its narrow floats moved by their last bit, inputs and results
-alike (Monte Carlo arithmetic: Parker 1997). Narrow integers stop at their limit and don't wrap.
+alike (Monte Carlo arithmetic: Parker 1997). Integers stop at their limit and don't wrap.
 """
 
 import functools
@@ -25,6 +25,7 @@ from .._tree import PyTree, float_type, is_concrete, is_narrow, replaced, to_hos
 POINTS, _DITHERS = 32, 6
 CALLS = POINTS * (_DITHERS + 1)
 _EXACT = 2**24  # float32 holds every whole number below this
+_SMALL = 2**12  # an int64 holds the fifth power of this
 _ODD = np.uint32(2654435761)
 
 
@@ -33,29 +34,37 @@ class Rounding(NamedTuple):
     spread: PyTree  # of the change of ln L over the posterior, which distorts it
 
 
-def is_needed(setup: Setup) -> bool:
-    """In float64 too, if some data came in 32 bits or the model narrows its own numbers."""
-    program = setup.target._likelihood
+def is_needed(program: PyTree) -> bool:
+    """In float64 too, if data came in 32 bits or are large integers, or the model narrows them."""
     if not isinstance(program, Program):
         return False
-    return program.code.has_narrow_floats or any(is_narrow(x.dtype) for x in _inputs(program))
+    arrays = _inputs(program)
+    if program.code.has_narrow_floats or any(is_narrow(x.dtype) for x in arrays):
+        return True
+    integers = (np.asarray(x) for x in arrays if x.dtype.kind in "iu" and is_concrete(x))
+    return any(np.any(abs(x) > _SMALL) for x in integers)
 
 
-def measure(setup: Setup, x: PyTree) -> Rounding:
+def measure(program: PyTree, batch_size: int | None, x: PyTree) -> Rounding:
     """From equally weighted posterior points, (size, POINTS)."""
-    program: PyTree = setup.target._likelihood
-    values = _dithered(program, Batching(setup.plan.batch_size), x)
-    rounding = _summary(to_host(values) if is_concrete(values) else values)
-    return rounding._replace(shift=np.inf) if _has_wrapped_data(setup, program) else rounding
+    values = _dithered(program, Batching(batch_size), x)
+    return _summary(to_host(values) if is_concrete(values) else values)
+
+
+def of_setup(setup: Setup, x: PyTree) -> Rounding:
+    """The same. The shift is infinite if the data have wrapped."""
+    rounding = measure(setup.target._likelihood, setup.plan.batch_size, x)
+    return rounding._replace(shift=np.inf) if has_wrapped_data(setup) else rounding
 
 
 def _inputs(program: Program) -> list[PyTree]:
     arrays = program.constants, program.bound
-    return [x for x in jax.tree.leaves(arrays) if hasattr(x, "dtype")]
+    return [x for x in jax.tree.leaves(arrays) if isinstance(getattr(x, "dtype", None), np.dtype)]
 
 
-def _has_wrapped_data(setup: Setup, program: Program) -> bool:
+def has_wrapped_data(setup: Setup) -> bool:
     """JAX wraps NumPy's large integers as it narrows them. A trace in 64 bits shows them whole."""
+    program: PyTree = setup.target._likelihood
     has_integers = any(x.dtype.kind in "iu" for x in _inputs(program))
     if float_type() == np.float64 or not has_integers:
         return False
@@ -102,7 +111,7 @@ def _dithered(program: Program, batching: Batching, x: Array) -> Array:
 
 def _perturbed(trial: Array, equation: JaxprEqn, inputs: list[Array], output: Array) -> Array:
     name = equation.primitive.name
-    if output.dtype.kind == "i" and is_narrow(output.dtype) and name in jaxprs.GROWING:
+    if jnp.issubdtype(output.dtype, np.integer) and name in jaxprs.GROWING:
         return jnp.where(trial > 0, _saturated(equation, inputs, output), output)
     return _moved(trial, output, inputs) if name in jaxprs.GROWING | jaxprs.INEXACT else output
 
@@ -111,7 +120,8 @@ def _saturated(equation: JaxprEqn, inputs: list[Array], output: Array) -> Array:
     settings = {k: None if k == "preferred_element_type" else x for k, x in equation.params.items()}
     rough = equation.primitive.bind(*(jnp.asarray(x, np.float32) for x in inputs), **settings)
     limits = np.iinfo(output.dtype)
-    return jnp.where(abs(rough) > limits.max, jnp.where(rough > 0, limits.max, limits.min), output)
+    low, high = np.array([limits.min, limits.max], output.dtype)
+    return jnp.where(rough > float(high), high, jnp.where(rough < float(low), low, output))
 
 
 def _moved(trial: Array, array: PyTree, sources: list[PyTree]) -> Array:

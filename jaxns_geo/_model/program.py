@@ -99,7 +99,7 @@ class _Code:
     def has_narrow_floats(self) -> bool:
         results = (v.aval for each in jaxprs.equations(self.jaxpr) for v in each.outvars)
         types: PyTree = {getattr(each, "dtype", None) for each in results}
-        return any(is_narrow(each) and each.kind != "i" for each in types)
+        return any(is_narrow(each) and each.kind in "fc" for each in types)
 
     @functools.cached_property
     def text(self) -> str | None:

@@ -140,8 +140,8 @@ class Custom(Prior):
     """A prior from your own density and draw.
 
     Args:
-        log_prob: `log_prob(value)`, normalised, with respect to the same measure as that of
-            `like`.
+        log_prob: `log_prob(value)`, with respect to the same measure as that of `like`. A run
+            measures any constant that it lacks.
         draw: `draw(key)` gives one value from a JAX key.
         like: a prior whose space it shares, such as `Sphere()`. The default is the real line.
         shape: of an array of independent copies.

@@ -25,6 +25,7 @@ from .run import Run
 
 _BEST, _OTHERS, _OTHERS_IF_COSTLY = 8, 1000, 24  # stored points that are evaluated again
 _ROUNDINGS = 8  # times its own rounding noise, by which a model may differ on another device
+_HARMLESS_NOISE = 0.03  # nats. Climbing it adds about its square to ln Z.
 TERMS = "prior", "likelihood"
 _VALUES: dict[str, Callable[[PyTree], PyTree]] = {
     "prior": lambda points: points.log_prior,
@@ -49,6 +50,7 @@ class Resumable:
     ) -> None:
         self.file, self.asked = file, asked
         self.finished: Run | None = None
+        self._is_noisy = False
         self._is_checking = False  # a finished run, which the file keeps until that is done
         self.diffusion: Settings | None = None  # the walkers' state, with `method="diffusive"`
         stored = file.stored if resumes else None
@@ -64,7 +66,9 @@ class Resumable:
             if not identity.same_values(
                 again.log_likelihood, best.log_likelihood, self.problem.bits
             ):
-                tally.notes += (_NOISE,)
+                scatter = np.std(again.log_likelihood - best.log_likelihood)
+                tally.faults += (_NOISE,) * bool(not scatter < _HARMLESS_NOISE)
+                self._is_noisy = True
                 # Noise would make its own checkpoint look like another's.
                 self.problem = dataclasses.replace(self.problem, probes=0 * self.problem.probes)
         if stored:
@@ -145,10 +149,9 @@ class Resumable:
             dead = dataclasses.replace(dead, position=resume["dead_position"])
         if setup.by_products:
             setup.by_products.restore(run.position, run.samples)
-        is_noisy = _NOISE in fresh.tally.notes
-        if is_noisy and problem.probes.any():
+        if self._is_noisy and problem.probes.any():
             raise self.file.refusal("is from another likelihood")
-        terms = ("prior",) if is_noisy else ("model",) if is_refitted else TERMS
+        terms = ("prior",) if self._is_noisy else ("model",) if is_refitted else TERMS
         for record in (problem.probed, Record.join([dead, live.to_record()])):
             require_same(self.file, setup, record, terms)
         if resume["request"] == self.asked and run.space == setup.target.space:

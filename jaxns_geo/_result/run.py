@@ -100,11 +100,11 @@ class Run:
         return dataclasses.replace(self, record=record, found=found, refinement=None)
 
     def with_rounding(self, setup: Setup, tally: Tally) -> "Run":
-        if not (rounding.is_needed(setup) and self.record.log_height[0] < 0):
+        if not (rounding.is_needed(setup.target._likelihood) and self.record.log_height[0] < 0):
             return self
         tally.calls += rounding.CALLS
         x = self.record.position[resample(self.record.weights, rounding.POINTS)].T
-        shift, spread = map(float, rounding.measure(setup, x))
+        shift, spread = map(float, rounding.of_setup(setup, x))
         return dataclasses.replace(self, rounding=(shift, spread))
 
     def with_pressure(self, setup: Setup, tally: Tally, budget: Budget) -> "Run":
@@ -132,6 +132,7 @@ class Run:
             num_nans=tally.nans,
             nan_point=tally.nan_point,
             notes=tuple(dict.fromkeys((*self.notes, *tally.notes))),
+            faults=tuple(dict.fromkeys((*self.faults, *tally.faults))),
             samples=samples,
             log_jacobian=log_jacobian,
             log_shift=log_shift,

@@ -123,6 +123,16 @@ def test_log_evidence_is_right_alone_and_refuses_under_a_float32_jit(name):
     assert np.isnan(log_z) and status != jg.Status.CONVERGED
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["binomial", "large counts", "squared column"])
+def test_a_users_own_loop_in_float32_ends_with_the_cause(name):
+    log_likelihood, prior, args, _ = MODELS[name]()[0]
+    state = jg.init(log_likelihood, prior, key=0, args=args, num_live=256)
+    while not state.done:
+        state, _ = jg.step(state)
+    assert state.status == jg.Status.ROUNDING
+
+
 def test_a_batch_is_in_float64_too():
     times = 2459791.4 + np.array([[0.0], [0.001]])
     prior = {"t": jg.Normal(2459791.4, 0.01)}
@@ -133,9 +143,15 @@ def test_a_batch_is_in_float64_too():
         assert_right(result, line_log_z(gap, [0.01], 0.001))
 
 
-def test_integers_that_came_in_32_bits_are_seen_to_overflow():
-    model, _ = squared_column()
-    narrow = model._replace(args=(COLUMN.astype(np.int32),))._asdict()
+@pytest.mark.parametrize(
+    "column", [COLUMN.astype(np.int32), COLUMN.astype(np.uint16), COLUMN * 10**5]
+)
+def test_integers_that_overflow_in_a_float64_run_are_seen(column):
+    narrow = jg.Model(
+        lambda p, k: log_gaussian(0.5, p["x"] * k**2 / column.max() / column.max(), 0.1),
+        NORMAL,
+        (column,),
+    )._asdict()
     assert not warned("overflow", lambda: jg.sample(**narrow, key=0)).converged
 
 

@@ -75,6 +75,15 @@ def test_the_values_of_a_joint_prior_land_on_their_own_names(order, kind, tmp_pa
         assert abs(point["a"] - 10) < 1 and abs(point["b"] - 20) < 1 and 0 < point["c"] < 1
 
 
+def test_a_dict_of_priors_with_its_own_rescale_is_used(tmp_path):
+    class Shifted(bilby.core.prior.PriorDict):
+        def rescale(self, keys, theta):
+            return [5 + each for each in super().rescale(keys, theta)]
+
+    run_small(tmp_path, Shifted({"x": bilby.core.prior.Uniform(0, 1)}), noting := Noting(), seed=0)
+    assert all(5 < point["x"] < 6 for point in noting.seen[-50:])
+
+
 def with_copy(parameters):
     return {**parameters, "copy": parameters["x"]}
 

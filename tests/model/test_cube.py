@@ -111,3 +111,17 @@ def test_a_model_file_may_be_theirs(source, tmp_path, capsys):
     assert main(["run", str(tmp_path / "model.py"), "--num-live", "200", "--json"]) == 0
     shown = json.loads(capsys.readouterr().out)
     assert abs(shown["log_z"] - LOG_Z) < SIGMAS * shown["log_z_err"]
+
+
+def test_a_periodic_entry_of_an_unnamed_vector_is_an_angle(tmp_path):
+    def log_likelihood(x):
+        return 50 * np.cos(np.radians(x[0])) - (x[1] - 300) ** 2 / 2
+
+    model = jg.from_unit_cube(log_likelihood, lambda u: 360 * u, 2, periodic=[0])
+    jg.sample(*model, key=0).save(tmp_path / "run.npz")
+    result = jg.load(tmp_path / "run.npz")
+    misses = (result.mean()["x"] - [0, 300] + 180) % 360 - 180
+    assert np.all(abs(misses) < 4 * result.mean_err()["x"]) and result.mean_err()["x"].max() < 0.5
+    assert str(result).count("angle in") == 1
+    result.write_chains(tmp_path / "run")
+    assert (tmp_path / "run.ranges").read_text().count("periodic") == 1

@@ -192,10 +192,8 @@ def test_a_model_that_only_rounds_differently_resumes(tmp_path):
             gap = slope * x + slope * y if is_expanded else slope * (x + y)
             return -(((gap - 2) / 1e-4) ** 2 + ((x - y) / 0.1) ** 2) / 2
 
-        with jax.enable_x64(False):
-            return jg.sample(
-                log_likelihood, BOX, key=0, num_live=512, checkpoint=tmp_path, **options
-            )
+        options |= {"num_live": 512, "dtype": np.float32, "checkpoint": tmp_path}
+        return jg.sample(log_likelihood, BOX, key=0, **options)
 
     begun = warned("max_calls", lambda: run(False, max_calls=20_000))
     with pytest.raises(ValueError, match="another likelihood"):

@@ -13,6 +13,7 @@ import pytest
 
 import jaxns_geo as jg
 from jaxns_geo._result.columns import latex, safe_names
+from tests.support import log_gaussian, run_peak, with_long
 
 NAMES = ["θ 1", "a/b", "$x_1$", "m*", "<b>", "=1+1", "θ_1", "logL", "draw"]
 
@@ -56,6 +57,39 @@ def test_anesthetic_gets_the_nested_evidence(args, tmp_path):
         result.to_anesthetic(),
     ):
         assert abs(samples.logZ() - result.log_z_nested) < result.log_z_nested_err / 10
+
+
+def with_a_spike(params):
+    x = params["x"]
+    return jnp.logaddexp(log_gaussian(x, 0.0, 0.5), math.log(20) + log_gaussian(x, 2.4, 0.03))
+
+
+RUNS = {
+    "found": lambda: jg.sample(with_a_spike, {"x": jg.Uniform(-5, 5, shape=3)}, key=0),
+    "annealed": lambda: jg.sample(
+        lambda p: log_gaussian(p["x"], 1.0, 0.1), {"x": jg.Normal(0, 1, shape=40)}, key=0
+    ),
+    "reweighted": lambda: run_peak().reweight(prior={"x": jg.Normal(0, 0.1, shape=2)}),
+}
+
+
+@pytest.mark.parametrize("name", with_long(RUNS, quick=["found", "reweighted"]))
+def test_anesthetic_gets_our_posterior_however_it_is_read(name, tmp_path):
+    anesthetic = pytest.importorskip("anesthetic")
+    run_peak().write_chains(tmp_path / "run")
+    result = RUNS[name]()
+    result.write_chains(tmp_path / "run")
+    for samples in (anesthetic.read_chains(str(tmp_path / "run")), result.to_anesthetic()):
+        assert samples["x[0]"].mean() == pytest.approx(result.mean()["x"][0])
+        assert not hasattr(samples, "logZ")
+
+
+@pytest.mark.parametrize("name", ["obs.txt", "obs_1.txt", "obs_dead-birth.txt", "obs.ranges"])
+def test_chains_are_not_written_over_or_beside_a_users_file(name, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(FileExistsError, match=name):
+        run_peak().write_chains(tmp_path / "obs")
+    assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [(name, "mine")]
 
 
 def assert_same_angle(a, b, tolerance):

@@ -1,6 +1,7 @@
 """Reweighting, against closed forms. The bounds are four stated errors."""
 
 import math
+import pickle
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -78,12 +79,12 @@ def test_the_errors_are_calibrated():
 
 
 def test_jacobians_transforms_and_modes():
-    def two_peaks(params):
+    def twins(params):
         x = params["x"]
         return jnp.logaddexp(-50 * (x - 2) ** 2, -50 * (x - 8) ** 2) + 0 * params["t"]
 
     square = jg.Transformed(lambda u: u**2)
-    first = jg.sample(two_peaks, {"x": jg.LogUniform(1, 10), "t": square}, key=0)
+    first = jg.sample(twins, {"x": jg.LogUniform(1, 10), "t": square}, key=0)
     flat = first.reweight(prior={"x": jg.Uniform(1, 10), "t": square})
     assert_right(flat, math.log(0.2 * math.sqrt(math.tau) / 9))
     for mode in flat.modes:
@@ -94,27 +95,64 @@ def test_jacobians_transforms_and_modes():
             first.reweight(prior={"x": jg.Uniform(1, 10), "t": other})
 
 
-def test_a_wider_prior_is_doubted_and_fails_where_the_old_one_cut_the_posterior():
+def test_a_wider_prior_is_right_unless_the_old_one_cut_the_posterior():
     roomy, cut = (jg.sample(measured, {"x": jg.Uniform(-8, top)}, key=0) for top in (12, 3))
-    with pytest.warns(jg.SamplingWarning, match="never looked"):
-        assert_right(roomy.reweight(prior={"x": jg.Uniform(-50, 50)}), -math.log(100))
+    assert_right(roomy.reweight(prior={"x": jg.Uniform(-50, 50)}), -math.log(100))
     with pytest.warns(jg.SamplingWarning):
         assert not cut.reweight(prior={"x": jg.Uniform(-8, 12)}).converged
 
 
-def test_dropping_a_cut_from_the_likelihood_is_doubted():
-    def cut(params):
-        return jnp.where(params["x"] < 3, measured(params), -jnp.inf)
-
-    with pytest.warns(jg.SamplingWarning, match="never looked"):
-        jg.sample(cut, {"x": jg.Normal(0, 4)}, key=0).reweight(log_likelihood=measured)
+def two_peaks(params, far=30.0):
+    return jnp.logaddexp(measured(params), 3 - ((params["x"] - far) / 0.001) ** 2 / 2 + 6)
 
 
-def test_dropping_an_order_is_doubted():
-    prior = {"x": jg.Ordered(jg.Uniform(-5, 5), 2)}
-    first = jg.sample(lambda p: -jnp.sum((p["x"] ** 2 - 4) ** 2), prior, key=0)
-    with pytest.warns(jg.SamplingWarning, match="never looked"):
-        first.reweight(prior={"x": jg.Uniform(-5, 5, shape=2)})
+def cut(params):
+    return jnp.where(params["x"] < 3, measured(params), -jnp.inf)
+
+
+def rings(params):
+    return -jnp.sum((params["x"] ** 2 - 4) ** 2)
+
+
+UNSEEN = {
+    "beyond a bound": (two_peaks, jg.Uniform(-8, 12), {"prior": {"x": jg.Uniform(-50, 50)}}),
+    "in a tail": (two_peaks, jg.Normal(0, 2), {"prior": {"x": jg.Normal(0, 30)}}),
+    "a new mode": (measured, jg.Uniform(-50, 50), {"log_likelihood": two_peaks}),
+    "a cut dropped": (cut, jg.Normal(0, 4), {"log_likelihood": measured}),
+    "an order dropped": (
+        rings,
+        jg.Ordered(jg.Uniform(-5, 5), 2),
+        {"prior": {"x": jg.Uniform(-5, 5, shape=2)}},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNSEEN)
+def test_mass_where_the_run_never_went_is_not_converged(name, tmp_path):
+    log_likelihood, prior, change = UNSEEN[name]
+    first = jg.sample(log_likelihood, {"x": prior}, key=0)
+    first.save(tmp_path / "run.npz")
+    for result in (first, jg.load(tmp_path / "run.npz"), pickle.loads(pickle.dumps(first))):
+        with pytest.warns(jg.SamplingWarning, match="never went|can't carry"):
+            assert not result.reweight(**change).converged
+
+
+def test_no_old_column_is_left(tmp_path):
+    def with_miss(params, datum):
+        return measured(params, datum), {"miss": params["x"] - datum}
+
+    def derived(params, datum):
+        return {"sum": params["x"] + datum}
+
+    first = jg.sample(with_miss, {"x": jg.Normal(0, 4)}, key=0, args=(2.0,), derived=derived)
+    moved = first.reweight(log_likelihood=with_miss, args=(1.5,)).samples
+    np.testing.assert_allclose(
+        [moved["miss"] + 1.5, moved["sum"] - 1.5], [moved["x"]] * 2, atol=1e-12
+    )
+    first.save(tmp_path / "run.npz")
+    loaded = jg.load(tmp_path / "run.npz").reweight(log_likelihood=measured, args=(1.5,))
+    assert_right(loaded, log_z(4, 1.5))
+    assert list(loaded.samples) == ["x"]
 
 
 @pytest.mark.parametrize(
