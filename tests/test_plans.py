@@ -18,7 +18,7 @@ from jaxns_geo._descend.setup import prepare
 from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, on_plans, peak, run_peak, warned
 
 # The CPU's plan is what every other test runs, and CI's `bench gpu --quick` has more.
-QUICK = {("accelerator", 32, "sample"), ("accelerator", 32, "callback"), ("cpu", 32, "sample")}
+QUICK = {("accelerator", 32, "sample"), ("accelerator", 32, "callback")}
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,9 @@ def test_an_unknown_plan_is_refused(monkeypatch):
         run_peak()
 
 
-@pytest.mark.parametrize("plans", [("cpu", "accelerator"), ("accelerator", "cpu")])
+@pytest.mark.parametrize(
+    "plans", [("cpu", "accelerator"), pytest.param(("accelerator", "cpu"), marks=pytest.mark.long)]
+)
 def test_a_checkpoint_moves_between_devices(plans, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXNS_GEO_PLAN", plans[0])
     budget = run_peak(search=0).diagnostics["num_live"] * 8

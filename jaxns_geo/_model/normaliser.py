@@ -24,9 +24,10 @@ from .batching import Batching
 from .model import trace_prior
 from .target import Target
 
-_FITTED, _FEWEST, _MOST, _MOST_NUMBERS = 2**12, 2**12, 2**16, 2**22  # draws
-_CHAIN_NUMBERS, _MOST_MOVED = 2**16, 2**26  # coordinates in all the chains, and in all their steps
+_FITTED, _FEWEST, _MOST, _MOST_NUMBERS = 2**12, 2**12, 2**16, 2**21  # draws
+_MOST_STEPS = 8  # of single blocks, from each draw
 _AGREES, _DRIFTS = 4.5, 6.0  # standard errors
+_LEAST_OVERLAP = 30  # draws that could be of either density, below which no error can be told
 _ROUGH = 0.1  # an error of ln Z that is too large to correct by
 _OURS = __name__.partition(".")[0] + "."
 
@@ -120,10 +121,12 @@ def _bridged(target: Target, key: Key) -> Measured:
 
     log_integral = fori_loop(xp, 8, improved, xp.median(own))
     last = terms(log_integral)
-    error = xp.sqrt((last.var(axis=1) / last.mean(axis=1) ** 2).sum() / count)
+    means = last.mean(axis=1)
+    error = xp.sqrt((last.var(axis=1) / means**2).sum() / count) + abs(xp.log(means[0] / means[1]))
+    error = xp.where(count * means.min() < _LEAST_OVERLAP, np.inf, error)
     # With next to no overlap, Jensen's inequality still bounds it.
-    is_between = (error > _ROUGH) & (fitted.mean() < 0) & (own.mean() > 0)
-    is_one = (abs(log_integral) < _AGREES * error + 1e-4) | is_between
+    is_between = (fitted.mean() < 0) & (own.mean() > 0)
+    is_one = xp.where(error > _ROUGH, is_between, abs(log_integral) < _AGREES * error + 1e-4)
     is_followed = _drift(target, fold(key, 4), pool, x, height) < _DRIFTS
     return Measured(xp.where(is_one, 0, log_integral), xp.where(is_one, 0, error), is_followed)
 
@@ -136,32 +139,39 @@ def _draws(target: Target, key: Key, count: int) -> tuple[Array, Array]:
 
 
 def _drift(target: Target, key: Key, pool: Array, x: Array, height: Array) -> Array:
-    """In standard errors, the most that Metropolis chains carry the draws across any quartile."""
-    xp, space = namespace(key), target.space
-    count = min(max(_CHAIN_NUMBERS // space.size, _FEWEST // 2), len(height))
-    x, height = x[:, :count], height[:count]
+    """In standard errors, the most that Metropolis steps shift or spread the draws, on any axis."""
+    xp, space, count = namespace(key), target.space, x.shape[1]
+    known = space.embed(pool)
+    quartiles = xp.take_along_axis(known, argsort(known)[:, _FITTED // 4 :: _FITTED // 4], axis=1)
+    low, middle, high = quartiles.T[..., None]
 
-    def step(number: Array, chains: tuple[Array, Array]) -> tuple[Array, Array]:
-        keys, (at, before) = _random.split(fold(key, number), 4), chains
+    def squashed(points: Array) -> Array:
+        return xp.tanh((space.embed(points) - middle) / (high - low + 1e-30))
+
+    def flow(key: Key, is_moved: PyTree, scale: float) -> Array:
+        """The expected change of the squashed draws and of their squares, in a step and back."""
+        keys = _random.split(key, 3)
         a, b = (pool[:, _random.integers(each, (count,), _FITTED)] for each in keys[:2])
-        scale = xp.exp(-1.5 * _random.uniform(keys[2], (1, count))) * (2 * space.dim**-0.5)
-        moved = space.displace(at, a, b, xp.broadcast_to(scale, (space.num_blocks, count)))
-        after = target._log_prior(xp.asarray(moved))
-        is_taken = _random.log_uniform(keys[3], (count,)) < after - before
-        return xp.where(is_taken[None], moved, at), xp.where(is_taken, after, before)
+        fraction = is_moved * scale * xp.exp(-2 * _random.uniform(keys[2], (1, count)))
+        total = 0.0
+        for pair in ((a, b), (b, a)):
+            moved = xp.asarray(space.displace(x, *pair, fraction))
+            after, new = target._log_prior(moved), squashed(moved)
+            chance = xp.where(after > -np.inf, xp.exp(xp.minimum(after - height, 0)), 0)[None]
+            total += xp.stack([chance * (new - old), chance * (new**2 - old**2)])
+        return xp.asarray(total)
 
-    steps = min(4 + 4 * space.dim, _MOST_MOVED // (count * space.size))
-    ends = fori_loop(xp, steps, step, (x, height))
-    old, new = (xp.concatenate([space.embed(p), h[None]]) for p, h in ((x, height), ends))
-    known = xp.concatenate([space.embed(pool), target._log_prior(pool)[None]])
-    ranks = argsort(known)[:, _FITTED // 4 :: _FITTED // 4]
-    worst = xp.zeros((), x.dtype)
-    for level in xp.take_along_axis(known, ranks, axis=1).T[..., None]:
-        level = level + 1e-5 * abs(level)  # so that rounding carries no tied values across it
-        flow = (new > level).astype(x.dtype) - (old > level).astype(x.dtype)
-        scores = abs(flow.sum(axis=1)) / xp.sqrt((flow**2).sum(axis=1) + 1)
-        worst = xp.maximum(worst, scores.max())
-    return worst
+    def one_block(number: Array, total: Array) -> Array:
+        blocks = (xp.arange(count, dtype=np.int32) + number) % space.num_blocks
+        is_moved = xp.arange(space.num_blocks, dtype=np.int32)[:, None] == blocks[None]
+        return total + flow(fold(key, 1 + number), is_moved.astype(x.dtype), 1.0)
+
+    # Steps of all blocks follow a ridge, and those of one follow a funnel.
+    old = squashed(x)
+    whole = flow(fold(key, 0), xp.ones((space.num_blocks, 1), x.dtype), 2 * space.dim**-0.5)
+    single = fori_loop(xp, min(space.num_blocks, _MOST_STEPS), one_block, 0 * whole)
+    flows = xp.stack([whole, single])
+    return (abs(flows.sum(axis=-1)) / xp.sqrt((flows**2).sum(axis=-1) + 1e-3)).max()
 
 
 _traced = bounded_jit(lambda target, key: _bridged(target, key))

@@ -67,7 +67,9 @@ class Resumable:
                 again.log_likelihood, best.log_likelihood, self.problem.bits
             ):
                 scatter = np.std(again.log_likelihood - best.log_likelihood)
-                tally.faults += (_NOISE,) * bool(not scatter < _HARMLESS_NOISE)
+                is_harmless = bool(scatter < _HARMLESS_NOISE)
+                tally.notes += (_NOISE,) * is_harmless
+                tally.faults += (_NOISE,) * (not is_harmless)
                 self._is_noisy = True
                 # Noise would make its own checkpoint look like another's.
                 self.problem = dataclasses.replace(self.problem, probes=0 * self.problem.probes)

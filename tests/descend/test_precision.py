@@ -90,9 +90,10 @@ MODELS = {
     "external": lambda: dates(59000.3, wrap=jg.external),
     "logistic": logistic,
 }
+NARROW = "binomial", "large counts", "squared column", "logistic"  # that float32 gets wrong
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", with_long(MODELS, quick=["binomial", "squared column", "dates"]))
 def test_defaults_are_right_call_after_call(name):
     model, truth = MODELS[name]()
     for key in range(2):
@@ -100,7 +101,7 @@ def test_defaults_are_right_call_after_call(name):
     assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.parametrize("name", ["binomial", "large counts", "squared column", "logistic"])
+@pytest.mark.parametrize("name", with_long(NARROW, quick=["binomial", "large counts"]))
 def test_in_float32_they_are_not_converged(name):
     model = MODELS[name]()[0]._asdict()
     for key in range(2):
@@ -111,7 +112,7 @@ def test_in_float32_they_are_not_converged(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["binomial", "large counts", "squared column", "logistic"])
+@pytest.mark.parametrize("name", NARROW)
 def test_log_evidence_is_right_alone_and_refuses_under_a_float32_jit(name):
     (log_likelihood, prior, args, _), truth = MODELS[name]()
 

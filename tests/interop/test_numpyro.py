@@ -236,7 +236,7 @@ SPARSE = special.betaln([12.1, 5.1], [0.2, 0.1]).sum() - special.betaln(0.1, [0.
 )
 def test_models_at_the_edges_in_float32(model, log_z):
     with jax.enable_x64(False):
-        result = jg.sample(*jg.from_numpyro(model), key=0, kernel="differential")
+        result = jg.sample(*jg.from_numpyro(model), key=0, kernel="differential", dtype="float32")
     assert_right(result, log_z)
     if model is backwards:
         np.testing.assert_allclose(result.mean()["x"], np.arange(3) + 0.08, atol=0.05)

@@ -49,10 +49,12 @@ def test_a_useless_fit_falls_back(monkeypatch):
 
 
 @pytest.mark.parametrize("search", [None, 0])
-def test_a_disagreement_is_a_warning(search):
+def test_a_disagreement_is_a_warning(search, monkeypatch):
+    """A density that lacks its constant misleads refinement alone, unless that is measured."""
+    monkeypatch.setattr("jaxns_geo._descend.setup.normalised", lambda prior: prior)
     settings = {"key": 0, "args": (0.0, 0.3), "search": search}
     unnormalised = jg.Custom(lambda x: -(x**2) / 2, jax.random.normal)
-    result = warned("Custom prior", lambda: jg.sample(peak, {"x": unnormalised}, **settings))
+    result = warned("disagree", lambda: jg.sample(peak, {"x": unnormalised}, **settings))
     assert not result.converged and result.log_z == result.log_z_nested
 
 

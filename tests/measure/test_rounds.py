@@ -166,8 +166,8 @@ def run_out_of_time_in_the_full_descent(patch):
 
 def test_a_light_result_that_is_kept_has_its_warnings_on_the_prior(monkeypatch):
     run_out_of_time_in_the_full_descent(monkeypatch)
-    prior = BOX | {"unused": (0, 1)}
-    stopped = warned("holds it fixed", lambda: jg.sample(peak, prior, key=0, args=PEAK))
+    prior = {"x": jg.Normal(0, 1)}
+    stopped = warned("tail", lambda: jg.sample(peak, prior, key=0, args=(30.0, 0.1)))
     assert stopped.diagnostics["num_live"] == 256 and not stopped.converged
 
 

@@ -134,9 +134,11 @@ def test_by_products_join_the_samples(log_likelihood, tmp_path):
         np.testing.assert_allclose(result.samples["residuals"], Y - mu[:, None])
 
 
-def test_bounds_written_as_a_pair_stay_fixed_with_a_warning():
-    def run(pair):
-        return jg.sample(lambda p: p["x"][1], {"x": pair}, key=0)
+@pytest.mark.parametrize("pair", [(-5, 5), [-5.0, 5.0]])
+def test_bounds_written_as_a_pair_are_refused(pair):
+    def run(value):
+        return jg.sample(lambda p: -(p["m"] ** 2).sum(), {"m": value}, key=0)
 
-    assert warned(r"jg\.Uniform\(-5, 5\).*np\.array", lambda: run((-5, 5))).log_z == 5
-    assert run(np.array([-5, 5])).log_z == 5
+    with pytest.raises(ValueError, match=r"jg.Uniform\(-5.*np.array"):
+        run(pair)
+    assert run(np.array(pair)).log_z == pytest.approx(-50)

@@ -85,8 +85,7 @@ def test_args_arrive_untouched_in_float32():
         assert type(params["x"]) is np.float64
         return log_likelihood(params, 0) if params["x"] < 0.9 else -1e300
 
-    with jax.enable_x64(False):
-        result = run(jg.external(checking), args=args)
+    result = run(jg.external(checking), args=args, dtype="float32")
     assert abs(result.log_z - TRUTH) < 4 * result.log_z_err
 
 
@@ -97,9 +96,10 @@ def test_it_runs_where_float64_is_on_only_for_a_while(serial):
 
 def test_noise_is_reported():
     noise = np.random.default_rng(0)
-    noisy = jg.external(lambda p, delay: log_likelihood(p, delay) + 0.01 * noise.normal())
-    with pytest.warns(jg.SamplingWarning, match="isn't repeatable"):
-        assert "isn't repeatable" in run(noisy).warnings[-1]
+    noisy = jg.external(lambda p, delay: log_likelihood(p, delay) + 0.3 * noise.normal())
+    with pytest.warns(jg.SamplingWarning) as caught:
+        assert not run(noisy).converged
+    assert any("isn't repeatable" in str(each.message) for each in caught)
 
 
 def test_an_exception_names_its_point_and_leaves_the_checkpoint_whole(serial, tmp_path):

@@ -63,6 +63,7 @@ def test_a_new_float_compiles_nothing(plan, caplog):
         result = jg.sample(lambda p: -((p["x"] / width) ** 2) / 2, PRIOR, **QUICK)
         assert_right(result, math.log(width / math.hypot(1, width)))
 
+    fit(0.2)  # after which other tests' programs may be dropped, and ours with them
     fit(0.3)
     with jax.log_compiles():
         fit(0.4)

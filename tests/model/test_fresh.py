@@ -129,7 +129,10 @@ def test_a_checkpoint_notices_what_the_functions_now_return(tmp_path):
         return data(params) * jnp.where(params["x"] < -2, tail.y, 1)
 
     def run():
-        density = jg.Custom(lambda x: jax.scipy.stats.norm.logpdf(x, 0, width.y), jax.random.normal)
+        density = jg.Custom(
+            lambda x: jax.scipy.stats.norm.logpdf(x, 0, width.y),
+            lambda key: width.y * jax.random.normal(key),
+        )
         return jg.sample(log_likelihood, {"x": density}, checkpoint=tmp_path, **QUICK)
 
     width = Data(1.0)
@@ -158,6 +161,7 @@ def test_new_data_of_the_same_shape_compile_nothing(kind, caplog):
         pytest.importorskip("diffrax")
         return jg.sample(decay, PRIOR, args=(y,), **QUICK)
 
+    run(np.ones(1))  # after which other tests' programs may be dropped, and ours with them
     first = run(np.zeros(1))
     with jax.log_compiles():
         second = run(np.full(1, 3.0))

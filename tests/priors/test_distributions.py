@@ -159,8 +159,7 @@ def test_spikes_at_a_bound_and_heavy_tails_lose_no_mass_in_float32():
     log_z = special.gammaln(10.001) - special.gammaln(0.001) + 0.001 * math.log(0.001)
     log_z += special.betaln(5.1, 0.1) - special.betaln(0.1, 0.1) - 10.001 * math.log(2e7)
     log_z += special.betaln(12.01, 0.02) - special.betaln(0.01, 0.02)
-    with jax.enable_x64(False):
-        result = jg.sample(log_likelihood, prior, key=0)
+    result = jg.sample(log_likelihood, prior, key=0, dtype="float32")
     assert_right(result, log_z + math.log(special.voigt_profile(1e4, 100, 1)))
 
 

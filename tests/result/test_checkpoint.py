@@ -207,6 +207,7 @@ def test_a_damaged_checkpoint_is_named_and_left_alone(tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
     result = run_peak(checkpoint=path)
     whole = path.read_bytes()
+    path.unlink()
     result.save(path)
     saved = path.read_bytes()
     with monkeypatch.context() as later:

@@ -1,7 +1,6 @@
 import math
 from functools import partial
 
-import jax
 import pytest
 
 import jaxns_geo as jg
@@ -31,8 +30,7 @@ def offset_peak(params, offset):
 
 def test_float32_is_right_until_the_likelihood_is_too_coarse_and_then_float64_is():
     def run(offset):
-        with jax.enable_x64(False):
-            return jg.sample(offset_peak, BOX, key=0, args=(offset,))
+        return jg.sample(offset_peak, BOX, key=0, args=(offset,), dtype="float32")
 
     result = run(0.0)
     assert result.samples["x"].dtype == "float32"

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxns_geo as jg
+from tests.support import with_long
 
 
 def measured(params, datum=2.0):
@@ -127,7 +128,7 @@ UNSEEN = {
 }
 
 
-@pytest.mark.parametrize("name", UNSEEN)
+@pytest.mark.parametrize("name", with_long(UNSEEN, quick=["in a tail", "a new mode"]))
 def test_mass_where_the_run_never_went_is_not_converged(name, tmp_path):
     log_likelihood, prior, change = UNSEEN[name]
     first = jg.sample(log_likelihood, {"x": prior}, key=0)

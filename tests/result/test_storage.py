@@ -162,5 +162,5 @@ def test_the_limit_on_size(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="limit"):
         jg.load(path)
     with pytest.raises(ValueError, match="limit"):
-        result.save(path)
+        result.save(tmp_path / "other.npz")
     assert zipfile.ZipFile(path).testzip() is None

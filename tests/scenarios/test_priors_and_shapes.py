@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -55,8 +54,8 @@ def test_extreme_scales():
         return log_gaussian(p["amplitude"], 5e-21, 1e-23) + log_gaussian(p["time"], epoch, 1e-4)
 
     assert_right(jg.sample(log_likelihood, prior, key=0), -math.log(2e-21))
-    with jax.enable_x64(False), pytest.raises(ValueError, match="'time'.*jax_enable_x64"):
-        jg.sample(log_likelihood, prior, key=0)
+    with pytest.raises(ValueError, match="'time'.*run in float64"):
+        jg.sample(log_likelihood, prior, key=0, dtype="float32")
 
 
 def test_an_unused_parameter_and_a_fixed_one():

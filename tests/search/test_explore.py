@@ -149,9 +149,7 @@ def test_it_is_saved_merged_and_exported(result, tmp_path):
     check(merged := jg.merge([loaded, run(1)]))
     assert merged.diagnostics["search"]["starts"] == 2 * SETTINGS["search"]
     assert abs(result.to_getdist().getMeans()).max() < SIGMAS * result.mean_err()["x"].max()
-    with pytest.warns(jg.SamplingWarning, match="only the search found"):
-        result.to_anesthetic()
-    assert not jg.merge([result, run(2, search=0)]).converged
+    assert not warned("disagree", lambda: jg.merge([result, run(2, search=0)])).converged
 
 
 def test_a_budget_stops_it_and_a_checkpoint_finishes_it(result, tmp_path):
