@@ -1,7 +1,7 @@
 """What 32 bits cost: how far rounding and overflow move ln L where the posterior is.
 
 The likelihood is evaluated again with its narrow floats moved by their last bit, inputs and results
-alike (Monte Carlo arithmetic: Parker 1997). Integers stop at their limit and don't wrap.
+alike (Monte Carlo arithmetic: Parker 1997). Integers are watched for overflow.
 """
 
 import functools
@@ -103,25 +103,34 @@ def _dithered(program: Program, batching: Batching, x: Array) -> Array:
         constants, data, floats, point = jax.tree.map(lambda x: _moved(trial, x, [x]), inputs)
         moved = replaced(program, constants=constants, floats=floats)
         moved.bound = [*program.bound[:-1], data]
-        return moved(point, after=functools.partial(_perturbed, trial))
+        overflows = [jnp.bool_(False)]
+        value = moved(point, after=functools.partial(_perturbed, trial, overflows))
+        return jnp.where((trial > 0) & jnp.stack(overflows).any(), np.nan, value)
 
     trials = jnp.arange(_DITHERS + 1, dtype=np.uint32)
     return lax.map(lambda trial: batching.map(at, (program, trial), x), trials)
 
 
-def _perturbed(trial: Array, equation: JaxprEqn, inputs: list[Array], output: Array) -> Array:
+def _perturbed(
+    trial: Array,
+    overflows: list[Array],
+    equation: JaxprEqn,
+    inputs: list[Array],
+    output: Array,
+    is_inner: bool = False,
+) -> Array:
+    """An overflow is noted in `overflows`. Nothing can be noted from inside a loop, and hashes are
+    meant to wrap, so there it shows only by its effect."""
     name = equation.primitive.name
-    if jnp.issubdtype(output.dtype, np.integer) and name in jaxprs.GROWING:
-        return jnp.where(trial > 0, _saturated(equation, inputs, output), output)
-    return _moved(trial, output, inputs) if name in jaxprs.GROWING | jaxprs.INEXACT else output
-
-
-def _saturated(equation: JaxprEqn, inputs: list[Array], output: Array) -> Array:
+    if not (jnp.issubdtype(output.dtype, np.integer) and name in jaxprs.GROWING):
+        return _moved(trial, output, inputs) if name in jaxprs.GROWING | jaxprs.INEXACT else output
     settings = {k: None if k == "preferred_element_type" else x for k, x in equation.params.items()}
     rough = equation.primitive.bind(*(jnp.asarray(x, np.float32) for x in inputs), **settings)
     limits = np.iinfo(output.dtype)
-    low, high = np.array([limits.min, limits.max], output.dtype)
-    return jnp.where(rough > float(high), high, jnp.where(rough < float(low), low, output))
+    is_over = (rough > float(limits.max)) | (rough < float(limits.min))
+    if not is_inner and output.dtype != np.uint32:
+        overflows.append(is_over.any())
+    return jnp.where((trial > 0) & is_over, np.array(limits.max, output.dtype), output)
 
 
 def _moved(trial: Array, array: PyTree, sources: list[PyTree]) -> Array:

@@ -16,7 +16,7 @@ from .._tree import PyTree
 from . import jaxprs
 from .jaxprs import ClosedJaxpr, Jaxpr, JaxprEqn, Var, inner_programs, is_literal
 
-After = Callable[[JaxprEqn, list[PyTree], PyTree], PyTree]
+After = Callable[..., PyTree]
 
 
 def floats_in(program: Jaxpr) -> Iterator[np.ndarray]:
@@ -63,8 +63,9 @@ def evaluate(
 ) -> list[PyTree]:
     """Its outputs, with these floats for its own. `inputs` begins with its constants.
 
-    `after(equation, inputs, output)` stands in for each output, in libraries' functions too. A
-    loop that decides its own length is left alone, as it might never end.
+    `after(equation, inputs, output)` stands in for each output, in libraries' functions too.
+    Within a loop or a branch it is told `is_inner=True`. A loop that decides its own length is
+    left alone, as it might never end.
     """
     known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
     unused = iter(floats)
@@ -77,7 +78,10 @@ def evaluate(
     def function(equation: JaxprEqn, inner: ClosedJaxpr) -> Callable[..., list[PyTree]]:
         own: list[PyTree] = list(floats_in(inner.jaxpr))
         own = list(itertools.islice(unused, len(own))) if _is_opened(equation) else own
-        within = None if equation.primitive.name == jaxprs.WHILE else after
+        name = equation.primitive.name
+        within = None if name == jaxprs.WHILE else after
+        if within and name != jaxprs.JIT:
+            within = partial(within, is_inner=True)
         return lambda *values: evaluate(inner.jaxpr, own, [*inner.consts, *values], within)
 
     for equation in program.eqns:

@@ -142,7 +142,7 @@ def _details(fault: Status, run: Run, figures: Settings) -> str:
         )
     if fault == Status.ROUNDING:
         if run.rounding[0] == np.inf:
-            return "Some integers of the data have wrapped, or the last bit decides what is valid."
+            return "Some integers have wrapped, or the last bit decides what is valid."
         return "Rounding moves ln Z by about {:.2g}, and ln L by ± {:.2g}.".format(*run.rounding)
     assert run.refinement
     before, after = run.rest(is_refined=False)[0], run.refinement.log_z

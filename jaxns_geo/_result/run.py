@@ -100,7 +100,7 @@ class Run:
         return dataclasses.replace(self, record=record, found=found, refinement=None)
 
     def with_rounding(self, setup: Setup, tally: Tally) -> "Run":
-        if not (rounding.is_needed(setup.target._likelihood) and self.record.log_height[0] < 0):
+        if not rounding.is_needed(setup.target._likelihood):
             return self
         tally.calls += rounding.CALLS
         x = self.record.position[resample(self.record.weights, rounding.POINTS)].T
