@@ -32,12 +32,13 @@ from ._record import resample
 from ._search import traced
 from ._search.explore import check_search
 from ._status import SamplingWarning, Status
-from ._tree import PyTree, is_concrete
+from ._tree import PyTree, float_type, is_concrete
 from .kernels import Kernel
 
 # A false alarm is a NaN amid an optimisation over thousands of runs, so the statistical tests ask
 # for this many more standard errors than those of `sample` do.
 _MARGIN = 2.0
+_MOST_NARROWED = 2**12  # float32 holds a smaller ln Z to 0.0001
 
 
 def log_evidence(
@@ -72,7 +73,7 @@ def log_evidence(
         dtype: as in `sample`. Under `jit`, `vmap` or `grad`, the run has its caller's precision.
 
     Returns:
-        ln Z, as a scalar array.
+        ln Z, as a scalar array. It has JAX's usual precision, unless it is too large for that.
 
     Raises:
         TypeError: for an external likelihood.
@@ -92,6 +93,12 @@ def log_evidence(
     make = functools.partial(prepare, model, key, *options, may_anneal=may_anneal)
     with in_precision(make, dtype) as setup:
         log_z, status = _evidence(setup, refine, search, return_status)
+    if (
+        dtype is None
+        and log_z.dtype.itemsize > float_type().itemsize
+        and not abs(float(log_z)) > _MOST_NARROWED
+    ):
+        log_z = jnp.asarray(float(log_z), float_type())  # or JAX would warn at each use of it
     return (log_z, status) if return_status else log_z
 
 

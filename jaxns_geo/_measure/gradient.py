@@ -21,7 +21,8 @@ from .._priors.joint import Layout
 from .._priors.ordered import Ordered
 from .._random import fold
 from .._tree import is_traced
-from .boundary import Samples, Surface, watched
+from .boundary import watched
+from .steps import Samples, Surface
 
 # How far from a moving bound points are carried, in posterior standard deviations. A shorter reach
 # leaves the boundary term to few points; a longer one adds noise from the likelihood's slope.

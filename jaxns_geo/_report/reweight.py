@@ -1,42 +1,28 @@
-"""A run's samples under another prior or likelihood, by importance sampling."""
+"""`reweight`: new weights, and a look for what the new model has where the run never went."""
 
 import dataclasses
 import math
-from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._compiled import usual_rules
 from .._descend.loop import Budget, Tally
 from .._descend.precision import in_precision
-from .._descend.setup import Setup, joint_of, prepare
+from .._descend.setup import Setup, prepare
 from .._fit import fit
-from .._measure.bridge import DISAGREEMENT, WORST_PARETO_K, pareto_k
-from .._model.identity import transform_probes
+from .._measure.bridge import DISAGREEMENT
 from .._model.model import Model
-from .._model.program import call
 from .._priors import plain
-from .._priors.base import Domain
-from .._priors.composite import Transformed
-from .._priors.joint import Joint, Layout
 from .._progress import Progress
-from .._random import Key, raw_key, split
-from .._record import INVALID, effective_size, widen
 from .._result.checkpoint import Checkpoint
+from .._result.diagnostics import faults_of
+from .._result.reweight import weighed
 from .._result.run import Run
-from .._result.samples import Reweighting
 from .._status import Status
 from .._targets import Targets
-from .._tree import Params, PyTree, float_type
-from ..spaces import Line, Product
+from .._tree import PyTree
 
-_FEWEST, _AMPLE = 100, 1000  # effective samples. Between these, the weights' tail decides.
-_PRIOR_DRAWS = 4096
-_PRESSING = 0.002  # of the posterior, within half a standard deviation of a bound
-_BEYOND = 0.05  # of the new prior, outside the range of all the samples
 _UNEXPLORED = (
     "The new model may have mass where the run never went, and can't be searched for it without "
     "its {}. Give that to `reweight` too, or run `sample` with the new model."
@@ -62,12 +48,12 @@ def reweighted(run: Run, old: Model | None, asked: Model) -> tuple[Run, Model]:
     fixed = {k: run.samples[k][0] for k, each in run.domains.items() if each.kind == "fixed"}
     stored: PyTree = run.priors and plain.priors_from(run.priors) | fixed
     old = old or asked._replace(log_likelihood=None, prior=stored)  # type: ignore[arg-type]
-    model = (
-        old if log_likelihood is None else old._replace(log_likelihood=log_likelihood, args=args)
-    )
+    model = old
+    if log_likelihood is not None:
+        model = model._replace(log_likelihood=log_likelihood, args=args)
     model = model if prior is None else model._replace(prior=prior)
     with jax.enable_x64(run.problem.bits == 64), usual_rules(), np.errstate(all="ignore"):
-        run, is_wider = _weighed(run, asked._replace(derived=old.derived))
+        run, is_wider = weighed(run, asked._replace(derived=old.derived))
     if run.ending == Status.CONVERGED and (is_wider or log_likelihood is not None):
         run = _searched(run, model)
     return run, model
@@ -87,194 +73,7 @@ def _searched(run: Run, model: Model) -> Run:
         fresh = fit(setup.lightened(), Tally(), *inputs, search=None)
     (ours, our_error), (theirs, their_error) = run.estimate, fresh.estimate
     has_missed = theirs - ours > DISAGREEMENT * math.hypot(our_error, their_error)
-    faults = run.faults + (_MISSED.format(theirs, their_error),) * has_missed
-    return dataclasses.replace(
-        run,
-        faults=faults,
-        pressure=fresh.pressure,
-        nan_point=fresh.nan_point or run.nan_point,
-        num_calls=run.num_calls + fresh.num_calls,
-    )
-
-
-def _weighed(run: Run, asked: Model) -> tuple[Run, bool]:
-    """And whether the new prior has mass where the old one had little or none."""
-    assert run.log_jacobian is not None and run.log_shift is not None
-    prior, log_likelihood = asked.prior, asked.log_likelihood
-    # The search's best fits and its depth were those of the old model.
-    samples, rows = run.posterior, slice(len(run.posterior.points))
-    trimmed = {"log_jacobian": run.log_jacobian[rows], "log_shift": run.log_shift[rows]}
-    run = dataclasses.replace(run, search=None, samples=run.values_at(rows), **trimmed)  # type: ignore[arg-type]
-    columns = samples.points.log_likelihood, samples.points.log_prior
-    heights, log_prior = (np.concatenate(samples.apart(x)) for x in columns)
-    if not run.reweighting:  # undo any change of model
-        heights, log_prior = heights - trimmed["log_shift"], log_prior + trimmed["log_shift"]
-
-    table, new, old_prior = _Table.of(run), None, log_prior
-    if prior is not None:
-        new = joint_of(prior)
-        table, density = _under(run, table, new, log_likelihood is not None)
-        log_prior = np.nan_to_num(density + trimmed["log_jacobian"], nan=-np.inf, neginf=-np.inf)
-    tally = Tally(run.num_calls, nans=run.num_nans, nan_point=run.nan_point)
-    if log_likelihood is not None:
-        setup = _on_samples(asked, table)
-        indices = np.arange(len(heights), dtype=float_type())[None]
-        heights, calls = setup.target.evaluate(indices, log_prior > -np.inf)  # type: ignore[assignment]
-        tally.add(setup, calls)
-        heights = widen(heights)
-        kept = {name: run.samples[name] for name in run.domains}
-        fresh = {k: x for k, x in setup.samples_at(indices.T)[0].items() if k not in kept}
-        run = dataclasses.replace(run, samples=kept | fresh)
-    if not np.any((log_prior > -np.inf) & (heights > INVALID) & (run.weights > 0)):
-        raise ValueError("The new model gives no sample any weight. Run `sample` with it instead.")
-
-    counts = {"num_calls": tally.calls, "num_nans": tally.nans, "nan_point": tally.nan_point}
-    run = dataclasses.replace(run, reweighting=Reweighting(heights, log_prior), **counts)  # type: ignore[arg-type]
-    weights, ess = run.weights[run.weights > 0], run.posterior.ess
-    is_carried = ess > _AMPLE or (ess > _FEWEST and pareto_k(weights) < WORST_PARETO_K)  # type: ignore[arg-type]
-    is_wider = False
-    if new:
-        draws = _draws_of(new)
-        pressed = list(_beyond_bounds(run, draws))
-        is_carried &= not any(pressed)
-        is_wider = bool(pressed) or _is_wider(run, draws, log_prior - old_prior)
-        fixed = {k: np.broadcast_to(x, (len(heights), *np.shape(x))) for k, x in new.fixed.items()}
-        run = dataclasses.replace(
-            run,
-            samples=run.samples | fixed,
-            domains=run.domains | new.domains(),
-            priors=plain.of(new.priors()) if type(new) is Layout else None,
-            prior_err=float(new.log_integral_err),
-        )
-    if not is_carried and run.ending == Status.CONVERGED:
-        run = dataclasses.replace(run, ending=Status.UNEVEN_WEIGHTS)
-    return run, is_wider
-
-
-def _on_samples(asked: Model, table: PyTree) -> Setup:
-    """The old `derived` goes with it, unless that can't take the new `args`."""
-    model = asked._replace(prior=table)
-    try:
-        return prepare(model, 0).on_host("reweight")
-    except (TypeError, ValueError, KeyError):
-        return prepare(model._replace(derived=None), 0).on_host("reweight")
-
-
-class _Table(Joint):
-    """Stands for a prior whose one coordinate is the index of a sample."""
-
-    space = Product((Line(1),))
-
-    def __init__(self, columns: PyTree, fixed: Params, prior: Joint | None = None) -> None:
-        """`columns` are the values by name, or the coordinates of `prior`."""
-        self.columns, self.fixed, self.prior = columns, fixed, prior
-
-    @classmethod
-    def of(cls, run: Run) -> "_Table":
-        is_fixed = {name: domain.kind == "fixed" for name, domain in run.domains.items()}
-        columns = {k: run.samples[k] for k in is_fixed if not is_fixed[k]}
-        return cls(columns, {k: run.samples[k][0] for k in is_fixed if is_fixed[k]})
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.prior.domains() if self.prior else self.columns)
-
-    def draw(self, key: Key) -> Array:
-        return jnp.zeros(1)
-
-    def log_density(self, x: Array) -> Array:
-        return 0 * x[0]
-
-    def params(self, x: Array) -> Params:
-        row = jax.tree.map(lambda column: jnp.asarray(column)[x[0].astype(int)], self.columns)
-        return self.prior.params(row) if self.prior else row | self.fixed
-
-    def recorded(self, x: Array) -> Params:
-        return self.prior.recorded(self.columns[x[0].astype(int)]) if self.prior else self.params(x)
-
-    def domains(self) -> dict[str, Domain]:
-        return {}
-
-
-def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_Table, np.ndarray]:
-    """The samples as the new prior hands them on, and its ln density of their values."""
-    kinds = {k: domain.kind for k, domain in new.domains().items()}
-    old = {k: domain.kind for k, domain in run.domains.items()}
-    if np.any(run.log_shift) and (last := list(old)[-1]) not in kinds and last.endswith("beta"):
-        del old[last]  # the power of a repartitioned prior
-    for name in {**old, **kinds}:
-        pair = {old.get(name), kinds.get(name)}
-        if len(pair) > 1 and pair != {"line", "circle"}:
-            raise _refusal(
-                f"{name!r} was {_named(old.get(name))}, and is {_named(kinds.get(name))}"
-            )
-    for name, value in new.fixed.items():
-        if not (has_likelihood or np.allclose(value, table.fixed[name], rtol=1e-6, atol=0)):
-            raise ValueError(f"{name!r} is fixed at a new value, so pass the `log_likelihood` too.")
-    probes = transform_probes(new)
-    for name in {**run.transforms, **probes}:
-        a, b = run.transforms.get(name), probes.get(name)
-        if a is None or b is None or a.shape != b.shape or not np.allclose(a, b, 1e-4, 0, True):
-            raise ValueError(
-                f"The prior of {name!r} is a transform, whose density isn't known, so reweight "
-                "can't change it. Add the ln ratio of the two priors to a `log_likelihood` instead."
-            )
-    if not isinstance(new, Layout):
-        x = run.position.astype(float_type())
-        if new.space == run.space:
-            values, density = call(lambda p, x: jax.vmap(lambda x: _at(p, x))(x), new, x)
-            if all(np.allclose(values[k], run.samples[k], 1e-4, 0, True) for k in table.columns):
-                return _Table(x, {}, new), np.asarray(density, float)
-        raise _refusal("its parameters have other coordinates. Give it as a dict of priors")
-    density = np.zeros(len(run.position)) - new.log_integral
-    for name, prior in new.priors().items():
-        if not isinstance(prior, Transformed):
-            if (shape := run.samples[name].shape[1:]) != prior.value_shape:
-                raise _refusal(f"{name!r} had the shape {shape}, and has {prior.value_shape}")
-            density += call(type(prior).log_prob, prior, run.samples[name].astype(float_type()))
-    return _Table({k: table.columns[k] for k in new.priors()}, dict(new.fixed)), density
-
-
-def _at(prior: Joint, x: Array) -> tuple[Params, Array]:
-    return prior.recorded(x), prior.log_density(x) - prior.log_jacobian(x)
-
-
-def _named(kind: str | None) -> str:
-    return f"of the kind {kind!r}" if kind else "absent"
-
-
-def _refusal(reason: str) -> ValueError:
-    return ValueError(f"The new prior must be for all the same parameters, but {reason}.")
-
-
-def _draws_of(prior: Joint) -> Params:
-    keys = split(raw_key(0), _PRIOR_DRAWS)
-    return call(lambda p, keys: jax.vmap(lambda key: p.recorded(p.draw(key)))(keys), prior, keys)
-
-
-def _beyond_bounds(run: Run, draws: Params) -> Iterator[bool]:
-    """For each old bound that the new prior crosses, whether the posterior presses against it."""
-    for name, domain in run.domains.items():
-        if domain.kind not in ("line", "integer") or name not in draws:
-            continue
-        for bound, side in ((domain.low, -1), (domain.high, 1)):
-            if bound is None or not (is_crossed := (side * (draws[name] - bound) > 0).any(0)).any():
-                continue
-            gaps = abs(run.samples[name] - np.asarray(bound))[:, is_crossed]
-            spread = np.sqrt(run.weights @ (gaps - run.weights @ gaps) ** 2)
-            reach = spread / 2 + (domain.kind == "integer")
-            yield bool(np.any(run.weights @ (gaps <= reach) > _PRESSING))
-
-
-def _is_wider(run: Run, draws: Params, log_ratio: np.ndarray) -> bool:
-    """Whether its draws lie beyond all the samples, or the old first draws add up to too little."""
-    names = [k for k, domain in run.domains.items() if domain.kind != "fixed" and k in draws]
-    old, new = (jax.tree.leaves([each[name] for name in names]) for each in (run.samples, draws))
-    for seen, drawn in zip(old, new, strict=True):
-        is_beyond = (drawn < seen.min(axis=0)) | (drawn > seen.max(axis=0))
-        if np.any(is_beyond.mean(axis=0) > _BEYOND):
-            return True
-    rows = np.flatnonzero(run.record.log_birth == -np.inf)
-    ratios = np.nan_to_num(np.exp(log_ratio[rows].clip(max=100)))
-    if np.any(run.log_shift) or not (ratios.any() and effective_size(ratios) > 50):
-        return False
-    return bool(ratios.mean() + 6 * ratios.std() / len(rows) ** 0.5 < 0.99)
+    faults = [_MISSED.format(theirs, their_error)] * has_missed
+    faults += [f"Of a run of the new model: {each}" for each in faults_of(fresh)]
+    calls = run.num_calls + fresh.num_calls
+    return dataclasses.replace(run, faults=(*run.faults, *faults), pressure=None, num_calls=calls)

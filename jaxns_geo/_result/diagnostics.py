@@ -90,6 +90,11 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     return found + [Doubt(note, is_grave=False) for note in run.notes]
 
 
+def faults_of(run: Run) -> list[str]:
+    """The warnings that leave it unconverged."""
+    return [doubt.message for doubt in doubts(run, measure(run)) if doubt.is_grave]
+
+
 def needs_more_points(run: Run) -> bool:
     """Whether a descent with more live points and longer chains might mend a doubtful run."""
     if _presses_on_nan(run):
@@ -103,7 +108,7 @@ def needs_more_points(run: Run) -> bool:
     figures = measure(run)
     if checks.is_rounded(*run.rounding) or checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]:
         return False
-    return run.estimate[1] > _FAIR_ERROR or any(doubt.is_grave for doubt in doubts(run, figures))
+    return run.estimate[1] > _FAIR_ERROR or bool(faults_of(run))
 
 
 def _is_outweighed(run: Run) -> bool:

@@ -10,7 +10,7 @@ from .._measure.bridge import DISAGREEMENT
 from .._measure.found import Found, Search
 from .._measure.refinement import Refinement
 from .._record import Record
-from . import diagnostics
+from .diagnostics import faults_of
 from .run import Run
 
 
@@ -60,15 +60,10 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         num_gradients=sum(run.num_gradients for run in runs),
         num_nans=sum(run.num_nans for run in runs),
     )
-    shown, faults = _faults(merged), list(merged.faults)
+    shown, faults = faults_of(merged), list(merged.faults)
     for index, run in enumerate(runs):
-        faults += [f"Of result {index}: {each}" for each in _faults(run) if each not in shown]
+        faults += [f"Of result {index}: {each}" for each in faults_of(run) if each not in shown]
     return dataclasses.replace(merged, faults=tuple(faults))
-
-
-def _faults(run: Run) -> list[str]:
-    doubts = diagnostics.doubts(run, diagnostics.measure(run))
-    return [doubt.message for doubt in doubts if doubt.is_grave]
 
 
 def _check(runs: Sequence[Run]) -> None:

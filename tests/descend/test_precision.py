@@ -134,6 +134,17 @@ def test_a_users_own_loop_in_float32_ends_with_the_cause(name):
     assert state.status == jg.Status.ROUNDING
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+def test_log_evidence_loses_no_digits_and_can_be_used_in_float32():
+    def run(offset):
+        return jg.log_evidence(lambda p: offset + log_gaussian(p["x"], 0.0, 1.0), NORMAL, key=0)
+
+    truth = line_log_z([0.0], [1.0], 1.0)
+    assert abs(run(0.0) - truth) < SIGMAS * 0.01
+    assert abs(float(run(-1e9)) + 1e9 - truth) < SIGMAS * 0.01
+
+
 def test_a_batch_is_in_float64_too():
     times = 2459791.4 + np.array([[0.0], [0.001]])
     prior = {"t": jg.Normal(2459791.4, 0.01)}
