@@ -14,7 +14,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import platformdirs
 
 from . import _model_file, kernels
 from ._descend.setup import prepare
@@ -140,6 +139,8 @@ def _check(model: Model, options: Settings) -> None:
 
 def _keep_compiled_programs() -> None:
     if not jax.config.values["jax_compilation_cache_dir"]:
+        import platformdirs
+
         with contextlib.suppress(OSError):  # with no home to write in, go without
             folder = platformdirs.user_cache_dir("jaxns-geo", ensure_exists=True)
             jax.config.update("jax_compilation_cache_dir", folder)

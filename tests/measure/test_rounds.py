@@ -140,7 +140,7 @@ def test_long_chains_and_a_shallow_search_get_a_full_descent_or_a_warning(monkey
 
 @pytest.mark.long
 def test_a_costly_light_run_that_loses_a_peak_is_doubted(monkeypatch):
-    monkeypatch.setattr("jaxns_geo._descend.setup._COSTLY", 0)
+    monkeypatch.setattr("jaxns_geo._plan._COSTLY", 0)
     monkeypatch.setattr("jaxns_geo._search.explore._FREE_OPERATIONS", 0)
     problem = problems.get("spare_tone")
     # With this key the light run is 17 errors low, and its refinement is efficient.
