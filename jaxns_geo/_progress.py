@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -75,6 +76,10 @@ def _open_bar() -> PyTree:
     with warnings.catch_warnings(action="ignore"):  # of a notebook that has no widgets
         from tqdm.auto import tqdm
 
+    class Bar(tqdm):
+        monitor_interval = 0  # so that it starts no thread
+
+    Bar.set_lock(threading.RLock())  # its own would fix how `multiprocessing` starts processes
     # How long a run will be isn't known until it finds the posterior, so the bar has no total.
     options: Settings = {"unit": " calls", "unit_scale": True, "leave": False}
-    return tqdm(desc="sampling", disable=True if jax.process_index() else None, **options)
+    return Bar(desc="sampling", disable=True if jax.process_index() else None, **options)

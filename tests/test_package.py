@@ -64,7 +64,7 @@ def test_only_the_listed_names_are_public():
         assert {name for name in vars(module) if name[0] != "_"} <= set(module.__all__)
 
 
-def test_importing_changes_no_state_and_loads_no_extra():
+def test_importing_and_running_change_no_state_and_importing_loads_no_extra():
     script = """
 import os, sys, warnings, jax, jax.scipy.special, jax.scipy.linalg
 state = lambda: (dict(jax.config.values), dict(os.environ), list(warnings.filters))
@@ -73,5 +73,9 @@ import jaxns_geo
 assert state() == before
 assert not {"matplotlib", "optax", "numpyro", "bilby", "arviz", "tqdm"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+jaxns_geo.sample(lambda p: -p["x"] ** 2, {"x": jaxns_geo.Normal(0, 1)}, key=0, search=0)
+assert not jax.config.jax_enable_x64
+import multiprocessing
+multiprocessing.set_start_method("spawn")  # refused once anything has fixed it
 """
     subprocess.run([sys.executable, "-c", script], check=True)

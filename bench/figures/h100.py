@@ -21,7 +21,7 @@ from bench.gpu.meter import programs_of
 from bench.manual import Block, number, table
 
 CARD = "h100_sxm.txtpb"
-_NAMES = (*problems.SPEED, "k2_24_b", "linear", "regression64")
+_NAMES = (*problems.SPEED, "k2_24_b", "regression64", "linear in float32")
 _DESCENT = "_advance_once"
 _HEADER = (
     "Problem | Programs | Kernels in an iteration | Kernels in the others | "
@@ -53,18 +53,19 @@ def _compiled(jitted, args, kwargs):
 
 
 def _measure(name):
+    name, _, dtype = name.partition(" in ")
     problem = problems.get(name)
     jax.devices()  # registers the plugin
     if not _compiled(jax.jit(lambda x: x @ x), (np.ones((512, 512), np.float32),), {})["tf32"]:
         raise RuntimeError("A plain product wasn't seen to be in TF32, so none would be.")
     model = problem.log_likelihood, problem.prior
-    options = {"args": problem.args, "dtype": np.float32}
+    options = {"args": problem.args, "dtype": dtype or None}
     return programs_of(lambda: jg.sample(*model, key=0, **options), _compiled)
 
 
 @kept
 def compiled_for_h100(name):
-    """The figures of each program, in float32."""
+    """The figures of each program."""
     plugin = f"jax-cuda12-plugin=={version('jaxlib')}"
     needs = plugin, "nvidia-cuda-nvcc-cu12", "nvidia-cuda-runtime-cu12", "optax"
     command = [environments.having("jax_cuda12_plugin", *needs), "-m", __name__, name]

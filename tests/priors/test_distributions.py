@@ -111,7 +111,7 @@ def test_the_end_of_scipys_quantiles_is_flagged_only_where_it_matters():
     assert_right(broad, stats.norm.logpdf(0, 0, math.hypot(1, 10)))
     assert not broad.warnings
     with pytest.warns(jg.SamplingWarning) as caught:
-        run(9.0, 0.1)
+        assert not run(9.0, 0.1).converged
     assert any("The prior gave NaN" in str(each.message) for each in caught)
 
 
