@@ -42,3 +42,27 @@ def run_faint(**options):
 def run_many(**options):
     faint = np.full(2, -np.inf)
     return jg.sample_many(log_likelihood, PRIOR, key=0, args=(faint,), num_live=40, **options)
+
+
+def run_annealed(**options):
+    """A normalised Gaussian of width 0.5 in 32 dimensions, under a standard normal prior."""
+
+    def wide(params):
+        return -jnp.sum(2 * params["x"] ** 2 + np.log(np.pi / 2) / 2)
+
+    return jg.sample(wide, {"x": jg.Normal(0, 1, shape=32)}, key=0, **options)
+
+
+def with_narrow_peak(params):
+    """Half of the mass is in a peak that the live points lose."""
+    x, turn = params["x"], params["turn"]
+    narrow = -((x - 0.5) ** 2 + (turn - 0.5) ** 2) / (2 * 0.0005**2) - np.log(2 * np.pi * 0.0005**2)
+    return jnp.logaddexp(log_likelihood(params), narrow + 0.125) - np.log(2)
+
+
+def run_found(**options):
+    return run(with_narrow_peak, search=8192, **options)
+
+
+def reweighted(result):
+    return result.reweight(prior=PRIOR | {"x": jg.Normal(0, 0.5)})
