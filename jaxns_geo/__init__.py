@@ -4,12 +4,18 @@
 """
 
 from . import geometry, kernels, plot, spaces
-from ._descend.step import State
+from ._api.compare import compare
+from ._api.log_evidence import log_evidence
+from ._api.result import Result, load, merge
+from ._api.sample import sample
+from ._api.sample_many import sample_many
+from ._api.stepping import init, step
+from ._core.status import SamplingWarning, Status
 from ._interop.numpyro import from_numpyro
-from ._log_evidence import log_evidence
 from ._model.cube import from_unit_cube
 from ._model.external import external
 from ._model.model import Model
+from ._nested.step import State
 from ._priors.angular import Circle, Rotation, Sphere, Torus, VonMises, VonMisesFisher
 from ._priors.base import Prior
 from ._priors.composite import Custom, Dirichlet, Transformed
@@ -27,13 +33,7 @@ from ._priors.line import (
 from ._priors.ordered import Ordered
 from ._priors.stretched import Beta, Cauchy, Gamma, LogNormal, PowerLaw, StudentT
 from ._priors.tabulated import Tabulated
-from ._report.compare import compare
-from ._report.result import Result, load, merge
 from ._result.modes import Mode
-from ._sample import sample
-from ._sample_many import sample_many
-from ._status import SamplingWarning, Status
-from ._stepping import init, step
 from ._version import __version__
 from .spaces import Space
 

@@ -16,17 +16,17 @@ import jax
 import numpy as np
 
 from . import _model_file, kernels
-from ._descend.setup import prepare
-from ._diffusive import METHODS
+from ._api.compare import compare
+from ._api.result import Result, load
+from ._api.sample import sample
+from ._core.status import SamplingWarning
+from ._core.tree import PyTree, Settings
+from ._io.storage import FILE_NAME
 from ._model.model import Model
 from ._model_file import UsageError
-from ._report.compare import compare
-from ._report.result import Result, load
+from ._nested.setup import prepare
 from ._result import tables
-from ._result.storage import FILE_NAME
-from ._sample import sample
-from ._status import SamplingWarning
-from ._tree import PyTree, Settings
+from ._run.diffusive import METHODS
 from ._version import __version__
 from .plot._files import _write_all
 

@@ -8,11 +8,11 @@ import types
 from collections.abc import Mapping
 from pathlib import Path
 
+from ._api.sample import sample
+from ._core.tree import Settings
 from ._interop.numpyro import from_numpyro
 from ._model.cube import from_unit_cube
 from ._model.model import Model
-from ._sample import sample
-from ._tree import Settings
 
 
 class UsageError(Exception):

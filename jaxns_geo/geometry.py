@@ -14,7 +14,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from ._tree import is_concrete
+from ._core.tree import is_concrete
 
 __all__ = [
     "angles_to_vector",

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from jaxns_geo._arrays import cast_like
-from jaxns_geo._descend.setup import prepare
-from jaxns_geo._random import fold, raw_key
-from jaxns_geo._tree import to_host
+from jaxns_geo._core.arrays import cast_like
+from jaxns_geo._core.random import fold, raw_key
+from jaxns_geo._core.tree import to_host
+from jaxns_geo._nested.setup import prepare
 
 # A sound estimate lies farther than this many standard errors from the truth once in 16,000.
 SIGMAS = 4

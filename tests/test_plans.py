@@ -13,8 +13,8 @@ import pytest
 
 import jaxns_geo as jg
 from bench.gpu import checks
-from jaxns_geo import _device
-from jaxns_geo._descend.setup import prepare
+from jaxns_geo._core import device
+from jaxns_geo._nested.setup import prepare
 from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, on_plans, peak, run_peak, warned
 
 # The CPU's plan is what every other test runs, and CI's `bench gpu --quick` has more.
@@ -67,7 +67,7 @@ def test_an_accelerators_plan_suits_the_cost(plan):
     for log_likelihood in (cheap, factorising, solving):
         assert plan_for(log_likelihood).stays_on_device
     assert plan_for(factorising).sizes.light_live == 128
-    assert plan_for(factorising).batch_size * 500 * 500 * 8 < _device.find_device(None).memory
+    assert plan_for(factorising).batch_size * 500 * 500 * 8 < device.find_device(None).memory
 
 
 def test_a_callback_gets_the_same_sizes_on_any_device(monkeypatch):

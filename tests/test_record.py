@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxns_geo._measure import errors, insertion
-from jaxns_geo._measure.bridge import pareto_k
-from jaxns_geo._record import Record
+from jaxns_geo._core.record import Record
+from jaxns_geo._evidence.bridge import pareto_k
+from jaxns_geo._nested import errors, insertion
 from jaxns_geo._result.samples import Samples
 from tests.support import SIGMAS
 

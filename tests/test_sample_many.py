@@ -36,7 +36,7 @@ def test_evidences_are_right_and_their_errors_calibrated():
 
 
 def test_a_data_set_whose_chains_grow_long_is_fitted_again_with_a_search(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxns_geo._measure_many.easy_steps", lambda dim: 2)
+    monkeypatch.setattr("jaxns_geo._run.many.easy_steps", lambda dim: 2)
     results, unsearched = run(DATA[:2], checkpoint=tmp_path), run(DATA[:2], search=0)
     for result, quick, data in zip(results, unsearched, DATA, strict=False):
         assert result.diagnostics["search"]["starts"] > quick.diagnostics["search"]["starts"] == 0
@@ -80,8 +80,8 @@ def test_a_broken_or_hard_data_set_neither_spoils_nor_stalls_the_rest(plain, tmp
 
 
 def test_a_checkpoint_resumes_to_the_same_results(plain, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxns_geo._result.checkpoint._SAVE_SECONDS", 0.0)
-    monkeypatch.setattr("jaxns_geo._result.checkpoint._SAVING_SHARE", np.inf)
+    monkeypatch.setattr("jaxns_geo._io.checkpoint._SAVE_SECONDS", 0.0)
+    monkeypatch.setattr("jaxns_geo._io.checkpoint._SAVING_SHARE", np.inf)
     options, seen = {"refine": False, "checkpoint": tmp_path}, []
 
     def interrupt(figures):

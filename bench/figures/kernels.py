@@ -9,7 +9,7 @@ from bench import problems
 from bench.cells import column, miss, pulls, rms, runs, unflagged, warm_seconds
 from bench.figures.calibration import FAR_OFF, coverage, silent
 from bench.manual import Block, count, number, table
-from jaxns_geo._descend.setup import prepare
+from jaxns_geo._nested.setup import prepare
 
 NAMES = "lighthouse", "eggbox", "flower1", "attitude", "change_point", "cauchy5", "torus6", "toy1b"
 MOST_DIMENSIONS = {"flow": 6, "friends": 6}

@@ -11,7 +11,6 @@ import jaxns_geo as jg
 from bench import problems
 from bench.cells import kept
 from bench.manual import Block, table
-from jaxns_geo import _mixture
 from jaxns_geo.kernels import _fitted
 
 SEEDS, SETTINGS = 120, {"num_live": 512, "refine": False, "search": 0}

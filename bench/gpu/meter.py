@@ -7,7 +7,7 @@ from unittest import mock
 
 import jax
 
-from jaxns_geo._compiled import compiled
+from jaxns_geo._core.compiled import compiled
 
 
 @dataclass

@@ -13,7 +13,7 @@ from blackjax.smc import extend_params, resampling
 
 import jaxns_geo as jg
 from bench.peers import Estimate
-from jaxns_geo._descend.setup import prepare as setup_of
+from jaxns_geo._nested.setup import prepare as setup_of
 
 
 def prepare(problem, particles=512, moves=3, leaps=8, target_ess=0.8):

@@ -20,6 +20,7 @@ from bench.problems import (
     hidden,
     linear,
     many,
+    mixtures,
     peaks,
     real,
     shapes,
@@ -93,7 +94,13 @@ _HIDDEN = {
     "spike10_moved": partial(hidden.spike, 10, 0.02),
     "spike20": partial(hidden.spike, 20),
     "spike20_moved": partial(hidden.spike, 20, 0.02),
+    "spike20_brewer": partial(hidden.spike, 20, 0.031),
+    "far_needle": hidden.far_needle,
     "sixty_peaks": hidden.sixty_peaks,
+    "compass2": partial(mixtures.compass, 2),
+    "compass5": partial(mixtures.compass, 5),
+    "compass5_shifted": partial(mixtures.compass, 5, 0.5),
+    "boxed_means": mixtures.boxed_means,
 }
 _OTHERS = {
     "lattice": hidden.lattice,
@@ -102,6 +109,8 @@ _OTHERS = {
     "edges": awkward.edges,
     "wells": awkward.wells,
     "log_gamma10": awkward.log_gamma,
+    "twisted_ridge": awkward.twisted_ridge,
+    "table_row": awkward.table_row,
     "spare_tone": awkward.spare_tone,
     "ionosphere35": lambda: many.ionosphere(Path(os.environ[DATA]) / "ionosphere.csv"),
 }
@@ -116,6 +125,8 @@ _ANY_SIZE = {
     "independent": many.independent,
     "skewed": many.skewed,
     "heavy": many.heavy,
+    "grid": awkward.grid,
+    "mixture": mixtures.member,
     "member": family.as_problem,
 }
 

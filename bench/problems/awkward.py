@@ -84,3 +84,40 @@ def spare_tone(low=1e-4, high=0.5, scale=2.0):
     prior = {"frequency": jg.Ordered(jg.LogUniform(low, high), 2)}
     prior["amplitudes"] = jg.Normal(0, scale, shape=(2, 2))
     return Problem("spare_tone", log_likelihood, prior, log_z, log_z_err=0.001, dim=6)
+
+
+def twisted_ridge():
+    """One mode along a twisted cubic, whose crest dips by 0.7 nats."""
+    width = 0.03
+
+    def log_likelihood(params):
+        x, y, z = params["x"], params["y"], params["z"]
+        return -((y - x**2) ** 2 + (z - x**3) ** 2) / (2 * width**2) - 0.35 * jnp.cos(math.pi * x)
+
+    log_z = math.log(scipy.special.i0(0.35) * math.tau * width**2 / (6 * 18))
+    prior = {"x": jg.Uniform(-2, 2), "y": jg.Uniform(-1, 5), "z": jg.Uniform(-9, 9)}
+    return with_modes("twisted_ridge", log_likelihood, prior, [log_z], dim=3)
+
+
+def grid(waves):
+    """(waves + 1)² peaks on a square, for an even number. Its edges cut those on them in half."""
+
+    def log_likelihood(params):
+        return 20 * jnp.sum(jnp.cos(math.tau * waves * params["x"]) - 1)
+
+    along = np.log(scipy.special.i0e(20) / waves * np.array([0.5, *[1] * (waves - 1), 0.5]))
+    prior = {"x": jg.Uniform(-0.5, 0.5, shape=2)}
+    return with_modes(f"grid{waves}", log_likelihood, prior, np.add.outer(along, along).ravel(), dim=2)
+
+
+def table_row(rows=20_000):
+    """One axis picks a row of an unsorted table, so the likelihood is rough at every scale."""
+    table = np.random.default_rng(0).normal(0, 1, rows)
+
+    def log_likelihood(params):
+        entry = jnp.asarray(table)[(params["u"] * rows).astype(int).clip(0, rows - 1)]
+        return -(((entry - 1.5) / 0.2) ** 2) / 2 + log_normal(params["x"], 0.5, 0.3)
+
+    log_z = scipy.special.logsumexp(-(((table - 1.5) / 0.2) ** 2) / 2) - math.log(rows)
+    log_z += scipy.stats.norm.logpdf(0.5, 0, math.hypot(1, 0.3))
+    return Problem("table_row", log_likelihood, {"u": jg.Uniform(0, 1), "x": jg.Normal(0, 1)}, log_z, dim=2)

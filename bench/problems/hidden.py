@@ -62,3 +62,11 @@ def lattice(side=8, coupling=0.44):
     log_z = math.log((np.linalg.eigvalsh(transfer) ** side).sum()) - side**2 * math.log(2)
     prior = {"spin": jg.Integer(0, 2, shape=(side, side))}
     return Problem("lattice" + str(side) * (side != 8), log_likelihood, prior, log_z, dim=side**2)
+
+
+def far_needle():
+    """A broad Gaussian, and twenty times as much in a narrow one far out on its flank."""
+    centres, widths = np.outer([0, 2.4], np.ones(3)), np.array([[0.5], [0.03]])
+    log_likelihood = gaussian_peaks(centres, widths, np.log([1, 20]))
+    prior = {"x": jg.Uniform(-5, 5, shape=3)}
+    return with_modes("far_needle", log_likelihood, prior, np.log([1e-3, 2e-2]), dim=3)

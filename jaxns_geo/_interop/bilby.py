@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
+from .._api.result import Result, load
+from .._api.sample import sample
+from .._core.extras import require
+from .._core.random import raw_key
+from .._core.tree import Settings
 from .._model.external import external
 from .._model.identity import digest
 from .._priors.composite import Transformed
-from .._random import raw_key
-from .._report.result import Result, load
-from .._sample import sample
-from .._tree import Settings
 
 _bilby = require("bilby", "bilby")
 _base = require("bilby.core.sampler.base_sampler", "bilby")

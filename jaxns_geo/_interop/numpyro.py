@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _random
-from .._extras import require
-from .._limits import check_dim
+from .._core import random
+from .._core.extras import require
+from .._core.limits import check_dim
+from .._core.random import Key
+from .._core.tree import ByIdentity, Params, float_type
 from .._priors.base import Domain
 from .._priors.joint import Joint
 from .._priors.numpyro_sites import Message, Site, check, is_latent, log_prob, site_of
-from .._random import Key
-from .._tree import ByIdentity, Params, float_type
 from ..spaces import Product
 from ..spaces._product import rank
 
@@ -105,9 +105,9 @@ class ModelPrior(Joint, Mapping[str, Site]):
 
     def draw(self, key: Key) -> Array:
         plan = self._plan.value
-        trace = _trace(_seeded(plan.model, _random.fold(key, 0)), data=plan.params)
+        trace = _trace(_seeded(plan.model, random.fold(key, 0)), data=plan.params)
         parts = [
-            self[name].encode(trace[name], _random.fold(key, 1 + i)).ravel()
+            self[name].encode(trace[name], random.fold(key, 1 + i)).ravel()
             for i, name in enumerate(plan.slices)
         ]
         return jnp.concatenate(parts).astype(float_type())
@@ -181,7 +181,7 @@ def _find_sites(model: Model) -> tuple[dict[str, Site], set[str], Params]:
             check(message)
 
     def run() -> Params:
-        trace = _trace(Watcher(_seeded(model, _random.raw_key(0))), substitute_fn=look)
+        trace = _trace(Watcher(_seeded(model, random.raw_key(0))), substitute_fn=look)
         sites.update({k: site_of(m) for k, m in trace.items() if is_latent(m) and k in unset})
         return {name: m["value"] for name, m in trace.items() if m["type"] == "param"}
 
@@ -192,7 +192,7 @@ def _find_sites(model: Model) -> tuple[dict[str, Site], set[str], Params]:
 
 
 def _seeded(model: Model, key: Key) -> Model:
-    return require("numpyro", "numpyro").handlers.seed(model, _random.typed_key(key))
+    return require("numpyro", "numpyro").handlers.seed(model, random.typed_key(key))
 
 
 def _trace(model: Model, **substitution: Any) -> dict[str, Message]:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._arrays import vectorised
-from .._compiled import full_precision
-from .._tree import PyTree
+from .._core.arrays import vectorised
+from .._core.compiled import full_precision
+from .._core.tree import PyTree
 from .devices import spread
 
 _BLOCK, _NARROW = 4, 256

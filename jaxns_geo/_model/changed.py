@@ -4,9 +4,9 @@ from typing import ClassVar
 
 from jax import Array
 
+from .._core.tree import Params
 from .._priors.base import Domain
 from .._priors.joint import Joint
-from .._tree import Params
 
 
 class Changed(Joint):

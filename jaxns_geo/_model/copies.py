@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._tree import float_type, is_narrow
+from .._core.tree import float_type, is_narrow
 from . import jaxprs
 from .jaxprs import ClosedJaxpr
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
-from .._checks import is_count
+from .._core.arguments import is_count
+from .._core.tree import ByIdentity, Params, PyTree
 from .._priors.base import Domain
 from .._priors.composite import Transformed
 from .._priors.joint import Layout
-from .._tree import ByIdentity, Params, PyTree
 from .external import External, external
 
 Function = Callable[[np.ndarray], PyTree]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tree import PyTree, T, Tree, is_concrete, is_traced
+from .._core.tree import PyTree, T, Tree, is_concrete, is_traced
 
 
 class UnsafeData(ValueError):

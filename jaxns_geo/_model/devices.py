@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._tree import PyTree
+from .._core.tree import PyTree
 
 
 def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh | None:

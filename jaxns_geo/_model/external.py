@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_flag
-from .._tree import Params, PyTree, float_type
+from .._core.arguments import check_flag
+from .._core.tree import Params, PyTree, float_type
 from .program import Program
 
 Rows = int | np.ndarray  # of one call
@@ -116,6 +116,13 @@ class ByProducts:
         keys = map(np.ndarray.tobytes, rows if self._recent else ())
         self._kept |= {key: self._recent[key] for key in keys if key in self._recent}
         self._recent = {}
+
+    def stored(self) -> tuple[np.ndarray, Params] | None:
+        """All that are kept, as `restore` takes them."""
+        if not self._kept:
+            return None
+        rows = np.stack([np.frombuffer(key, float_type()) for key in self._kept])
+        return rows, self.at(rows)
 
     def restore(self, rows: np.ndarray, samples: Params) -> None:
         stored = {name: samples[name] for name in self.names if name in samples}

@@ -9,11 +9,11 @@ import numpy as np
 import scipy  # which loads its subpackages on first use
 from jax import Array
 
-from .. import _random
+from .._core import random
+from .._core.record import INVALID, Record, widen
+from .._core.tree import PyTree, float_type
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
-from .._record import INVALID, Record, widen
-from .._tree import PyTree, float_type
 from .._version import __version__
 from .changed import unchanged
 from .cube import UnitCube
@@ -113,7 +113,7 @@ def _moved(values: np.ndarray, shift: PyTree) -> np.ndarray:
 
 def probe(target: Target, xp: ModuleType) -> tuple[PyTree, Calls]:
     """Rows of ln L, ln prior and the coordinates, for the probes. Their faults aren't counted."""
-    points, calls = target._draw(_random.split(xp.zeros(2, np.uint32), _PROBES))
+    points, calls = target._draw(random.split(xp.zeros(2, np.uint32), _PROBES))
     table = xp.concatenate([xp.stack(points[1:]), points.position])
     return table, Calls.none(target.space.size)._replace(total=calls.total)
 

@@ -3,14 +3,14 @@
 import hashlib
 import math
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from .._plan import Workload
-from .._tree import ByIdentity, PyTree
+from .._core.plan import Workload
+from .._core.tree import ByIdentity, PyTree
 
 # Their module, `jax.extend.core`, changes JAX's settings when it is imported.
 ClosedJaxpr: TypeAlias = PyTree
@@ -71,6 +71,20 @@ def has_loop(program: Jaxpr) -> bool:
 
 def has_callback(program: Jaxpr) -> bool:
     return any(map(_is_callback, equations(program)))
+
+
+def reaches_output(program: Jaxpr, inputs: Sequence[bool] | None = None) -> list[int]:
+    """The outputs that depend on these inputs, or on the last. It looks into calls, not loops."""
+    marks = inputs or [var is program.invars[-1] for var in program.invars]
+    reached = {var for var, mark in zip(program.invars, marks, strict=True) if mark}
+    for equation in program.eqns:
+        given = [not is_literal(var) and var in reached for var in equation.invars]
+        inner = inner_programs(equation)
+        if any(given) and equation.primitive.name == JIT and len(inner) == 1:
+            reached.update(equation.outvars[i] for i in reaches_output(inner[0], given))
+        elif any(given):
+            reached.update(equation.outvars)
+    return [i for i, var in enumerate(program.outvars) if not is_literal(var) and var in reached]
 
 
 def workload(program: Jaxpr) -> Workload:

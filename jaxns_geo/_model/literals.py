@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._tree import PyTree
+from .._core.tree import PyTree
 from . import jaxprs
 from .jaxprs import ClosedJaxpr, Jaxpr, JaxprEqn, Var, inner_programs, is_literal
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._core.tree import Params, float_type
 from .._priors.base import Domain
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
-from .._tree import Params, float_type
 from ..spaces import Integers, Product
 from .cube import UnitCube
 from .program import call

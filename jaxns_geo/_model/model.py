@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.tree import Params, PyTree, float_type
 from .._priors.joint import Joint
-from .._tree import Params, PyTree, float_type
-from .box import Box
+from ..spaces._box import Box
 from .cube import UnitCube
 from .data import UnsafeData
 from .external import BoundExternal, External, with_by_products

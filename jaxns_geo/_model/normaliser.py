@@ -11,15 +11,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import _mixture, _random
-from .._arrays import argsort, fori_loop, namespace
-from .._compiled import bounded_jit
+from .._core import random
+from .._core.arrays import argsort, fori_loop, namespace
+from .._core.compiled import bounded_jit
+from .._core.random import Key, fold
+from .._core.tree import PyTree, is_concrete, replaced
+from .._density import students
 from .._priors.base import Prior
 from .._priors.composite import Custom
 from .._priors.joint import Layout
 from .._priors.ordered import Ordered
-from .._random import Key, fold
-from .._tree import PyTree, is_concrete, replaced
 from .batching import Batching
 from .model import trace_prior
 from .target import Target
@@ -91,7 +92,7 @@ def _refusal(name: str, measured: Measured) -> ValueError:
 def _measure(prior: Prior) -> Measured:
     batched = trace_prior(Layout({"": prior}))
     target = Target(batched, batched._log_density, Batching(width=_FITTED, fuses=False))
-    key = _random.raw_key(0)  # the same for every run, so that they can be merged and resumed
+    key = random.raw_key(0)  # the same for every run, so that they can be merged and resumed
     if not is_concrete(target):
         return _traced(target, key)
     with jax.core.eval_context(), np.errstate(all="ignore"):  # at once, even under a `jit`
@@ -106,7 +107,7 @@ def _bridged(target: Target, key: Key) -> Measured:
         _draws(target, fold(key, 1), count),
     )
     components = 4 if space.dim < 10 else 1
-    fit = _mixture.fit(fold(key, 2), space, pool, xp.ones_like(pool[0]), components=components)
+    fit = students.fit(fold(key, 2), space, pool, xp.ones_like(pool[0]), components=components)
     y = xp.asarray(fit.draw(fold(key, 3), count))
     # ln of the density over the fit, at the draws of each.
     own, fitted = height - fit.log_density(x), target._log_prior(y) - fit.log_density(y)
@@ -133,8 +134,8 @@ def _bridged(target: Target, key: Key) -> Measured:
 
 def _draws(target: Target, key: Key, count: int) -> tuple[Array, Array]:
     """An integer is drawn as the middle of its cell, but its density is over all of that."""
-    x, height = target._positions(_random.split(fold(key, 0), count))
-    xp, within = namespace(x), _random.uniform(fold(key, 1), x.shape)
+    x, height = target._positions(random.split(fold(key, 0), count))
+    xp, within = namespace(x), random.uniform(fold(key, 1), x.shape)
     return xp.where(target.space._is_smooth, x, xp.floor(x) + within), height
 
 
@@ -150,9 +151,9 @@ def _drift(target: Target, key: Key, pool: Array, x: Array, height: Array) -> Ar
 
     def flow(key: Key, is_moved: PyTree, scale: float) -> Array:
         """The expected change of the squashed draws and of their squares, in a step and back."""
-        keys = _random.split(key, 3)
-        a, b = (pool[:, _random.integers(each, (count,), _FITTED)] for each in keys[:2])
-        fraction = is_moved * scale * xp.exp(-2 * _random.uniform(keys[2], (1, count)))
+        keys = random.split(key, 3)
+        a, b = (pool[:, random.integers(each, (count,), _FITTED)] for each in keys[:2])
+        fraction = is_moved * scale * xp.exp(-2 * random.uniform(keys[2], (1, count)))
         total = 0.0
         for pair in ((a, b), (b, a)):
             moved = xp.asarray(space.displace(x, *pair, fraction))

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import vectorised
-from .._compiled import compiled, full_precision, release_programs
-from .._plan import Workload
-from .._tree import PyTree, Tree, is_concrete, is_narrow, is_traced, to_host
+from .._core.arrays import vectorised
+from .._core.compiled import compiled, full_precision, release_programs
+from .._core.plan import Workload
+from .._core.tree import PyTree, Tree, is_concrete, is_narrow, is_traced, to_host
 from . import copies, jaxprs, literals
 from .jaxprs import ClosedJaxpr, Jaxpr
 

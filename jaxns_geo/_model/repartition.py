@@ -19,16 +19,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from .. import _random
+from .._core import random
+from .._core.random import Key, fold, uniform_of
+from .._core.record import Record
+from .._core.tree import Params, PyTree, float_type, replaced
 from .._priors.angular import Circle, Rotation, Sphere, Torus
 from .._priors.base import Domain, Prior
 from .._priors.discrete import Integer
 from .._priors.joint import Joint, Layout
 from .._priors.line import LogUniform, Uniform
 from .._priors.ordered import Ordered
-from .._random import Key, fold, uniform_of
-from .._record import Record
-from .._tree import Params, PyTree, float_type, replaced
 from .changed import Changed
 from .program import call
 
@@ -59,7 +59,7 @@ class Repartitioned(Changed):
         self.shares, self.level, self.log_heights = call(_normalise, base, self.powers, shares)
 
     def draw(self, key: Key) -> Array:
-        beta = jnp.asarray(self.powers)[_random.categorical(fold(key, 0), (), self.shares)]
+        beta = jnp.asarray(self.powers)[random.categorical(fold(key, 0), (), self.shares)]
         return _power(self.base, beta).draw(fold(key, 1))
 
     def log_density(self, x: Array) -> Array:

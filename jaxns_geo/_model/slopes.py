@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import barrier
-from .._compiled import staged
-from .._tree import PyTree, float_type, is_concrete
-from .jaxprs import has_loop
+from .._core.arrays import barrier
+from .._core.compiled import staged
+from .._core.tree import PyTree, float_type, is_concrete
+from .jaxprs import has_loop, reaches_output
 from .program import Program
 from .target import GRADIENT_COST, Calls, Points, Target, checked
 
@@ -60,7 +60,23 @@ def _value_and_slope(likelihood: Program, point: Array) -> PyTree:
 
 def has_quick_gradient(target: Target) -> bool:
     """Few loops can be run backwards, and those of ODE solvers then take long to compile."""
-    return isinstance(target._likelihood, Program) and not has_loop(target._likelihood.code.jaxpr)
+    program = target._likelihood
+    return isinstance(program, Program) and not has_loop(program.code.jaxpr) and _has_slope(program)
+
+
+def has_smooth_gradient(target: Target) -> bool:
+    """Whether it is quick, and reaches every parameter."""
+    return has_quick_gradient(target) and bool(target.space._is_smooth.all())
+
+
+def _has_slope(program: Program) -> bool:
+    """A likelihood that is made of steps has a derivative that doesn't depend on the direction."""
+    point = program.code.jaxpr.invars[-1].aval
+    try:
+        along = jax.make_jaxpr(lambda x, step: jax.jvp(program, (x,), (step,))[1])(point, point)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return bool(reaches_output(along.jaxpr))
 
 
 def why_no_gradient(target: Target) -> str | None:

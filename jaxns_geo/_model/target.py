@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random
-from .._arrays import barrier, namespace, vectorised
-from .._compiled import compiled, staged
-from .._plan import EXTERNAL, Workload
-from .._random import Key, fold
-from .._tree import PyTree, Tree, float_type, is_concrete, to_host
+from .._core import random
+from .._core.arrays import barrier, namespace, vectorised
+from .._core.compiled import compiled, staged
+from .._core.plan import EXTERNAL, Workload
+from .._core.random import Key, fold
+from .._core.tree import PyTree, Tree, float_type, is_concrete, to_host
 from ..spaces import Product
+from ..spaces._box import Box
 from .batching import Batching
-from .box import Box
 from .data import find_nan
 from .external import BoundExternal
 from .program import Program
@@ -72,7 +72,7 @@ class BatchedPrior(Tree):
         self._draw, self._log_density = draw, log_density
 
     def draw(self, key: Key, lanes: int) -> Array:
-        return self._draw_each(_random.split(key, lanes))
+        return self._draw_each(random.split(key, lanes))
 
     def log_density(self, x: Array) -> Array:
         return vectorised(self._log_density, x, axis=1)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _mixture, _random
-from .._mixture import Density
+from .._core import random
+from .._core.random import Key, fold
+from .._core.record import effective_size, resample
+from .._core.tree import Params, PyTree, float_type
+from .._density import students
+from .._density.students import Students
 from .._priors.joint import Joint
-from .._random import Key, fold
-from .._record import effective_size, resample
-from .._tree import Params, PyTree, float_type
 from ..spaces import Product
 from .changed import Changed
 from .matching import Earlier, coordinates_of
@@ -31,12 +32,12 @@ _FITTED_POINTS, _MOST_COMPONENTS = 2048, 16
 class WarmStarted(Changed):
     """Draws from the fit may land outside the prior. They count, and their likelihood is zero."""
 
-    def __init__(self, base: Joint, fit: Density, inside: np.ndarray) -> None:
+    def __init__(self, base: Joint, fit: Students, inside: np.ndarray) -> None:
         super().__init__(base)
         self.fit, self.inside = fit, inside
 
     def draw(self, key: Key) -> Array:
-        defends = _random.uniform(fold(key, 0)) < _PRIOR_SHARE
+        defends = random.uniform(fold(key, 0)) < _PRIOR_SHARE
         fitted = self.fit.draw(fold(key, 1), 1)[:, 0]
         return jnp.where(defends, self.base.draw(fold(key, 2)), fitted)
 
@@ -90,11 +91,11 @@ def log_densities(prior: Joint, position: np.ndarray) -> np.ndarray:
     return call(lambda prior, x: jax.vmap(prior.log_density)(x), prior, position)
 
 
-def _fit(space: Product, x: PyTree, weights: PyTree, components: int) -> Density:
+def _fit(space: Product, x: PyTree, weights: PyTree, components: int) -> Students:
     """Half is a mixture, for the shape and the modes. Half is one component, for a shift."""
-    dof, key = 2 * (space.dim + 3), _random.raw_key(0)
+    dof, key = 2 * (space.dim + 3), random.raw_key(0)
     fits = [
-        _mixture.fit(key, space, x, weights, components=n, dof=dof, defensive=_HEAVY_SHARE)
+        students.fit(key, space, x, weights, components=n, dof=dof, defensive=_HEAVY_SHARE)
         for n in sorted({1, components})
     ]
     parts = jax.tree.map(lambda *each: np.concatenate(each), *(fit.components for fit in fits))
@@ -106,4 +107,4 @@ def _fit(space: Product, x: PyTree, weights: PyTree, components: int) -> Density
         whiten=parts.whiten / width,
         log_determinant=parts.log_determinant + space.dim * math.log(width),
     )
-    return Density(space, parts, dof, _HEAVY_SHARE)
+    return Students(space, parts, dof, _HEAVY_SHARE)

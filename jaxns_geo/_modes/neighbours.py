@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tree import PyTree
+from .._core.tree import PyTree
 from ..spaces import Product
 
 _BLOCK = 2**18  # distances computed at once, so that they stay in the cache

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._record import Record, resample
+from .._core.record import Record, resample
 from ..spaces import Product
 from .neighbours import Cells, landmarks
 from .peaks import distinct, find_peaks

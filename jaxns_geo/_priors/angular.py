@@ -9,10 +9,11 @@ from jax import Array
 from jax.scipy.special import i0e, logsumexp
 from jax.typing import ArrayLike
 
-from .. import _random, geometry, spaces
-from .._checks import is_count
-from .._random import Key, Shape, fold
-from .._tree import PyTree, replaced
+from .. import geometry, spaces
+from .._core import random
+from .._core.arguments import is_count
+from .._core.random import Key, Shape, fold
+from .._core.tree import PyTree, replaced
 from ..spaces import Space
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast
 
@@ -46,7 +47,7 @@ class Circle(Prior):
         return (spaces.Circle(math.prod(self.shape)),)
 
     def draw_coordinates(self, key: Key) -> Array:
-        return _random.uniform(key, self.shape)
+        return random.uniform(key, self.shape)
 
     def log_density(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype)
@@ -117,7 +118,7 @@ class VonMises(Circle):
 
     def draw_coordinates(self, key: Key) -> Array:
         half_angle = jnp.arcsin(jnp.sqrt(_draw_versine(fold(key, 0), self.concentration, 1) / 2))
-        sign = jnp.sign(_random.uniform(fold(key, 1), self.shape) - 0.5)
+        sign = jnp.sign(random.uniform(fold(key, 1), self.shape) - 0.5)
         return self.encode(self.loc + 2 * sign * half_angle)
 
     def _tempered(self, beta: Array) -> Prior:
@@ -158,7 +159,7 @@ class Sphere(Prior):
         return (*self.shape, self.dim + 1)
 
     def draw_coordinates(self, key: Key) -> Array:
-        return _unit(_random.normal(key, self.coordinate_shape))
+        return _unit(random.normal(key, self.coordinate_shape))
 
     def log_density(self, x: Array) -> Array:
         return jnp.full((), -math.prod(self.shape) * _log_area(self.dim), x.dtype)
@@ -199,7 +200,7 @@ class VonMisesFisher(Sphere):
 
     def draw_coordinates(self, key: Key) -> Array:
         versine = _draw_versine(fold(key, 0), self.concentration, self.dim)[..., None]
-        side = _random.normal(fold(key, 1), self.coordinate_shape)
+        side = random.normal(fold(key, 1), self.coordinate_shape)
         side -= self.direction * jnp.sum(side * self.direction, axis=-1, keepdims=True)
         sine = jnp.sqrt(versine * (2 - versine))
         return _unit((1 - versine) * self.direction + sine * _unit(side))
@@ -239,7 +240,7 @@ class Rotation(Prior):
         return (*self.shape, 3, 3)
 
     def draw_coordinates(self, key: Key) -> Array:
-        return _unit(_random.normal(key, self.coordinate_shape))
+        return _unit(random.normal(key, self.coordinate_shape))
 
     def log_density(self, x: Array) -> Array:
         # Half of the 3-sphere, of area π², holds each rotation once.
@@ -289,10 +290,10 @@ def _draw_versine(key: Key, kappa: Array, dim: int) -> Array:
     mode = 2 * b / (1 + b)
 
     def propose(key: Key) -> tuple[Array, Array]:
-        chi2 = jnp.sum(_random.normal(fold(key, 0), (2, dim, *kappa.shape)) ** 2, axis=1)
+        chi2 = jnp.sum(random.normal(fold(key, 0), (2, dim, *kappa.shape)) ** 2, axis=1)
         versine = 2 * b * chi2[0] / (chi2[1] + b * chi2[0])
         ratio = (mode + versine - mode * versine) / (mode * (2 - mode))
         bound = kappa * (mode - versine) + dim * jnp.log(ratio)
-        return versine, jnp.log(_random.uniform(fold(key, 1), kappa.shape)) < bound
+        return versine, jnp.log(random.uniform(fold(key, 1), kappa.shape)) < bound
 
-    return _random.rejection(key, propose)
+    return random.rejection(key, propose)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import _random
-from .._arrays import namespace
-from .._checks import is_count
-from .._limits import MAX_DIM
-from .._random import Key, Seed, Shape
-from .._tree import PyTree, Tree, float_type, is_concrete
+from .._core import random
+from .._core.arguments import is_count
+from .._core.arrays import namespace
+from .._core.limits import MAX_DIM
+from .._core.random import Key, Seed, Shape
+from .._core.tree import PyTree, Tree, float_type, is_concrete
 from ..spaces import Line, Space
 
 LOG_TAU = math.log(math.tau)
@@ -60,7 +60,7 @@ class Prior(Tree, abc.ABC):
         """One value, from a JAX key or an integer seed."""
         prior = jax.tree.map(jnp.asarray, self)
         return prior.decode(
-            prior.draw_coordinates(_random.fold(jnp.asarray(_random.raw_key(key)), 0))
+            prior.draw_coordinates(random.fold(jnp.asarray(random.raw_key(key)), 0))
         )
 
     def log_prob(self, value: ArrayLike) -> Array:

@@ -11,9 +11,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from .. import _random, spaces
-from .._random import Key, Shape
-from .._tree import ByIdentity, PyTree, float_type
+from .. import spaces
+from .._core import random
+from .._core.random import Key, Shape
+from .._core.tree import ByIdentity, PyTree, float_type
 from ..spaces import Line, Space
 from .base import Domain, Prior, broadcast, positive, within
 from .line import Normal
@@ -53,7 +54,7 @@ class Dirichlet(Prior):
         return jax.nn.log_softmax(jnp.concatenate([x, jnp.zeros_like(x[..., :1])], axis=-1))
 
     def draw_coordinates(self, key: Key) -> Array:
-        log_gamma = _random.log_gamma(key, self.concentration)
+        log_gamma = random.log_gamma(key, self.concentration)
         return log_gamma[..., :-1] - log_gamma[..., -1:]
 
     def log_density(self, x: Array) -> Array:
@@ -121,7 +122,7 @@ class Transformed(Prior):
         raise TypeError("A Transformed prior has no log_prob. Use Custom if you know the density.")
 
     def draw_coordinates(self, key: Key) -> Array:
-        return _random.uniform(key, self.coordinate_shape)
+        return random.uniform(key, self.coordinate_shape)
 
     def log_density(self, x: Array) -> Array:
         return within((x > 0) & (x < 1), jnp.zeros_like(x))
@@ -197,9 +198,9 @@ class Custom(Prior):
 
     def draw_coordinates(self, key: Key) -> Array:
         def one(key: Key) -> Array:
-            return jnp.asarray(self._given_draw.value(_random.typed_key(key)), float_type())
+            return jnp.asarray(self._given_draw.value(random.typed_key(key)), float_type())
 
-        return self.encode(jax.vmap(one)(_random.split(key, math.prod(self.shape))))
+        return self.encode(jax.vmap(one)(random.split(key, math.prod(self.shape))))
 
     def log_density(self, x: Array) -> Array:
         values = self.decode(x).reshape(-1, *self._drawn_shape)

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import _random
-from .._random import Key, Shape, fold
-from .._tree import PyTree
+from .._core import random
+from .._core.random import Key, Shape, fold
+from .._core.tree import PyTree
 from ..spaces import Integers, Space
 from .base import Domain, Prior, bounds, broadcast, within
 
@@ -26,7 +26,7 @@ class Discrete(Prior):
         return jnp.where(value == jnp.floor(value), value + 0.5, jnp.nan)
 
     def _within_cell(self, key: Key, cell: Array) -> Array:
-        x = cell + _random.uniform(key, self.shape)
+        x = cell + random.uniform(key, self.shape)
         return jnp.where(x < cell + 1, x, cell + 0.5)
 
 
@@ -55,7 +55,7 @@ class Integer(Discrete):
         self._require(self.low < self.high, "low must be below high", low=low, high=high)
 
     def draw_coordinates(self, key: Key) -> Array:
-        offset = jnp.floor((self.high - self.low) * _random.uniform(fold(key, 0), self.shape))
+        offset = jnp.floor((self.high - self.low) * random.uniform(fold(key, 0), self.shape))
         return self._within_cell(fold(key, 1), jnp.minimum(self.low + offset, self.high - 1))
 
     def log_density(self, x: Array) -> Array:
@@ -98,7 +98,7 @@ class Categorical(Discrete):
 
     def draw_coordinates(self, key: Key) -> Array:
         below = jnp.cumsum(self.probs, axis=-1)
-        level = _random.uniform(fold(key, 0), (*self.shape, 1)) * below[..., -1:]
+        level = random.uniform(fold(key, 0), (*self.shape, 1)) * below[..., -1:]
         cell = jnp.sum(level > below[..., :-1], axis=-1).astype(level.dtype)
         return self._within_cell(fold(key, 1), cell)
 

@@ -1,6 +1,6 @@
 """Other packages' distributions as priors. They are known by their classes, with no import."""
 
-from .._tree import PyTree
+from .._core.tree import PyTree
 from .from_numpyro import from_numpyro
 from .from_scipy import from_scipy
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _random
-from .._random import Key, Shape
-from .._tree import ByIdentity, PyTree, float_type
+from .._core import random
+from .._core.random import Key, Shape
+from .._core.tree import ByIdentity, PyTree, float_type
 from ..spaces import Space
 from . import numpyro_sites
 from .base import Domain, Prior
@@ -75,8 +75,8 @@ class Distribution(Prior):
         return self._message.value | {"value": value}
 
     def draw_coordinates(self, key: Key) -> Array:
-        value = numpyro_sites.sample(self._message.value, _random.typed_key(_random.fold(key, 0)))
-        return self._site.value.encode(self._at(value), _random.fold(key, 1)).astype(float_type())
+        value = numpyro_sites.sample(self._message.value, random.typed_key(random.fold(key, 0)))
+        return self._site.value.encode(self._at(value), random.fold(key, 1)).astype(float_type())
 
     def log_density(self, x: Array) -> Array:
         return self._site.value.log_density(self._at(self.decode(x)), x)

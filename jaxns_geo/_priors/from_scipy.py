@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from .._tree import PyTree
+from .._core.tree import PyTree
 from .angular import Rotation, Sphere, VonMisesFisher
 from .base import Prior
 from .composite import Dirichlet

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random
-from .._arrays import namespace
-from .._limits import check_dim
-from .._random import Key
-from .._status import FLOAT64
-from .._tree import Params, PyTree, Tree, float_type, is_concrete, is_traced
+from .._core import random
+from .._core.arrays import namespace
+from .._core.limits import check_dim
+from .._core.random import Key
+from .._core.status import FLOAT64
+from .._core.tree import Params, PyTree, Tree, float_type, is_concrete, is_traced
 from ..spaces import Product, Space
 from ..spaces._product import rank
 from .base import Domain, Prior
@@ -173,7 +173,7 @@ class Layout(Joint):
     def _keys(self, key: Key) -> list[Array]:
         """One key for every prior, stacked like `unpack`."""
         edges = np.cumsum([0, *(len(group.names) for group in self.groups)])
-        keys = _random.split(key, int(edges[-1]))
+        keys = random.split(key, int(edges[-1]))
         return [keys[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
 
     def draw(self, key: Key) -> Array:

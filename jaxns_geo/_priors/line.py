@@ -6,10 +6,10 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
-from .. import _random
-from .._arrays import namespace
-from .._random import Key, Shape
-from .._tree import PyTree, is_concrete, replaced
+from .._core import random
+from .._core.arrays import namespace
+from .._core.random import Key, Shape
+from .._core.tree import PyTree, is_concrete, replaced
 from .base import LOG_TAU, Domain, Prior, bounds, broadcast, within
 
 
@@ -52,7 +52,7 @@ class Uniform(_Interval):
 
     def draw_coordinates(self, key: Key) -> Array:
         low, high = self._ends()
-        x = low + (high - low) * _random.uniform(key, self.shape)
+        x = low + (high - low) * random.uniform(key, self.shape)
         return jnp.where((low < x) & (x < high), x, (low + high) / 2)
 
     def log_density(self, x: Array) -> Array:
@@ -128,7 +128,7 @@ class Normal(_Scaled):
     """
 
     def draw_coordinates(self, key: Key) -> Array:
-        return self.loc + self.scale * _random.normal(key, self.shape)
+        return self.loc + self.scale * random.normal(key, self.shape)
 
     def _tempered(self, beta: Array) -> Prior:
         """The prior whose density is in proportion to this one's to the power `beta`."""
@@ -154,7 +154,7 @@ class Laplace(_Scaled):
     """
 
     def draw_coordinates(self, key: Key) -> Array:
-        centred = 2 * _random.uniform(key, self.shape) - 1
+        centred = 2 * random.uniform(key, self.shape) - 1
         return self.loc - self.scale * jnp.sign(centred) * jnp.log1p(-jnp.abs(centred))
 
     def _tempered(self, beta: Array) -> Prior:
@@ -186,7 +186,7 @@ class HalfNormal(Prior):
         self._require_positive("scale")
 
     def draw_coordinates(self, key: Key) -> Array:
-        return self.scale * abs(_random.normal(key, self.shape))
+        return self.scale * abs(random.normal(key, self.shape))
 
     _tempered = Normal._tempered
 
@@ -225,7 +225,7 @@ class Exponential(Prior):
         self._require_positive("rate")
 
     def draw_coordinates(self, key: Key) -> Array:
-        return -jnp.log(_random.uniform(key, self.shape)) / self.rate
+        return -jnp.log(random.uniform(key, self.shape)) / self.rate
 
     def _tempered(self, beta: Array) -> Prior:
         return replaced(self, rate=self.rate * beta)
@@ -292,7 +292,7 @@ class TruncatedNormal(_Interval):
     def draw_coordinates(self, key: Key) -> Array:
         # Bisection on the log CDF stays accurate however far out the interval lies.
         a, b, sign = self._standard_ends()
-        log_u = jnp.log(_random.uniform(key, self.shape))
+        log_u = jnp.log(random.uniform(key, self.shape))
         level = jnp.logaddexp(log_ndtr(a), log_u + self._log_mass())
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -357,7 +357,7 @@ class MultivariateNormal(Prior):
         return (*self.shape, self.loc.shape[-1])
 
     def draw_coordinates(self, key: Key) -> Array:
-        return self.loc + _apply(self._root, _random.normal(key, self.coordinate_shape))
+        return self.loc + _apply(self._root, random.normal(key, self.coordinate_shape))
 
     def _tempered(self, beta: Array) -> Prior:
         root = jnp.sqrt(beta)

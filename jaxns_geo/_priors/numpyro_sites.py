@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .. import _random
-from .._extras import require
-from .._random import Key, Shape
-from .._tree import PyTree, is_concrete
+from .._core import random
+from .._core.extras import require
+from .._core.random import Key, Shape
+from .._core.tree import PyTree, is_concrete
 from ..spaces import Circle, Integers, Line, Space, Sphere
 from .base import LOG_TAU, Domain, bounds, positive
 from .stretched import Beta, Gamma
@@ -124,7 +124,7 @@ class _Dirichlet(Site):
 
 def _log_with_tail(key: Key, value: Array, floor: PyTree, power: Array) -> Array:
     """ln `value`, drawn again below `floor` from a density in proportion to value^(power - 1)."""
-    again = jnp.log(floor) + jnp.log(_random.uniform(key, value.shape)) / power
+    again = jnp.log(floor) + jnp.log(random.uniform(key, value.shape)) / power
     return jnp.where(value > floor, jnp.log(value), again)
 
 
@@ -165,7 +165,7 @@ class _Integer(Site):
 
     def encode(self, message: Message, key: Key) -> Array:
         cell = message["value"]
-        x = cell + _random.uniform(key, self.shape)
+        x = cell + random.uniform(key, self.shape)
         return jnp.where(x < cell + 1, x, cell + 0.5)
 
     def log_jacobian(self, message: Message, x: Array) -> Array:

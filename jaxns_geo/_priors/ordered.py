@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _random
-from .._checks import is_count
-from .._random import Key, Shape
-from .._tree import PyTree
+from .._core import random
+from .._core.arguments import is_count
+from .._core.random import Key, Shape
+from .._core.tree import PyTree
 from ..spaces import Line
 from .base import Domain, Prior, within
 from .composite import Transformed
@@ -51,7 +51,7 @@ class Ordered(Prior):
         return jax.vmap(method)(x.reshape(-1, *self.prior.coordinate_shape)).reshape(x.shape)
 
     def draw_coordinates(self, key: Key) -> Array:
-        keys = _random.split(key, math.prod(self.coordinate_shape))
+        keys = random.split(key, math.prod(self.coordinate_shape))
         return jnp.sort(jax.vmap(self.prior.draw_coordinates)(keys).reshape(self.coordinate_shape))
 
     def log_density(self, x: Array) -> Array:

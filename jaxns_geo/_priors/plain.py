@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._tree import PyTree, Settings
+from .._core.tree import PyTree, Settings
 from .base import Prior
 
 _OURS = __name__.rpartition(".")[0]

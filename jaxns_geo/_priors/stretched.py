@@ -13,10 +13,10 @@ from jax.nn import log_sigmoid, sigmoid
 from jax.scipy.special import betaln, gammaln
 from jax.typing import ArrayLike
 
-from .. import _random
-from .._arrays import namespace
-from .._random import Key, Shape, fold
-from .._tree import PyTree
+from .._core import random
+from .._core.arrays import namespace
+from .._core.random import Key, Shape, fold
+from .._core.tree import PyTree
 from .base import Domain, Prior, bounds, positive, within
 from .line import Normal
 
@@ -78,7 +78,7 @@ class Gamma(_Logarithmic):
         self._require_positive("concentration", "rate")
 
     def draw_coordinates(self, key: Key) -> Array:
-        return _random.log_gamma(key, self.concentration) - jnp.log(self.rate)
+        return random.log_gamma(key, self.concentration) - jnp.log(self.rate)
 
     def log_density(self, x: Array) -> Array:
         # About the mode, so that a large concentration costs no precision.
@@ -143,7 +143,7 @@ class PowerLaw(_Logarithmic):
 
     def draw_coordinates(self, key: Key) -> Array:
         end, inward, rate, integral = self._decay()
-        mass = _random.uniform(key, self.shape) * integral
+        mass = random.uniform(key, self.shape) * integral
         depth = jnp.where(rate > 0, -jnp.log1p(-rate * mass) / rate, mass)
         return jnp.clip(end + inward * depth, *self._ends())
 
@@ -181,7 +181,7 @@ class Beta(Prior):
         self._require_positive("a", "b")
 
     def draw_coordinates(self, key: Key) -> Array:
-        return jnp.subtract(*_random.log_gamma(key, jnp.stack([self.a, self.b])))
+        return jnp.subtract(*random.log_gamma(key, jnp.stack([self.a, self.b])))
 
     def log_density(self, x: Array) -> Array:
         return jnp.sum(self.a * log_sigmoid(x) + self.b * log_sigmoid(-x) - betaln(self.a, self.b))
@@ -231,8 +231,8 @@ class StudentT(Prior):
         self._require_positive("df", "scale")
 
     def draw_coordinates(self, key: Key) -> Array:
-        normal, half = _random.normal(fold(key, 0), self.shape), self.df / 2
-        log_t = jnp.log(abs(normal)) + (jnp.log(half) - _random.log_gamma(fold(key, 1), half)) / 2
+        normal, half = random.normal(fold(key, 0), self.shape), self.df / 2
+        log_t = jnp.log(abs(normal)) + (jnp.log(half) - random.log_gamma(fold(key, 1), half)) / 2
         return jnp.sign(normal) * jnp.logaddexp(log_t, jnp.logaddexp(0, 2 * log_t) / 2)
 
     def log_density(self, x: Array) -> Array:

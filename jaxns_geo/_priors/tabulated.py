@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _random
-from .._arrays import namespace
-from .._random import Key, Shape, fold
-from .._tree import PyTree
+from .._core import random
+from .._core.arrays import namespace
+from .._core.random import Key, Shape, fold
+from .._core.tree import PyTree
 from .base import LOG_TAU, Domain, Prior, bounds, positive, within
 from .discrete import Discrete
 
@@ -53,9 +53,9 @@ class Tabulated(Prior):
         return self.x[..., 0], self.x[..., -1]
 
     def draw_coordinates(self, key: Key) -> Array:
-        i = _cell(self._below, _random.uniform(fold(key, 0), self.shape))
+        i = _cell(self._below, random.uniform(fold(key, 0), self.shape))
         a, b = (self.density[j] / (self.density[i] + self.density[i + 1]) for j in (i, i + 1))
-        u = _random.uniform(fold(key, 1), self.shape)
+        u = random.uniform(fold(key, 1), self.shape)
         return self.x[i] + (self.x[i + 1] - self.x[i]) * u / (a + jnp.sqrt(a**2 + u * (b - a)))
 
     def log_density(self, x: Array) -> Array:
@@ -94,7 +94,7 @@ class Quantiles(Prior):
         raise TypeError("Ask the SciPy distribution itself for its density.")
 
     def draw_coordinates(self, key: Key) -> Array:
-        return _random.normal(key, self.shape)
+        return random.normal(key, self.shape)
 
     def log_density(self, x: Array) -> Array:
         inside = (self._scores[0] - _RIM <= x) & (x <= self._scores[-1] + _RIM)
@@ -161,7 +161,7 @@ class Chances(Discrete):
         self._below = np.exp(log_chances).cumsum(axis=0)
 
     def draw_coordinates(self, key: Key) -> Array:
-        level = _random.uniform(fold(key, 0), self.shape) * self._below[-1]
+        level = random.uniform(fold(key, 0), self.shape) * self._below[-1]
         columns = self._below.reshape(len(self._below), -1).T
         cells = jnp.vectorize(jnp.searchsorted, signature="(n),()->()")(columns, level.ravel())
         return self._within_cell(fold(key, 1), cells.reshape(self.shape).astype(level.dtype))

@@ -1,1 +1,1 @@
-"""What a run leaves: its figures, tables and files."""
+"""Reading a finished run: its figures, doubts, modes and tables. Nothing here decides anything."""

@@ -1,14 +1,22 @@
 """The figures of a run, which its tables, exports and plots are made from."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
 
-from .._record import INVALID
-from .._tree import Params, Settings
+from .._core.record import INVALID
+from .._core.status import SamplingWarning
+from .._core.tree import Params, Settings
+from .._discover.census import MOST_PEAKS
 from . import diagnostics
 from .modes import Mode, find_modes
 from .run import Run
+
+TOO_MANY_MODES = (
+    f"The posterior has over {MOST_PEAKS:,} modes, which is more than `modes` can tell apart. The "
+    "evidence and the samples hold them all. Narrow the `prior` to list some."
+)
 
 
 class Figures:
@@ -41,4 +49,10 @@ class Figures:
         Each has `log_z`, `log_z_err`, `weight`, `mean` (a dict), `samples`, `log_weights` and
         `best_fit()`.
         """
+        if self._run.search and self._run.search.has_too_many:
+            warnings.warn(TOO_MANY_MODES, SamplingWarning, stacklevel=3)
+        return self._modes
+
+    @cached_property
+    def _modes(self) -> tuple[Mode, ...]:
         return find_modes(self._run)

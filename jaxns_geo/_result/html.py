@@ -35,7 +35,7 @@ def result(shown: Figures) -> str:
     evidence, *rest = map(_text, tables.headline(shown))
     parts = [f"<p><strong>{evidence}</strong><br>{'<br>'.join(rest)}</p>"]
     parts.append(table(tables.parameters(shown)))
-    if len(shown.modes) > 1:
+    if len(shown._modes) > 1:
         parts.append(table(tables.modes(shown)))
     parts.append(warnings(shown.warnings))
     return f'<div class="{_NO_MATH}">{"".join(parts)}</div>'

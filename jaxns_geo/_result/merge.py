@@ -1,17 +1,28 @@
 """Pooling runs. Their records simply join, since live counts follow from births and deaths."""
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from .._measure.bridge import DISAGREEMENT
-from .._measure.found import Found, Search
-from .._measure.refinement import Refinement
-from .._record import Record
-from .diagnostics import faults_of
+from .._core.record import Record
+from .._discover.census import Search
+from .._evidence.measurement import Measurement
+from .._evidence.verdict import DISAGREEMENT
+from .diagnostics import grave_doubts
 from .run import Run
+from .samples import PeakLabels
+
+_POOLED_FIGURES: dict[str, Callable] = {
+    "num_draws": sum,
+    "ess": sum,
+    "pareto_k": max,
+    "covered": min,
+    "tension": lambda values: max(values, key=abs),
+    "unseen": max,
+}
 
 
 def merge_runs(runs: Sequence[Run]) -> Run:
@@ -24,10 +35,10 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         for run, offset in zip(runs, offsets, strict=False)
     ]
     order = np.argsort(np.concatenate([r.log_likelihood for r in records]), kind="stable")
-    shares = np.array([run.settings["num_live"] for run in runs], float)
-    found = _pool_found(runs, shares / shares.sum(), order)
-    refinement = _pool(runs, shares / shares.sum() if found else None, order)
-    rows = _rows(runs, order, bool(refinement and refinement.draws))
+    is_used = [bool(run.used) for run in runs]
+    if any(run.measurement and run.measurement.is_disputed for run in runs):
+        is_used = [False] * len(runs)  # a disagreement is never pooled away
+    rows = _rows(runs, order, is_used)
     samples = {
         name: jax.tree.map(lambda *x: np.concatenate(x)[rows], *(r.samples[name] for r in runs))
         for name in first.samples
@@ -42,7 +53,8 @@ def merge_runs(runs: Sequence[Run]) -> Run:
     merged = dataclasses.replace(
         first,
         record=Record.join(records),
-        settings=first.settings | {"num_live": sum(run.settings["num_live"] for run in runs)},
+        settings=first.latest | {"num_live": sum(run.latest["num_live"] for run in runs)},
+        later=(),
         history={k: np.concatenate([run.history[k] for run in runs]) for k in first.history},
         ending=max(run.ending for run in runs),
         nan_point=worst.nan_point,
@@ -50,9 +62,10 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         samples=samples,
         **terms,
         rounding=max(run.rounding for run in runs),
-        refinement=refinement,
+        measurement=_pool(runs, is_used, order),
+        peaks=None,
+        spare_draws=None,
         search=_pool_searches([run.search for run in runs if run.search]),
-        found=found,
         branches=tuple(branch for run in runs for branch in run.branches),
         notes=tuple(dict.fromkeys(note for run in runs for note in run.notes)),
         faults=tuple(_scatter(runs)),
@@ -60,9 +73,12 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         num_gradients=sum(run.num_gradients for run in runs),
         num_nans=sum(run.num_nans for run in runs),
     )
-    shown, faults = faults_of(merged), list(merged.faults)
+    if any(run.peaks and used for run, used in zip(runs, is_used, strict=True)):
+        merged = _with_peaks(merged, runs, is_used, rows)
+    shown, faults = grave_doubts(merged), list(merged.faults)
     for index, run in enumerate(runs):
-        faults += [f"Of result {index}: {each}" for each in faults_of(run) if each not in shown]
+        doubts = (doubt for doubt in grave_doubts(run) if doubt not in shown)
+        faults += [f"Of result {index}: {doubt.message}" for doubt in doubts]
     return dataclasses.replace(merged, faults=tuple(faults))
 
 
@@ -104,108 +120,107 @@ def _scatter(runs: Sequence[Run]) -> list[str]:
     ]
 
 
-def _rows(runs: Sequence[Run], order: np.ndarray, has_draws: bool) -> np.ndarray:
+def _rows(runs: Sequence[Run], order: np.ndarray, is_used: list[bool]) -> np.ndarray:
     """From the runs' samples, end to end, to those of the merged run."""
+    dead, drawn, best, dropped = range(4)
 
-    def kinds_of(run: Run) -> np.ndarray:
-        parts = run.record, run.found and run.found.draws, run.refinement and run.refinement.draws
-        sizes = [len(part or ()) for part in parts]
-        return np.repeat(range(4), [*sizes, len(run.position) - sum(sizes)])
+    def kinds_of(run: Run, is_used: bool) -> np.ndarray:
+        counts = [len(run.record), len(run.draws), len(run.search.best) if run.search else 0]
+        return np.repeat([dead, drawn if is_used else dropped, best], counts)
 
-    kinds = np.concatenate([kinds_of(run) for run in runs])
-    rows = np.argsort(kinds, kind="stable")
-    rows = rows[(kinds[rows] != 2) | has_draws]
+    kinds = np.concatenate(list(map(kinds_of, runs, is_used)))
+    rows = np.argsort(kinds, kind="stable")[: np.sum(kinds != dropped)]
     return np.append(rows[order], rows[len(order) :])
 
 
 def _pool_searches(searches: list[Search]) -> Search | None:
     if not searches:
         return None
-    starts, found, basins, *climbs = zip(*(vars(each).values() for each in searches), strict=True)
+    climbs = ("best", "best_log_likelihood", "origin", "origin_height")
     return Search(
-        sum(starts), max(found), 1 / sum(1 / b for b in basins), *map(np.concatenate, climbs)
+        starts=sum(each.starts for each in searches),
+        found=max(each.found for each in searches),
+        smallest_basin=1 - math.exp(1 / sum(1 / _log_missed(each) for each in searches)),
+        has_too_many=any(each.has_too_many for each in searches),
+        **{name: np.concatenate([getattr(each, name) for each in searches]) for name in climbs},
     )
 
 
-def _pool_found(runs: Sequence[Run], shares: np.ndarray, order: np.ndarray) -> Found | None:
-    """Each run's draws count for its share, as its dead points do."""
-    parts = [(run.found, share) for run, share in zip(runs, shares, strict=True) if run.found]
-    if not parts:
-        return None
-    each = [vars(found) | found.draws.columns() for found, _ in parts]
-    joined = {k: np.concatenate([e[k] for e in each]) for k in each[0] if k != "draws"}
-    counts = [len(found.summit) for found, _ in parts]
-    joined["thread"] += np.repeat(np.cumsum(counts) - counts, [len(f.draws) for f, _ in parts])
-    kept = [run.found.kept if run.found else np.ones(len(run.record)) for run in runs]
-    draws = Record(**{name: joined.pop(name) for name in parts[0][0].draws.columns()})
-    found = Found(draws, **joined | {"kept": np.concatenate(kept)[order]})
-    # No dead point stands for a faint mode, so the runs that have it share all of its weight.
-    share, first = (
-        np.repeat([share for _, share in parts], counts),
-        found.first_twins(runs[0].space),
-    )
-    share = np.where(found.is_faint, share / np.bincount(first, share)[first], share)
-    return dataclasses.replace(found, log_terms=found.log_terms + np.log(share)[draws.thread])
+def _log_missed(search: Search) -> float:
+    """ln of the chance that one climb misses its smallest basin. The climbs add, as its inverse."""
+    return math.log1p(-min(search.smallest_basin, 1 - 1e-16))
 
 
-def _pool(runs: Sequence[Run], shares: np.ndarray | None, order: np.ndarray) -> Refinement | None:
-    """The inverse-variance mean of those that were used. A disagreement is never pooled away.
-
-    Beside found peaks the runs refine different remainders, which are averaged in the `shares`.
-    """
-    refinements = [run.refinement for run in runs if run.refinement]
-    used = [each for each in refinements if each.is_used]
-    disputed = [each for each in refinements if each.is_disputed]
-    if disputed or not used:
-        return next(iter(disputed + refinements), None)
-    owns = [run.refinement if run.refinement in used else None for run in runs]
-    if shares is not None and all(each.draws for each in used):
-        used = [own or _unrefined(run, used[0]) for own, run in zip(owns, runs, strict=True)]
-        owns = [*used]
-    log_z, error = np.transpose([(each.log_z, each.log_z_err) for each in used])
-    if shares is None:
-        shares = error**-2.0 / (error**-2.0).sum()
-        mean = shares @ log_z
-    elif len(used) == len(runs):
-        mean = np.logaddexp.reduce(log_z + np.log(shares))
-        shares = shares * np.exp(log_z - mean)
-    else:
-        return None
-    figures = {name: sum(each.figures[name] for each in used) for name in ("num_draws", "ess")}
-    figures |= {
-        name: max((e.figures[name] for e in used), key=abs) for name in ("pareto_k", "tension")
-    }
-    figures["unseen"] = max(each.figures.get("unseen", 0.0) for each in used)
-    figures |= {"fallback": None, "covered": min(each.figures["covered"] for each in used)}
-    pooled = Refinement(
-        float(mean),
-        float(np.linalg.norm(shares * error)),
-        figures,
-        np.concatenate([each.position for each in used]),
-        np.concatenate([share * each.weights for share, each in zip(shares, used, strict=True)]),
-    )
-    if any(each.sets is None for each in used):  # some are of format 1
-        return pooled
-    sets = [vars(each)["sets"] for each in used]
-    firsts = np.cumsum([0, *(x.max(initial=0) + 1 for x in sets)], dtype=np.int32)
-    given = dict(zip(used, shares, strict=True))
-    dead = [
-        given[own] * own.dead_weights if own else 0 * run.record.weights
-        for own, run in zip(owns, runs, strict=True)
+def _shares(runs: Sequence[Run], is_used: list[bool]) -> np.ndarray:
+    """Of the measurements, by their inverse variances."""
+    errors = [
+        run.used.log_z_err if run.used and used else np.inf
+        for run, used in zip(runs, is_used, strict=True)
     ]
-    return dataclasses.replace(
-        pooled,
-        log_likelihood=np.concatenate([vars(each)["log_likelihood"] for each in used]),
-        log_prior=np.concatenate([vars(each)["log_prior"] for each in used]),
-        sets=np.concatenate([x + first for x, first in zip(sets, firsts, strict=False)]),
+    precisions = np.maximum(errors, 1e-12) ** -2.0
+    return precisions / precisions.sum()
+
+
+def _pool(runs: Sequence[Run], is_used: list[bool], order: np.ndarray) -> Measurement | None:
+    """The mean of those that are used, or else one that tells why none is."""
+    if not any(is_used):
+        unused = [run.measurement for run in runs if run.measurement and not run.used]
+        return max(unused, key=lambda each: each.is_disputed, default=None)
+    every_share = _shares(runs, is_used)
+    used = [run.used for run, share in zip(runs, every_share, strict=True) if run.used and share]
+    shares = every_share[every_share > 0]
+    log_z = float(shares @ [each.log_z for each in used])
+    names = dict.fromkeys(name for each in used for name in each.errors)
+    errors = {k: math.hypot(*shares * [each.errors.get(k, 0) for each in used]) for k in names}
+    figures: dict = {"fallback": None}
+    for name, pooled in _POOLED_FIGURES.items():
+        if values := [each.figures[name] for each in used if name in each.figures]:
+            figures[name] = pooled(values)
+    first_sets = np.cumsum([0, *(each.draws.thread.max(initial=0) + 1 for each in used)])
+    draws = [
+        dataclasses.replace(each.draws, thread=each.draws.thread + np.int32(first))
+        for each, first in zip(used, first_sets, strict=False)
+    ]
+    dead = [
+        share * (run.used.dead_weights if run.used else run.record.weights)
+        for run, share in zip(runs, every_share, strict=True)
+    ]
+    log_weights = [
+        each.log_weights + np.log(share) for each, share in zip(used, shares, strict=True)
+    ]
+    return Measurement(
+        log_z=log_z,
+        errors=errors,
+        figures=figures,
+        draws=Record.end_to_end(draws),
+        log_weights=np.concatenate(log_weights),
         dead_weights=np.concatenate(dead)[order],
+        nested=(log_z, math.hypot(*errors.values())) if any(each.nested for each in used) else None,
     )
 
 
-def _unrefined(run: Run, like: Refinement) -> Refinement:
-    """The nested estimate of what a run's found peaks leave, as a refinement with no draws."""
-    weights = run.record.weights * (run.kept + 1e-12)
-    names = "position", "weights", "log_likelihood", "log_prior", "sets"
-    figures = like.figures | {"num_draws": 0, "ess": 0.0}
-    empty = {name: getattr(like, name)[:0] for name in names}
-    return Refinement(*run.rest(), figures, **empty, dead_weights=weights / weights.sum())
+def _with_peaks(merged: Run, runs: Sequence[Run], is_used: list[bool], rows: np.ndarray) -> Run:
+    """Peaks that several runs have found become one."""
+    shares, labels, owners, count = _shares(runs, is_used), [], [], 0
+    for run, share in zip(runs, shares, strict=True):
+        owners.append(np.full(len(run.position), -1))
+        if run.peaks and share:
+            own = run.peaks.owner
+            owners[-1][: len(own)] = np.where(own < 0, -1, own + count)
+            labels.append((*run.peaks[1:], np.full(len(run.peaks.summit), share)))
+            count += len(run.peaks.summit)
+    *columns, share = map(np.concatenate, zip(*labels, strict=True))
+    owner = np.concatenate(owners)[rows][: len(merged.record) + len(merged.draws)]
+    peaks = PeakLabels(owner, *columns)
+    first = peaks.first_twins(merged.space, merged.position)
+    peaks = peaks.relabelled(first)
+    # A mode that some run has left unlabelled must be told apart by the samples, unless it is
+    # faint. Then that run has none there, so the runs that do share all of its weight.
+    in_all = np.bincount(first, share * peaks.is_apart, count)
+    is_faint = peaks.is_faint & peaks.is_apart
+    peaks = peaks._replace(is_apart=is_faint | (in_all > 1 - 1e-9))
+    log_gains = np.append(-np.log(np.where(is_faint & (in_all > 0), in_all, 1)), 0)
+    assert merged.measurement
+    log_weights = merged.measurement.log_weights + log_gains[peaks.owner[len(merged.record) :]]
+    measurement = dataclasses.replace(merged.measurement, log_weights=log_weights)
+    return dataclasses.replace(merged, measurement=measurement, peaks=peaks)

@@ -8,25 +8,22 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from .._measure import errors
-from .._measure.found import stands_apart
+from .._core.tree import Params, PyTree
 from .._modes.neighbours import Cells, embed, nearest
 from .._modes.partition import partition
 from .._modes.peaks import DEPTH
 from .._priors.base import Domain
-from .._record import effective_size
-from .._tree import Params, PyTree
 from . import moments
-from .run import Branch, Run
+from .branches import Branch
+from .local import LocalEvidences
+from .run import Run
+from .samples import rows_by_label
 
 Statistic = Callable[[np.ndarray, np.ndarray, Domain], np.ndarray]  # of values and weights
 
 _TOP_SAMPLES = 200
 _LEAST_SAY = 0.01  # a found peak counts for this share at least in telling the modes apart
-_FEWEST_DRAWS = 30.0  # effective importance draws, for their scatter to be a fair error
-_FEW_DRAWS = 5.0
-# What is unseen in the whole is apt to lie in one light mode, as in a corner of the eggbox.
-_CLUMPING = 3.0
+_NEAREST_CLIMBS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,162 +92,97 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
     """The modes of a run whose first points sampled the share exp(`log_mass`) of the prior."""
     posterior, points = run.posterior, run.posterior.points
     cells, labels = _labels(run)
-    drawn = _Draws(run, cells, labels) if run.refinement and run.refinement.is_used else None
     ceded = np.zeros(len(points), bool)
     for branch in run.branches:
-        ceded |= branch.holds(points.position, points.log_likelihood)
+        ceded |= branch.holds(points)
+    groups = rows_by_label(labels)
+    evidences = LocalEvidences(run, cells, is_whole=len(groups) == 1)
+    heights = points.log_likelihood + points.log_prior
+    tops = embed(
+        run.space, points.position[[rows[heights[rows].argmax()] for rows in groups.values()]]
+    )
+    places = np.arange(len(points))[posterior.rows]
 
     modes = []
-    for label in np.unique(labels):
-        rows = np.flatnonzero(labels == label)
+    for index, (label, rows) in enumerate(groups.items()):
         if ceded[rows[-1]] and rows[-1] != len(points) - 1:
             continue  # a branch has measured this mode better
         rows = rows[~ceded[rows] | (rows == rows[-1])]
-        member = np.isin(np.arange(len(points)), rows)
-        if run.reweighting:
-            if not (share := posterior.weights @ member) > 0:
-                continue
-            (log_z, error), spread = run.estimate, posterior.mean_error(member / share)
-            estimate = log_z + float(np.log(share)), float(np.hypot(error, spread))
-        else:
-            dead, draws, _ = posterior.apart(member)
-            log_z, error = _nested(run, dead, cells is None)
-            estimate = log_z + log_mass, float(np.hypot(error, log_mass_err))
-            if drawn and posterior.weights[rows].any():
-                kept = posterior.weights[rows].sum() / posterior.weights[labels == label].sum()
-                estimate = (
-                    drawn.estimate(label, log_z, error or np.inf, float(np.log(kept))) or estimate
-                )
-            estimate = _with_draws(run, draws, *estimate)
-
-        log_weights = posterior.log_weights[rows] - np.logaddexp.reduce(posterior.log_weights[rows])
+        log_share = np.logaddexp.reduce(posterior.log_weights[rows])
+        if not log_share > -np.inf:
+            continue
+        log_weights = posterior.log_weights[rows] - log_share
         log_weights = np.where(np.exp(log_weights) > 0, log_weights, -np.inf)
-        whole = np.arange(len(points))[posterior.rows][rows]
-        samples = run.values_at(posterior.rows if len(rows) == len(points) else whole)
-        best = best_fit(run, rows, _climbs_from(run, labels, label))
+        nested = evidences.nested(rows, log_mass, log_mass_err)
+        estimate = evidences.measured(label, rows, nested) or nested()
+        samples = run.values_at(posterior.rows if len(rows) == len(points) else places[rows])
+        highest = rows[np.argsort(heights[rows])[-_TOP_SAMPLES:]]
+        best = best_fit(run, rows, _climbs_from(run, highest, tops, index))
         summit = points.position[rows[-1]]
         modes.append(Mode(*estimate, 1.0, samples, log_weights, run.domains, summit, best))
     return modes + _faint_modes(run.branches)
 
 
 def _labels(run: Run) -> tuple[Cells | None, np.ndarray]:
-    """The cells of the modes, and each sample's label. A faint peak has its own, below 0."""
-    posterior, found = run.posterior, run.found
-    if not found:
+    """The cells of the modes, and each sample's label. A peak that stands apart has one below 0."""
+    posterior, peaks = run.posterior, run.peaks
+    if not peaks:
         return partition(run.space, posterior.points, posterior.weights, _chances(run, 1.0))
-    peak, is_apart = posterior.peak, stands_apart(found.summit, found.neighbour)
-    shares = np.bincount(peak + 1, posterior.weights, len(is_apart) + 1)[1:]
-    is_faint = found.is_faint & is_apart
-    say = np.append(np.where(is_faint, 0, np.maximum(_LEAST_SAY / (shares + 1e-300), 1)), 1)
-    weights, chances = posterior.weights * say[peak], _chances(run, say[peak])
-    cells, labels = partition(run.space, posterior.points, weights, chances)
+    owner = peaks.owner[posterior.rows]
+    is_apart = np.append(peaks.is_apart, False)[owner]
+    if is_apart.all():
+        return None, -1 - owner
+    shares = np.bincount(owner + 1, posterior.weights, len(peaks.summit) + 1)[1:]
+    boost = np.append(np.where(peaks.is_faint, 1, np.maximum(_LEAST_SAY / (shares + 1e-300), 1)), 1)
+    say = boost[owner] * ~is_apart
+    cells, labels = partition(
+        run.space, posterior.points, posterior.weights * say, _chances(run, say)
+    )
     # A spike is much smaller than the gaps between the samples of the peak that it stands on.
-    for pair in np.stack([found.summit, found.neighbour], axis=1)[~is_apart]:
+    is_joined = np.any(peaks.summit != peaks.neighbour, axis=1)
+    for pair in np.stack([peaks.summit, peaks.neighbour], axis=1)[is_joined]:
         if cells:
             old, new = cells.label(run.space, pair)
             cells = cells._replace(labels=np.where(cells.labels == old, new, cells.labels))
             labels[labels == old] = new
-    first = found.first_twins(run.space)
-    return cells, np.where(np.append(is_faint, False)[peak], -1 - first[peak], labels)
+    return cells, np.where(is_apart, -1 - owner, labels)
 
 
 def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
     """The root of the weight favours light modes, and the valleys between modes.
 
-    Refinement's draws go by their plain weights, or the clumps of its fit would look like modes.
+    Fresh draws go by their plain weights, or the clumps of their mixture would look like modes.
     """
     posterior = run.posterior
-    weights, is_fresh = posterior.weights * say, ~posterior.is_dead & (posterior.peak < 0)
+    weights, is_fresh = posterior.weights * say, ~posterior.is_dead
     if not is_fresh.any():
         return np.sqrt(weights)
-    if run.anneals:  # a chain's draws are a clump too, so two stand for them
+    if run.is_annealed:  # a chain's draws are a clump too, so two stand for them
         rows, chances = np.flatnonzero(is_fresh), np.zeros(len(weights))
         for order in (rows, rows[::-1]):
             chances[order[np.unique(posterior.points.thread[order], return_index=True)[1]]] = 1
         return chances
     if not run.reweighting:  # the dead points get back the weight that the draws took from them
-        nested = run.record.weights * run.kept
-        weights[posterior.is_dead] = nested * weights[is_fresh].sum() / (nested.sum() + 1e-300)
-    roots = np.sqrt(weights) * ~is_fresh
-    return roots / (roots.sum() + 1e-300) + weights * is_fresh
+        weights[posterior.is_dead] = run.record.weights
+    roots = np.sqrt(weights) * ~is_fresh * np.greater(say, 0)
+    return roots / (roots.sum() + 1e-300) + weights * is_fresh / (weights @ is_fresh + 1e-300)
 
 
-def _nested(run: Run, member: np.ndarray, is_whole: bool) -> tuple[float, float]:
-    """The live points' estimate for the rows of the record that `member` marks, and its error."""
-    record, share = run.record, member * run.kept
-    if not (weight := record.weights @ share) > 1e-200:
-        return -np.inf, 0.0
-    error = run.rest(is_refined=False)[1] if is_whole else errors.part_error(record, share)
-    return record.log_z + float(np.log(weight)), error
+def _climbs_from(run: Run, highest: np.ndarray, tops: np.ndarray, index: int) -> np.ndarray:
+    """The search's climbs of the likelihood that began at the top of a mode.
 
-
-def _with_draws(run: Run, member: np.ndarray, log_z: float, error: float) -> tuple[float, float]:
-    """An estimate, plus that of the found draws that `member` marks."""
-    if not (run.found and member.any()):
-        return log_z, error
-    log_terms = np.where(member, run.found.log_terms, -np.inf)
-    whole = float(np.logaddexp.reduce(log_terms[member], initial=log_z))
-    variance = (np.exp(log_z - whole) * error) ** 2 + run.found.variance(np.exp(log_terms - whole))
-    return whole, float(np.sqrt(variance))
-
-
-def _climbs_from(run: Run, labels: np.ndarray, label: int) -> np.ndarray:
-    """The search's climbs of the likelihood that began at the top of this mode."""
-    if not run.search:
+    `highest` are the rows of its best samples, and `tops` has the very best of every mode.
+    """
+    if not run.search or not len(run.search.origin):
         return np.zeros(0, int)
-    points, origin = run.posterior.points, run.search.origin
-    heights = points.log_likelihood + points.log_prior
-    order = np.lexsort((heights, labels))
-    tops = order[np.diff(labels[order], append=labels.max() + 1) != 0]
-    # The best samples of the modes stand for them, in units of this mode's own spread.
-    rows = order[labels[order] == label][-_TOP_SAMPLES:]
-    scale = embed(run.space, points.position[rows]).std(axis=0).clip(1e-150)
-    ends, marks = (embed(run.space, x) for x in (origin, points.position[tops]))
-    centre = marks[labels[tops] == label]
-    nearest_top = nearest((ends - centre) / scale, (marks - centre) / scale)[0][:, 0]
-    is_high = run.search.origin_height > heights[rows[-1]] - DEPTH
-    return np.flatnonzero((labels[tops][nearest_top] == label) & is_high)
-
-
-class _Draws:
-    """The weighted sample that refinement leaves, sorted into the modes."""
-
-    def __init__(self, run: Run, cells: Cells | None, labels: np.ndarray) -> None:
-        assert run.refinement
-        self.refinement, position = run.refinement, run.refinement.position
-        self.weights, self.labels = run.refinement.weights, None
-        if run.refinement.dead_weights is None:  # format 1
-            self.labels = cells.label(run.space, position) if cells else None
-            self.is_nested = np.isin(position[:, 0], run.record.position[:, 0])
-            return
-        dead, _, fresh = run.posterior.apart(labels)
-        self.labels = np.append(dead, fresh) if cells else None
-        self.weights = np.append(run.refinement.dead_weights, self.weights)
-        self.is_nested = np.arange(len(self.weights)) < len(dead)
-
-    def estimate(
-        self, label: int, nested: float, nested_error: float, shift: float
-    ) -> tuple[float, float] | None:
-        """A mode's local evidence and its error, or None if the nested ones are better."""
-        whole, weights = self.refinement, self.weights
-        if self.labels is None and label >= 0:
-            return whole.log_z + shift, whole.log_z_err
-        member = np.asarray(self.labels == label)
-        if not weights[member].sum() > 1e-100:
-            return None
-        share, size = weights[member].sum() / weights.sum(), effective_size(weights[member])
-        # With few points, both estimates are apt to fall short. So the higher one is the safer.
-        is_higher = size > _FEW_DRAWS and whole.log_z + np.log(share) + shift > nested
-        if size < _FEWEST_DRAWS and not is_higher:
-            return None
-        pulls = weights * (member / share - 1)
-        # What the fit missed is known from the nested samples, and no better than they know it.
-        missed = weights[member & self.is_nested].sum() / share * min(nested_error, 1)
-        dead, fresh = np.split(pulls, [len(pulls) - len(whole.weights)])
-        unseen = _CLUMPING * whole.figures.get("unseen", 0.0)
-        variance = whole.log_z_err**2 + unseen**2 * (1 / share - 1)
-        error = float(np.sqrt(variance + dead @ dead + whole.variance(fresh) + missed**2))
-        return (whole.log_z + float(np.log(share)) + shift, error) if error < nested_error else None
+    points = run.posterior.points
+    top = points.log_likelihood[highest[-1]] + points.log_prior[highest[-1]]
+    # Distances are in units of this mode's own spread.
+    scale = embed(run.space, points.position[highest]).std(axis=0).clip(1e-150)
+    origins = (embed(run.space, run.search.origin) - tops[index]) / scale
+    rows = np.flatnonzero(run.search.origin_height > top - DEPTH)
+    rows = rows[np.argsort(abs(origins[rows]).sum(axis=1))[:_NEAREST_CLIMBS]]
+    return rows[nearest(origins[rows], (tops - tops[index]) / scale)[0][:, 0] == index]
 
 
 def _faint_modes(branches: tuple[Branch, ...]) -> list[Mode]:

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._descend.loop import Tally
-from .._descend.setup import Setup, joint_of, prepare
-from .._measure.bridge import WORST_PARETO_K, pareto_k
+from .._core.random import Key, raw_key, split
+from .._core.record import INVALID, effective_size, widen
+from .._core.status import Status
+from .._core.tree import Params, PyTree, float_type
+from .._evidence.tails import WORST_PARETO_K, pareto_k
 from .._model.identity import transform_probes
 from .._model.model import Model
 from .._model.program import call
+from .._nested.budget import Tally
+from .._nested.setup import Setup, joint_of, prepare
 from .._priors import plain
 from .._priors.base import Domain
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
-from .._random import Key, raw_key, split
-from .._record import INVALID, effective_size, widen
-from .._status import Status
-from .._tree import Params, PyTree, float_type
 from ..spaces import Line, Product
 from .run import Run
 from .samples import Reweighting

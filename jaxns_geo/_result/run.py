@@ -8,24 +8,27 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from .._descend.loop import Budget, Descent, Tally
-from .._descend.setup import Setup
-from .._measure import borders, errors, rounding
-from .._measure.claim import Claim
-from .._measure.found import Found, Search
-from .._measure.refinement import Refinement
+from .._core.random import fold
+from .._core.record import INVALID, Record, resample
+from .._core.status import Status
+from .._core.tree import Params, PyTree, Settings, float_type
+from .._discover.census import Search
+from .._evidence import borders, rounding
+from .._evidence.measurement import Measurement
 from .._model.changed import unchanged
 from .._model.identity import Problem, transform_probes
-from .._modes.neighbours import Cells, embed
+from .._modes.neighbours import embed
+from .._nested import dynamic, errors
+from .._nested.budget import Tally
+from .._nested.descent import Descent
+from .._nested.meter import Meter
+from .._nested.setup import Setup
 from .._priors.base import Domain
-from .._random import fold
-from .._record import INVALID, Record, resample
-from .._status import Status
-from .._tree import Params, PyTree, Settings, float_type
 from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
-from .samples import Reweighting, Samples
+from .branches import Branch
+from .samples import PeakLabels, Reweighting, Samples
 
 _CORRECTED = 3.0  # standard errors
 
@@ -35,7 +38,7 @@ class Run:
     record: Record
     space: Product
     problem: Problem
-    settings: Settings  # the kernel, num_live, the tolerance, the key
+    settings: Settings  # of the first descent: the kernel, num_live, the tolerance, the key
     history: dict[str, np.ndarray]  # for each iteration: its contour, and the kernel's report
     ending: Status
     num_calls: int = 0
@@ -51,13 +54,15 @@ class Run:
     pressure: tuple[float, float] | None = None  # on NaN and on -inf, if that was measured
     prior_err: float = 0.0  # of ln Z, from the integral of a user's density
     priors: Settings | None = None  # as plain values, if they are all ours
-    refinement: Refinement | None = None
+    measurement: Measurement | None = None
     notes: tuple[str, ...] = ()  # warnings that the record can't show
     faults: tuple[str, ...] = ()  # the same, for those that leave it unconverged
     search: Search | None = None
-    found: Found | None = None  # the refinement is then of what it leaves
+    peaks: PeakLabels | None = None
     reweighting: Reweighting | None = None
-    branches: tuple["Branch", ...] = ()  # only format 1 has any
+    later: tuple[Settings, ...] = ()  # those of larger descents, each with its `first_iteration`
+    branches: tuple[Branch, ...] = ()  # only format 1 has any
+    spare_draws: tuple[np.ndarray, np.ndarray] | None = None  # the same: positions and weights
 
     @classmethod
     def of(cls, descent: Descent, problem: Problem, ending: Status) -> "Run":
@@ -66,12 +71,17 @@ class Run:
         return cls(descent.record(), setup.target.space, problem, setup.settings(), history, ending)
 
     @property
+    def draws(self) -> Record:
+        """The fresh points that join the dead ones in the posterior."""
+        return self.measurement.draws if self.measurement else self.record.take(slice(0))
+
+    @property
     def position(self) -> np.ndarray:
-        """Of the record's rows, the draws of found peaks and of refinement, and the best fits."""
-        more = [self.found.draws.position] if self.found else []
-        more += [draws.position] if (draws := self.refinement and self.refinement.draws) else []
-        more += [self.search.best] if self.search else []
-        return np.concatenate([self.record.position, *more]) if more else self.record.position
+        """Of the record's rows, the draws and the best fits."""
+        best = self.search.best if self.search else self.record.position[:0]
+        if not (self.has_draws or len(best)):
+            return self.record.position
+        return np.concatenate([self.record.position, self.draws.position, best])
 
     @property
     def weights(self) -> np.ndarray:
@@ -79,48 +89,75 @@ class Run:
         return np.concatenate(self.posterior.apart(self.posterior.weights))
 
     @property
-    def anneals(self) -> bool:
-        """Whether annealing, and not importance sampling, is what refines it."""
-        return "anneals" in self.settings
-
-    @property
     def has_draws(self) -> bool:
-        """Whether fresh draws join the dead points in the posterior."""
-        return self.posterior.points is not self.record
+        return len(self.draws) > 0
 
     @property
-    def kept(self) -> np.ndarray | float:
-        """The share of each dead point's weight that no found peak claims."""
-        return self.found.kept if self.found else 1.0
+    def latest(self) -> Settings:
+        """The settings of the largest descent, by which the run is judged."""
+        return self.later[-1] if self.later else self.settings | {"first_iteration": 0}
 
-    def with_record(self, record: Record, claim: Claim | None) -> "Run":
-        found = self.found
-        if found and claim:
-            found = dataclasses.replace(found, kept=claim.kept_of(record))
-        return dataclasses.replace(self, record=record, found=found, refinement=None)
+    @property
+    def takes_gradients(self) -> bool:
+        """Whether its descent was the kind that annealing measures."""
+        return "anneals" in self.latest
 
-    def with_rounding(self, setup: Setup, tally: Tally) -> "Run":
+    @property
+    def is_annealed(self) -> bool:
+        return bool(self.measurement and "paths" in self.measurement.errors)
+
+    @property
+    def is_light(self) -> bool:
+        """Whether its descent had only to show where the posterior is."""
+        return "stands_for" in self.latest or self.takes_gradients
+
+    @property
+    def is_diffusive(self) -> bool:
+        """Whether the record is that of walkers."""
+        return "walkers" in self.settings
+
+    def with_descent(self, descent: Descent, ending: Status) -> "Run":
+        """With a larger descent from the prior, which joins the record."""
+        added = descent.history_columns()
+        settings = descent.setup.settings() | {"first_iteration": len(self.history["contour"])}
+        return dataclasses.replace(
+            self,
+            record=dynamic.joined(self.record, descent.record()),
+            history={name: np.append(self.history[name], added[name]) for name in added},
+            later=(*self.later, settings),
+            ending=ending,
+        )
+
+    def with_rounding(self, meter: Meter) -> "Run":
+        setup = meter.setup
         if not rounding.is_needed(setup.target._likelihood):
             return self
-        tally.calls += rounding.CALLS
         x = self.record.position[resample(self.record.weights, rounding.POINTS)].T
-        shift, spread = map(float, rounding.of_setup(setup, x))
+
+        def work() -> np.ndarray:
+            meter.tally.calls += rounding.CALLS
+            return np.array(rounding.of_setup(setup, x), float)
+
+        shift, spread = meter.block(x, rounding.CALLS, work).tolist()
         return dataclasses.replace(self, rounding=(shift, spread))
 
-    def with_pressure(self, setup: Setup, tally: Tally, budget: Budget) -> "Run":
+    def with_pressure(self, meter: Meter) -> "Run":
         """A run that met no invalid point has nothing to press on."""
-        points, count = self.posterior.points, borders.POINTS if tally.nans else borders.FEW_POINTS
-        has_invalid = tally.nans or points.log_likelihood[0] == INVALID
-        if self.ending in (Status.MAX_CALLS, Status.MAX_TIME) or not has_invalid:
+        setup, tally, points = meter.setup, meter.tally, self.posterior.points
+        if not (tally.nans or points.log_likelihood[0] == INVALID):
             return self
-        if tally.calls + borders.MOST_CALLS * count > budget.max_calls:
-            return dataclasses.replace(self, ending=Status.MAX_CALLS) if tally.nans else self
+        count = borders.POINTS if tally.nans else borders.FEW_POINTS
         x = points.position[resample(self.posterior.weights, count)].T.astype(float_type())
-        pressure, calls = borders.measure(setup.target, fold(setup.key, 6), x)
-        tally.add(setup, calls)
-        if pressure.nan:
-            tally.nan_point = setup.describe(np.asarray(calls.culprit))
-        return dataclasses.replace(self, pressure=(float(pressure.nan), float(pressure.ruled_out)))
+
+        def work() -> np.ndarray:
+            pressure, calls = borders.measure(setup.target, fold(setup.key, 6), x)
+            tally.add(setup, calls)
+            if pressure.nan:
+                tally.nan_point = setup.describe(np.asarray(calls.culprit))
+            return np.array(pressure, float)
+
+        on_nan, on_ruled_out = meter.block(x, borders.MOST_CALLS * count, work).tolist()
+        return dataclasses.replace(self, pressure=(on_nan, on_ruled_out))
 
     def finished(self, setup: Setup, tally: Tally) -> "Run":
         """With its counts and its samples, and with nothing that needs the model."""
@@ -153,72 +190,65 @@ class Run:
             return self
         size = Product(tuple(known)).size
 
-        def converted(part: PyTree, *names: str, **others: PyTree) -> PyTree:
-            for name in names:
-                x = getattr(part, name)
-                others[name] = np.hstack([x[:, :size], embed(Product(own), x[:, size:])])
-            return dataclasses.replace(part, **others)
+        def embedded(part: PyTree, *names: str) -> Settings:
+            rows = (getattr(part, name) for name in names)
+            joined = (np.hstack([x[:, :size], embed(Product(own), x[:, size:])]) for x in rows)
+            return dict(zip(names, joined, strict=True))
 
-        draws = self.found and converted(self.found.draws, "position")
+        search, peaks = self.search, self.peaks
+        draws = dataclasses.replace(self.draws, **embedded(self.draws, "position"))
         return dataclasses.replace(
             self,
             space=Product((*known, *(Embedded(f.count, f.dim, f.embedded_width) for f in own))),
-            record=converted(self.record, "position"),
-            refinement=self.refinement and converted(self.refinement, "position"),
-            search=self.search and converted(self.search, "best", "origin"),
-            found=self.found and converted(self.found, "summit", "neighbour", draws=draws),
+            record=dataclasses.replace(self.record, **embedded(self.record, "position")),
+            measurement=self.measurement and dataclasses.replace(self.measurement, draws=draws),
+            search=search and dataclasses.replace(search, **embedded(search, "best", "origin")),
+            peaks=peaks and peaks._replace(**embedded(peaks, "summit", "neighbour")),
         )
 
-    def rest(self, is_refined: bool = True) -> tuple[float, float]:
-        """ln of the evidence that no found peak claims, and its standard error."""
-        if is_refined and self.refinement and self.refinement.is_used:
-            return self.refinement.log_z, self.refinement.log_z_err
-        if not self.found:
-            return self.record.log_z, errors.log_z_error(self.record)
-        kept = self.found.kept + 1e-12
-        log_z = self.record.log_z + math.log(self.record.weights @ kept)
-        # What is left may be so little that no dead point shows it.
-        unseen = math.exp(self.record.log_z - log_z) / self.record.ess
-        error = max(errors.log_z_error(self.record), errors.part_error(self.record, kept))
-        return log_z, math.hypot(error, unseen)
-
-    def _whole(self, log_z_rest: float, error: float) -> tuple[float, float]:
-        log_z = log_z_rest
-        if self.found:
-            log_z = float(np.logaddexp(log_z_rest, self.found.log_z))
-            variance = self.found.variance(np.exp(self.found.log_terms - log_z))
-            error = math.hypot(math.exp(log_z_rest - log_z) * error, math.sqrt(variance))
-        if self.reweighting:
-            return log_z + self.posterior.log_ratio, math.hypot(error, self.posterior.ratio_error)
-        return log_z, error
+    @property
+    def used(self) -> Measurement | None:
+        """The measurement, unless the nested estimate stands."""
+        return self.measurement if self.measurement and self.measurement.is_used else None
 
     @property
-    def estimate(self) -> tuple[float, float]:
-        """The best ln Z, and its standard error."""
-        log_z, error = self._whole(*self.rest())
-        return log_z, math.hypot(error, self.rounding[0], self.prior_err)
+    def errors(self) -> dict[str, float]:
+        """The parts of the standard error of ln Z, which add in quadrature."""
+        parts = self.used.errors if self.used else {"nested": errors.log_z_error(self.record)}
+        others = {
+            "reweighting": self.posterior.ratio_error,
+            "rounding": self.rounding[0],
+            "prior": self.prior_err,
+        }
+        return parts | {name: error for name, error in others.items() if error}
 
     @property
     def sampled_log_z(self) -> float:
         """The best ln Z of the model that was sampled, before any reweighting."""
-        return self.estimate[0] - self.posterior.log_ratio
+        return (self.used or self.record).log_z
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """The best ln Z, and its standard error."""
+        return self.sampled_log_z + self.posterior.log_ratio, math.hypot(*self.errors.values())
 
     @property
     def nested_estimate(self) -> tuple[float, float]:
-        """The same, without refinement."""
-        log_z, error = self._whole(*self.rest(is_refined=False))
-        return log_z, math.hypot(error, self.is_corrected * (log_z - self.estimate[0]))
+        """The same from the record alone, unless that has lost modes."""
+        stand_in = self.used and self.used.nested
+        log_z, error = stand_in or (self.record.log_z, errors.log_z_error(self.record))
+        miss = self.is_corrected * (log_z - self.sampled_log_z)
+        return log_z + self.posterior.log_ratio, math.hypot(error, miss, self.posterior.ratio_error)
 
     @property
     def is_corrected(self) -> bool:
-        """Whether annealing, which checks itself, has shown that the descent went wrong."""
-        refined = self.anneals and self.refinement
-        return bool(refined and abs(refined.figures["tension"]) > _CORRECTED)
+        """Whether the measurement has shown that a descent by gradients went wrong."""
+        measured = self.takes_gradients and self.used
+        return bool(measured and abs(measured.figures["tension"]) > _CORRECTED)
 
     @cached_property
     def posterior(self) -> Samples:
-        log_z_rest = self.rest()[0] if self.found else 0.0
-        samples = Samples.of(self.record, self.found, self.refinement, log_z_rest)
+        samples = Samples.of(self.record, self.measurement)
         return samples.reweighted(self.reweighting) if self.reweighting else samples
 
     def values_at(self, rows: np.ndarray | slice | int) -> Params:
@@ -229,26 +259,3 @@ class Run:
             return x[: np.size(rows)] if is_fixed else x[rows]  # type: ignore[arg-type]
 
         return {name: jax.tree.map(take, value) for name, value in self.samples.items()}
-
-
-@dataclass(frozen=True, eq=False)
-class Branch:
-    """How format 1 holds a faint mode: a run within one cell and above one contour."""
-
-    run: Run  # its record takes that region for the whole prior; its refinement does not
-    cells: Cells  # the mode's has the label 1
-    contour: float
-    log_mass: float  # ln of the region's share of the prior
-    log_mass_err: float
-
-    def surrounds(self, point: np.ndarray) -> bool:
-        return bool(self.cells.label(self.run.space, point[None])[0])
-
-    def holds(self, position: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
-        """Which points of another record lie in the region that this run has measured."""
-        # A cell has no bounds, so far away it may cut into a brighter mode.
-        held = (log_likelihood > self.contour) & (
-            log_likelihood <= self.run.record.log_likelihood[-1]
-        )
-        held[held] = self.cells.label(self.run.space, position[held]) == 1
-        return held

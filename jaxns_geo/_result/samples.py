@@ -1,4 +1,4 @@
-"""The posterior of a run: its dead points, the draws of found peaks, and those of refinement."""
+"""The posterior of a run: its dead points, and the draws that measured it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._measure import errors
-from .._measure.found import Found
-from .._measure.refinement import Refinement
-from .._record import Record, effective_size
+from .._core.record import Record, effective_size
+from .._evidence.measurement import Measurement
+from .._modes.neighbours import embed
+from .._nested import errors
+from ..spaces import Product
 
 
 class Reweighting(NamedTuple):
@@ -17,6 +18,30 @@ class Reweighting(NamedTuple):
 
     log_likelihood: np.ndarray
     log_prior: np.ndarray
+
+
+class PeakLabels(NamedTuple):
+    """The peaks that the search found. All but `owner` have one row for each."""
+
+    owner: np.ndarray  # for each dead point and draw: its peak, or -1
+    summit: np.ndarray
+    neighbour: np.ndarray  # a dead point that no valley parts from the summit, or else the summit
+    is_apart: np.ndarray  # whether it is known to be a mode by itself
+    is_faint: np.ndarray
+
+    def first_twins(self, space: Product, position: np.ndarray) -> np.ndarray:
+        """For each peak, the first whose summit is within its spread. Merged runs share some."""
+        summits = embed(space, self.summit)
+        first = np.arange(len(summits))
+        for peak, rows in rows_by_label(self.owner).items():
+            if peak >= 0:
+                reach = np.median(abs(embed(space, position[rows]) - summits[peak]), axis=0)
+                is_near = abs(summits - summits[peak]) <= reach + 1e-12 * reach.max()
+                first[peak] = is_near.all(axis=1).argmax()
+        return first
+
+    def relabelled(self, first: np.ndarray) -> "PeakLabels":
+        return self._replace(owner=np.append(first, -1)[self.owner])
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,33 +52,18 @@ class Samples:
     log_weights: np.ndarray
     rows: np.ndarray | slice  # where each is in the run's `position`
     _record: Record
-    _found: Found | None
-    _refinement: Refinement | None = None
+    _measurement: Measurement | None = None
     log_ratio: float = 0.0  # of the evidence after reweighting to that before
     ratio_error: float = 0.0
 
     @classmethod
-    def of(
-        cls, record: Record, found: Found | None, refinement: Refinement | None, log_z_rest: float
-    ) -> "Samples":
-        """`log_z_rest` is the best estimate of the evidence that no peak claims."""
-        draws = refinement and refinement.draws
-        if not (found or draws):
-            return cls(record, record.log_weights, slice(len(record)), record, None)
+    def of(cls, record: Record, measurement: Measurement | None = None) -> "Samples":
+        if not (measurement and len(measurement.draws)):
+            return cls(record, record.log_weights, slice(len(record)), record)
         with np.errstate(divide="ignore"):
-            if refinement and draws:
-                dead, fresh = (
-                    np.log(np.asarray(refinement.dead_weights)),
-                    np.log(refinement.weights),
-                )
-            else:
-                kept = found.kept if found else 1.0
-                dead, fresh = record.log_weights + np.log(kept), np.zeros(0)
-                dead -= np.log(record.weights @ (kept + 1e-12))
-        log_terms = np.concatenate([dead, found.log_terms - log_z_rest if found else [], fresh])
-        parts = [part for part in (record, found and found.draws, draws) if part]
-        unsorted = cls(record, log_terms, slice(0), record, found, refinement if draws else None)
-        return unsorted._sorted(Record.end_to_end(parts))
+            log_terms = np.append(np.log(measurement.dead_weights), measurement.log_weights)
+        unsorted = cls(record, log_terms, slice(0), record, measurement)
+        return unsorted._sorted(Record.end_to_end([record, measurement.draws]))
 
     def reweighted(self, new: Reweighting) -> "Samples":
         """No point was ever alive under the new model."""
@@ -91,29 +101,26 @@ class Samples:
     def is_dead(self) -> np.ndarray:
         return np.arange(len(self.points))[self.rows] < len(self._record)
 
-    @cached_property
-    def peak(self) -> np.ndarray:
-        """The found peak that each was drawn from, or -1."""
-        peaks = np.full(len(self.points), -1)
-        if self._found:
-            peaks[len(self._record) :][: len(self._found.draws)] = self._found.draws.thread
-        return peaks[self.rows]
-
     def apart(self, values: np.ndarray) -> list[np.ndarray]:
-        """One value for each sample, as those of the record, of found peaks and of refinement."""
+        """One value for each sample, as those of the record and those of the draws."""
         ordered = np.empty_like(values)
         ordered[self.rows] = values
-        found = len(self._found.draws) if self._found else 0
-        return np.split(ordered, np.cumsum([len(self._record), found]))
+        return np.split(ordered, [len(self._record)])
 
     def mean_error(self, values: np.ndarray) -> float:
         """The Monte Carlo error of the posterior mean of `values`."""
-        record, centred = self._record, values - self.weights @ values
-        dead, found, fresh = self.apart(self.weights * centred)
+        record = self._record
+        dead, drawn = self.apart(self.weights * (values - self.weights @ values))
         from_dead = errors.sum_error(record, dead / record.weights.clip(1e-300))
-        from_found = self._found.variance(found) if self._found else 0.0
-        from_fresh = self._refinement.variance(fresh) if self._refinement else 0.0
-        return float(np.sqrt(from_dead**2 + from_found + from_fresh))
+        from_draws = self._measurement.variance(drawn) if self._measurement else 0.0
+        return float(np.sqrt(from_dead**2 + from_draws))
+
+
+def rows_by_label(labels: np.ndarray) -> dict[int, np.ndarray]:
+    """The rising rows that have each."""
+    order = np.argsort(labels, stable=True)
+    names, firsts = np.unique(labels[order], return_index=True)
+    return dict(zip(names.tolist(), np.split(order, firsts[1:]), strict=False))
 
 
 def _log_sum(log_terms: np.ndarray) -> float:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._measure.borders import PRESSING
+from .._core.tree import Params
+from .._discover.census import MOST_PEAKS
+from .._evidence.borders import PRESSING
 from .._priors.base import Domain
-from .._tree import Params
 from . import moments
 from .figures import Figures
 from .modes import Mode
@@ -55,15 +56,17 @@ def headline(result: Figures) -> list[str]:
     evidence = f"ln Z = {with_error(result.log_z, result.log_z_err)}"
     if result.log_z != result.log_z_nested:
         nested = with_error(result.log_z_nested, result.log_z_nested_err)
-        remark = "; the descent went wrong, and annealing corrected it" * result._run.is_corrected
+        remark = "; the descent went wrong, and refinement corrected it" * result._run.is_corrected
         evidence += f"  (nested sampling alone: {nested}{remark})"
     state = "converged" if result.converged else "NOT CONVERGED"
     is_pressing = result.diagnostics["ruled_out_pressure"] > PRESSING
+    has_too_many = bool(result._run.search and result._run.search.has_too_many)
     return [
         evidence,
         f"{state}; information {result.information:.1f} nats, {result.ess:,.0f} effective "
         f"samples, {result.num_calls:,} likelihood calls",
         _depth(**result.diagnostics["search"]),
+        *[f"it has over {MOST_PEAKS:,} modes, too many to tell apart"] * has_too_many,
         *["the posterior presses on a region that the likelihood has ruled out"] * is_pressing,
     ]
 
@@ -121,7 +124,7 @@ def parameters(result: Figures) -> Table:
 
 def modes(result: Figures) -> Table:
     """A row for each mode: its local evidence, its weight, and the means that tell it apart."""
-    shown, rows = result.modes[:_MOST_MODES], []
+    shown, rows = result._modes[:_MOST_MODES], []
     columns = _telling_entries(shown)
     labels: list[str] = []
     for number, mode in enumerate(shown, 1):
@@ -130,7 +133,7 @@ def modes(result: Figures) -> Table:
         means = [describe(varying[c][1], weights, varying[c][2])[0] for c in columns]
         evidence = with_error(mode.log_z, mode.log_z_err)
         rows.append((str(number), evidence, f"{mode.weight:.3g}", *means))
-    if rest := result.modes[_MOST_MODES:]:
+    if rest := result._modes[_MOST_MODES:]:
         weight = sum(mode.weight for mode in rest)
         rows.append(("...", f"({len(rest)} more)", f"{weight:.3g}", *[""] * len(columns)))
     return Table(("mode", "local ln Z", "weight", *labels), rows)
@@ -192,6 +195,6 @@ def warning_lines(messages: Sequence[str]) -> list[str]:
 
 def summary(result: Figures) -> str:
     parts = ["\n".join(headline(result)), str(parameters(result))]
-    if len(result.modes) > 1:
+    if len(result._modes) > 1:
         parts.append(str(modes(result)))
     return "\n\n".join(parts + warning_lines(result.warnings))

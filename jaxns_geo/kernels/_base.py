@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._core.random import Key
+from .._core.tree import PyTree
 from .._model.target import Calls, Points, Target
-from .._random import Key
-from .._tree import PyTree
 from ..spaces import Product
 
 

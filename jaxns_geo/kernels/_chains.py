@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace, sums, total
-from .._checks import is_count
+from .._core.arguments import is_count
+from .._core.arrays import namespace, sums, total
+from .._core.tree import PyTree, float_type
 from .._model.target import BatchedPrior, Calls, Points, Proposal
-from .._tree import PyTree, float_type
 from ..spaces import Product
 from ._base import Kernel, Report, Survivors
 

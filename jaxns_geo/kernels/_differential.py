@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random
-from .._arrays import barrier, namespace, rough_log, sums
+from .._core import random
+from .._core.arrays import barrier, namespace, rough_log, sums
+from .._core.random import Key, fold
+from .._core.tree import float_type
 from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
-from .._random import Key, fold
-from .._tree import float_type
 from ..spaces import Product
 from ._base import Report, Survivors
 from ._chains import ChainKernel, Chains, Length, above, metropolis
@@ -59,15 +59,15 @@ class _Walk(Move):
 
     def __init__(self, moves: Moves, key: Key, survivors: Survivors, num_steps: Array) -> None:
         self.fraction, self.edges = moves.fraction, moves.shares().cumsum()[:-1]
-        self.pairs, self.phase = Pairs.of(survivors.pool), _random.uniform(key)
+        self.pairs, self.phase = Pairs.of(survivors.pool), random.uniform(key)
         self.contour, self.num_steps = survivors.contour, num_steps
 
     def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
         x, blocks = chains.points.position, np.arange(1, len(self.fraction))[:, None]
-        offsets, uniforms = _random.split(key, 2)
-        u, test = _random.uniform(uniforms, (2, x.shape[1]))
+        offsets, uniforms = random.split(key, 2)
+        u, test = random.uniform(uniforms, (2, x.shape[1]))
         # The golden sequence visits each move as evenly as its share allows.
-        kind = jnp.sum((self.phase + _random.GOLDEN * step.astype(u.dtype)) % 1 > self.edges)
+        kind = jnp.sum((self.phase + random.GOLDEN * step.astype(u.dtype)) % 1 > self.edges)
         # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
         chance = jnp.where(step < self.num_steps // 2, 0, JUMP_CHANCE).astype(u.dtype)
         jump, u = u > 1 - chance, u / (1 - chance)

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import entr
 
-from .._arrays import matmul, total
-from .._checks import is_count
-from .._random import Key
-from .._tree import float_type
+from .._core.arguments import is_count
+from .._core.arrays import matmul, total
+from .._core.random import Key
+from .._core.tree import float_type
 from ..spaces import Product
 from ._base import Survivors
 from ._enclosure import Clusters, Ellipses, axis_scale, enclose

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
-from .. import _random
-from .._arrays import matmul, total
-from .._random import Key, fold
+from .._core import random
+from .._core.arrays import matmul, total
+from .._core.random import Key, fold
 from ..spaces import Product
 
 # Set by counting the fresh points that escape from balls, boxes, rings and exponential tails.
@@ -35,7 +35,7 @@ class Ellipses(NamedTuple):
 
     def offsets(self, key: Key, lanes: int) -> tuple[Array, Array]:
         shares = jnp.exp(self.log_volume - jnp.max(self.log_volume))
-        row = _random.categorical(fold(key, 0), (lanes,), shares)
+        row = random.categorical(fold(key, 0), (lanes,), shares)
         ball = unit_ball(fold(key, 1), self.centre.shape[1], lanes)
         return self.centre[row].T, _apply(self.root[row], ball)
 
@@ -61,8 +61,8 @@ class Clusters(NamedTuple):
 
 
 def unit_ball(key: Key, dim: int, lanes: int) -> Array:
-    direction = _random.normal(fold(key, 0), (dim, lanes))
-    radius = jnp.exp(jnp.log(_random.uniform(fold(key, 1), (lanes,))) / dim)
+    direction = random.normal(fold(key, 0), (dim, lanes))
+    radius = jnp.exp(jnp.log(random.uniform(fold(key, 1), (lanes,))) / dim)
     return direction * (radius * lax.rsqrt(total(direction**2)))[None]
 
 

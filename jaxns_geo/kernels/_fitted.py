@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import _mixture, _random
-from .._arrays import cond, namespace
-from .._mixture import Density
+from .._core import random
+from .._core.arrays import cond, namespace
+from .._core.random import Key, fold
+from .._core.tree import PyTree, float_type
+from .._density import students
+from .._density.students import Students
 from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
-from .._random import Key, fold
-from .._tree import PyTree, float_type
 from ..spaces import Product
 from ._base import Report, Survivors
 from ._chains import ChainKernel, Length, above, position_memory
@@ -69,7 +70,7 @@ class _Independent(Move):
         self.num_steps = num_steps // block
 
     def propose(self, chains: _Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
-        lanes, (draws, tests) = len(chains.log_q), _random.split(key, 2)
+        lanes, (draws, tests) = len(chains.log_q), random.split(key, 2)
         x = self.densities.draw(draws, self.block * ((lanes + 1) // 2))
         # Step -1 weighs the starts, which spares the host another program.
         x = jnp.where(step < 0, jnp.tile(own_halves(chains.points.position), self.block), x)
@@ -77,7 +78,7 @@ class _Independent(Move):
             jnp.concatenate([joined(part, lanes) for part in jnp.split(each, self.block, -1)], -1)
             for each in (x, self.densities.log_density(x))
         )
-        log_u, log_prior = _random.log_uniform(tests, log_q.shape) + log_q, prior.log_density(x)
+        log_u, log_prior = random.log_uniform(tests, log_q.shape) + log_q, prior.log_density(x)
         # What the prior will say to the first is known before the likelihood is called.
         bar = chains.points.log_prior - chains.log_q if self.block == 1 else -np.inf
         active = log_prior - log_u > bar
@@ -205,7 +206,7 @@ class Auto(Fitted):
 
     def _independent(self, tuning: _Tuning, key: Key, target: Target, given: Survivors) -> Outcome:
         space, (x, weights) = target.space, _fitted_points(target.space, given)
-        one, log_q = _mixture.fit_one(space, x, weights)
+        one, log_q = students.fit_one(space, x, weights)
         is_mixed = self._needs_more(space, given, log_q)
         steps, local = self._divide(tuning, space, is_mixed)
         block = (
@@ -213,7 +214,7 @@ class Auto(Fitted):
         )
         steps = namespace(key).maximum((steps + (block - 1) // 2) // block, 1) * block
 
-        def run(densities: Density, is_chosen: Array) -> tuple[Points, Array, Calls]:
+        def run(densities: Students, is_chosen: Array) -> tuple[Points, Array, Calls]:
             # Under `vmap` both branches run, so the one that isn't chosen takes no steps.
             return independent(densities, fold(key, 1), target, given, steps * is_chosen, block)
 
@@ -232,10 +233,10 @@ class Auto(Fitted):
         is_poor = divergence > self._misfit * (1 + math.log(space.dim) / 2)
         return (is_poor | (excess.max(axis=1) - divergence > _OUTLIER + space.dim / 8)).any()
 
-    def _fit_many(self, key: Key, space: Product, x: Array, weights: Array) -> Density:
+    def _fit_many(self, key: Key, space: Product, x: Array, weights: Array) -> Students:
         supported = x.shape[-1] // (2 + space.dim * (space.dim + 3) // 2)
         components = min(max(supported, 2), self._most_components)
-        return _mixture.fit(key, space, x, weights, components=components, rounds=2, is_even=True)
+        return students.fit(key, space, x, weights, components=components, rounds=2, is_even=True)
 
 
 def _fitted_points(space: Product, survivors: Survivors) -> tuple[Array, Array]:

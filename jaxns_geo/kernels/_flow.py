@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _mixture, _random
-from .._arrays import matmul, namespace
-from .._compiled import staged
-from .._mixture import Components, Density
+from .._core import random
+from .._core.arrays import matmul, namespace
+from .._core.compiled import staged
+from .._core.random import Key, uniform_of
+from .._core.tree import PyTree, float_type
+from .._density import students
+from .._density.students import Components, Students
 from .._model.target import Target
 from .._priors.base import LOG_TAU
-from .._random import Key, uniform_of
-from .._tree import PyTree, float_type
 from ..spaces import Product
 from ._base import Survivors
 from ._fitted import Fitted, Outcome, independent
@@ -100,12 +101,12 @@ def _coupling(layer: _Layers, moved: Array, z: Array) -> tuple[Array, Array]:
 class _Flows(NamedTuple):
     """One flow for each half of the lanes."""
 
-    frame: Density  # of one Gaussian component
+    frame: Students  # of one Gaussian component
     weights: _Weights
 
     def draw(self, key: Key, lanes: int) -> Array:
         space, part = self.frame.space, _only(self.frame)
-        z = jax.vmap(_Weights.push)(self.weights, _random.normal(key, (2, space.dim, lanes)))
+        z = jax.vmap(_Weights.push)(self.weights, random.normal(key, (2, space.dim, lanes)))
         return space.unchart(part.centre, part.offset + matmul(part.root, z))
 
     def log_density(self, x: Array) -> Array:
@@ -113,18 +114,18 @@ class _Flows(NamedTuple):
         return jax.vmap(_Weights.log_density)(self.weights, z) + log_jacobian
 
 
-def _only(frame: Density) -> Components:
+def _only(frame: Students) -> Components:
     return Components(*(field[:, 0] for field in frame.components))
 
 
-def _whitened(frame: Density, x: Array) -> tuple[Array, Array]:
+def _whitened(frame: Students, x: Array) -> tuple[Array, Array]:
     part = _only(frame)
     flat, log_jacobian = frame.space.chart(part.centre, x)
     return matmul(part.whiten, flat - part.offset), log_jacobian - part.log_determinant[:, None]
 
 
 @staged
-def _train_both(weights: _Weights, frame: Density, x: Array) -> _Weights:
+def _train_both(weights: _Weights, frame: Students, x: Array) -> _Weights:
     # The weights remember earlier iterations, so a point is held out for life or never.
     held_out = jax.vmap(jax.vmap(uniform_of, in_axes=1))(x) < _HELD_OUT
     return jax.vmap(_train)(weights, _whitened(frame, x)[0], held_out)
@@ -178,7 +179,7 @@ class Flow(Fitted):
 
     def _independent(self, tuning: PyTree, key: Key, target: Target, given: Survivors) -> Outcome:
         x = other_halves(given.pool)
-        frame = _mixture.fit_one(target.space, x, namespace(x).ones_like(x[:, 0]))[0]
+        frame = students.fit_one(target.space, x, namespace(x).ones_like(x[:, 0]))[0]
         weights = _train_both(tuning.weights, frame, x)
         steps, local = self._divide(tuning, target.space, False)
         flows = _Flows(frame, weights)

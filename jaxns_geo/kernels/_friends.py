@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random
-from .._arrays import matmul
-from .._checks import is_count
-from .._random import Key, fold
-from .._tree import float_type
+from .._core import random
+from .._core.arguments import is_count
+from .._core.arrays import matmul
+from .._core.random import Key, fold
+from .._core.tree import float_type
 from ..spaces import Circle, Product
 from ._base import Survivors
 from ._enclosure import axis_scale, enclose, factorise, log_unit_ball, unit_ball
@@ -53,7 +53,7 @@ class _Balls(NamedTuple):
 
     def offsets(self, key: Key, lanes: int) -> tuple[Array, Array]:
         dim, points = self.centre.shape
-        chosen = _random.integers(fold(key, 0), (lanes,), points)
+        chosen = random.integers(fold(key, 0), (lanes,), points)
         return self.centre[:, chosen], matmul(self.root, unit_ball(fold(key, 1), dim, lanes))
 
     def cover(self, space: Product, x: Array) -> Array:
@@ -169,7 +169,7 @@ def _radius(key: Key, distance2: Array, widest: Array, rounds: int) -> Array:
     """The least radius at which each bootstrap sample reaches the points that it left out."""
 
     def widen(index: Array, radius2: Array) -> Array:
-        left_out = _random.uniform(fold(key, index), distance2.shape[:1]) < _LEFT_OUT
+        left_out = random.uniform(fold(key, index), distance2.shape[:1]) < _LEFT_OUT
         absent = lax.optimization_barrier(jnp.where(left_out, jnp.inf, 0).astype(radius2.dtype))
         nearest2 = jnp.min(distance2 + absent[:, None], axis=0)
         return jnp.maximum(radius2, jnp.max(jnp.where(nearest2 < widest**2, nearest2, 0)))

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random
-from .._arrays import namespace, total
-from .._checks import check_flag, is_count
-from .._compiled import staged
+from .._core import random
+from .._core.arguments import check_flag, is_count
+from .._core.arrays import namespace, total
+from .._core.compiled import staged
+from .._core.random import Key
+from .._core.tree import float_type
 from .._model.target import BatchedPrior, Move, Points, Proposal, Target
-from .._random import Key
-from .._tree import float_type
 from ..spaces import Line, Product
 from . import _halves
 from ._base import Report, Survivors
@@ -83,13 +83,13 @@ class _Step(Move):
         return x, (at, width, log_volume)
 
     def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
-        (at, width, log_volume), (steps, tests) = chains.extra, _random.split(key, 2)
-        noise = _random.normal(steps, width.shape)
+        (at, width, log_volume), (steps, tests) = chains.extra, random.split(key, 2)
+        noise = random.normal(steps, width.shape)
         if self.kernel.cartesian_circles:
             position, new = self.look(self.frame._perturb(at, width * noise))
         else:
             position, new = self.look(self.frame.project(at + width * noise))
-        log_u = _random.log_uniform(tests, log_volume.shape) + log_volume - new[2]
+        log_u = random.log_uniform(tests, log_volume.shape) + log_volume - new[2]
         if self.kernel.clusters > 1:
             log_u += _log_asymmetry(noise, width / new[1])
         return metropolis(prior, chains.points, position, log_u, new)

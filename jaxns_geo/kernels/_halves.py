@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _mixture
-from .._arrays import matmul, namespace
-from .._random import Key
-from .._tree import PyTree
+from .._core.arrays import matmul, namespace
+from .._core.random import Key
+from .._core.tree import PyTree
+from .._density import students
 from ..spaces import Line, Product
 
 
@@ -95,7 +95,7 @@ def shapes(space: Product, pool: Array) -> Array:
         return root
     lines = Product((Line(int(is_flat.sum())),))
     chords = _chords(space, x)[:, np.flatnonzero(is_flat)]
-    fitted = _mixture.fit_one(lines, chords, xp.ones_like(x[:, 0]))[0].components.root[:, 0]
+    fitted = students.fit_one(lines, chords, xp.ones_like(x[:, 0]))[0].components.root[:, 0]
     return root + matmul(eye[:, is_flat], matmul(fitted, eye[is_flat]))
 
 

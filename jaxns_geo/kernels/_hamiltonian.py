@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random
-from .._arrays import barrier, namespace, total
-from .._compiled import staged
+from .._core import random
+from .._core.arrays import barrier, namespace, total
+from .._core.compiled import staged
+from .._core.random import Key, fold
+from .._core.tree import float_type
 from .._model.slopes import slopes_at, why_no_gradient
 from .._model.target import GRADIENT_COST, BatchedPrior, Calls, Move, Points, Proposal, Target
-from .._random import Key, fold
-from .._tree import float_type
 from ..spaces import Product
 from ._base import Report, Survivors
 from ._chains import ChainKernel, Chains, Length, above, metropolis
@@ -59,10 +59,10 @@ class _Paths(Move):
     def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
         """The next point of the path, which may be the first of a new one."""
         space, box, start = prior.space, prior._box, chains.points
-        normals, uniforms = _random.split(key, 2)
+        normals, uniforms = random.split(key, 2)
         place, y = step % (self.length + 1), box.opened(start.position)
-        test, jitter = _random.uniform(uniforms, (2, y.shape[1]))
-        velocity = space.tangent(y, _random.normal(normals, y.shape)) * space._is_smooth
+        test, jitter = random.uniform(uniforms, (2, y.shape[1]))
+        velocity = space.tangent(y, random.normal(normals, y.shape)) * space._is_smooth
         bar = _log_joint(prior, start, velocity) + jnp.log(test)
         fresh = y, velocity, self.stride * (0.5 + jitter[None]), bar
         y, velocity, stride, bar = (
@@ -115,8 +115,8 @@ class _Hops(Move):
 
     def propose(self, chains: Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
         space, box, x = prior.space, prior._box, chains.points.position
-        normals, uniforms, offsets = _random.split(key, 3)
-        test, jitter, choice = _random.uniform(uniforms, (3, x.shape[1]))
+        normals, uniforms, offsets = random.split(key, 3)
+        test, jitter, choice = random.uniform(uniforms, (3, x.shape[1]))
         new = _stepped(prior, self.metric, x, self.stride * (0.5 + jitter[None]), normals)
         is_hop = jnp.bool_(True)
         if not space._is_smooth.all():
@@ -227,5 +227,5 @@ def _stepped(
 ) -> Array:
     """After a random step of the smooth coordinates."""
     space, y = prior.space, prior._box.opened(x)
-    noise = space.tangent(y, _random.normal(key, x.shape)) * space._is_smooth
+    noise = space.tangent(y, random.normal(key, x.shape)) * space._is_smooth
     return barrier(prior._box.closed(space.geodesic(y, stride * metric.step(noise))))

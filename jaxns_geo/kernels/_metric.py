@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._arrays import matmul, namespace
-from .._tree import float_type
+from .._core.arrays import matmul, namespace
+from .._core.tree import float_type
 from ..spaces import Product
 
 _RANK = 32

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _random
-from .._arrays import namespace
-from .._compiled import staged
+from .._core import random
+from .._core.arrays import namespace
+from .._core.compiled import staged
+from .._core.random import Key, fold
+from .._core.tree import PyTree, float_type
 from .._model.target import BatchedPrior, Move, Points, Proposal, Target
-from .._random import Key, fold
-from .._tree import PyTree, float_type
 from ..spaces import Circle, Integers, Line, Product
 from ._base import Kernel, Report, Survivors
 
@@ -148,7 +148,7 @@ def candidates(
     They come from whichever of the prior and the unions yields most. One drawn where n shapes
     overlap is kept with probability 1/n (Feroz & Hobson 2008, section 5.1.4).
     """
-    space, (draws, tests) = prior.space, _random.split(key, 2)
+    space, (draws, tests) = prior.space, random.split(key, 2)
 
     def from_union(union: Union) -> tuple[Array, Array]:
         centre, offset = union.offsets(draws, lanes)
@@ -170,7 +170,7 @@ def candidates(
         cover = union.cover(space, x).astype(chance.dtype)
         keep &= cover > 0
         chance /= jnp.where(source == index, jnp.maximum(cover, 1), 1)
-    keep &= (log_prior > -jnp.inf) & (_random.uniform(tests, (lanes,)) < chance)
+    keep &= (log_prior > -jnp.inf) & (random.uniform(tests, (lanes,)) < chance)
     return x, log_prior, keep
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _random
-from .._arrays import barrier, namespace, rough_log
+from .._core import random
+from .._core.arrays import barrier, namespace, rough_log
+from .._core.random import Key, fold
 from .._model.target import BatchedPrior, Move, Points, Proposal, Target
-from .._random import Key, fold
 from ..spaces import Product
 from . import _halves
 from ._base import Report, Survivors
@@ -63,7 +63,7 @@ class _Trial(Move):
             is_whole = np.arange(len(shares)) == 0
             shares = shares * (~is_whole if directions == "axes" else is_whole)
         self.edges, self.widths = (shares / shares.sum()).cumsum()[:-1], tuning.moves.fraction
-        self.pairs, self.phase = _halves.Pairs.of(pool), _random.uniform(key, pool.shape[1:])
+        self.pairs, self.phase = _halves.Pairs.of(pool), random.uniform(key, pool.shape[1:])
         self.axes = _halves.from_other_half(lambda x: _halves.spread(space, x), pool)
         self.shapes = _halves.shapes(space, pool) if directions == "whitened" else None
         self.jumps, self.contour = directions == "blend", survivors.contour
@@ -76,21 +76,21 @@ class _Trial(Move):
         # Lanes begin moves at times that depend on their past, so all that a new move takes from
         # the step's number is drawn afresh. Its kind follows the lane's own count of moves.
         space, x, old = prior.space, chains.points.position, chains.extra
-        chords, headings, uniforms = _random.split(key, 3)
-        offset, height, luck, place = barrier(_random.uniform(uniforms, (4, x.shape[1])))
-        turn = self.phase + _random.GOLDEN * old.moves_made.astype(x.dtype)
+        chords, headings, uniforms = random.split(key, 3)
+        offset, height, luck, place = barrier(random.uniform(uniforms, (4, x.shape[1])))
+        turn = self.phase + random.GOLDEN * old.moves_made.astype(x.dtype)
         kind = jnp.sum((turn - jnp.floor(turn))[None] >= self.edges[:, None], axis=0)
         # Jumps wait for the second half, where they can't be mistaken for slow diffusion.
         jump = (luck < _JUMP_CHANCE) & (old.moves_made >= self.num_steps // 2) & self.jumps
         if self.shapes is None:
             chord = space.difference(*self.pairs.draw(chords, x.shape[1]))
         else:
-            chord = _halves.stretch(self.shapes, _random.normal(chords, x.shape))
+            chord = _halves.stretch(self.shapes, random.normal(chords, x.shape))
         wanted = jnp.where(((kind == 0) | jump)[None], chord, self.axes)
         is_moved = (kind == 0)[None] | (kind[None] == 1 + space.block_of()[:, None])
         low = jnp.where(jump, 1, -offset * self.widths[kind])
         new = (
-            space.heading(x, jnp.where(is_moved, wanted, 0), _random.normal(headings, x.shape)),
+            space.heading(x, jnp.where(is_moved, wanted, 0), random.normal(headings, x.shape)),
             low,
             jnp.where(jump, 1, low + self.widths[kind]),
             rough_log(height),

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import scipy
 
-from .._report.result import Result
-from .._tree import Params, PyTree
+from .._api.result import Result
+from .._core.tree import Params, PyTree
 from . import _inputs, _style
 from ._types import Axes, Figure, Values
 

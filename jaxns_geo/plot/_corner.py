@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from .._core.tree import PyTree
 from .._result.tables import rounded
-from .._tree import PyTree
 from . import _inputs, _smooth, _style
 from ._inputs import Layer, Names, Results
 from ._scale import Scale, quantiles, scale_of

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from .._report.result import Result
+from .._api.result import Result
 from .._result.columns import safe_names
 from . import _inputs, _style
 from ._corner import corner

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._api.result import Result
+from .._core.tree import Params, PyTree
 from .._priors.base import Domain
-from .._report.result import Result
 from .._result import tables
 from .._result.columns import real_parts
-from .._tree import Params, PyTree
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 Names = str | Sequence[str] | None

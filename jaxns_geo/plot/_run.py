@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._measure.insertion import insertions, u_test
-from .._record import Record
+from .._core.record import Record
+from .._nested.insertion import insertions, u_test
 from . import _inputs, _style
 from ._inputs import Results
 from ._types import Axes, Figure

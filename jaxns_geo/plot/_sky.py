@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._record import resample
+from .._core.record import resample
 from ._smooth import POLISH, SHRINK, least_gain, thresholds
 
 _MOST_POINTS = 8000

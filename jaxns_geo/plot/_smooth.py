@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy
 
-from .._record import effective_size
+from .._core.record import effective_size
 from ._inputs import Layer
 from ._scale import Scale, quantiles
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._tree import PyTree
+from .._core.tree import PyTree
 from . import _inputs, _maps, _style
 from ._inputs import Entry, Layer, Results
 from ._maps import Patch, Whole

@@ -6,7 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
-from .._extras import require
+from .._core.extras import require
 from .._result.tables import printable
 from ._scale import Scale
 from ._types import Axes, Figure, Values

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from .._tree import PyTree
+from .._core.tree import PyTree
 from . import _inputs, _smooth, _style
 from ._inputs import Entry, Layer, Names, Results
 from ._scale import scale_of

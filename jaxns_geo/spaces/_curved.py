@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import barrier, namespace, rough_log
+from .._core.arrays import barrier, namespace, rough_log
 from ._flat import Circle, Space
 from ._vectors import (
     close_ball,

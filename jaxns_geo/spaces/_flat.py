@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace
+from .._core.arrays import namespace
 from ._vectors import close_ball, join, norm, open_ball
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from jax import Array
 
-from .._arrays import barrier, namespace, total
+from .._core.arrays import barrier, namespace, total
 from ._curved import Rotation, Sphere
 from ._flat import Circle, Embedded, Integers, Line, Space
 

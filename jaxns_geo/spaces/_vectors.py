@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from .._arrays import namespace, rough_log, total
+from .._core.arrays import namespace, rough_log, total
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -7,9 +7,9 @@ import pytest
 
 import jaxns_geo as jg
 from bench.problems.shapes import rosenbrock
-from jaxns_geo._mixture import fit_one
+from jaxns_geo._core.random import fold, normal, raw_key, split
+from jaxns_geo._density.students import fit_one
 from jaxns_geo._priors.joint import Layout
-from jaxns_geo._random import fold, normal, raw_key, split
 from jaxns_geo.kernels._flow import _Flows, _Weights
 
 DRAWS = 40_000

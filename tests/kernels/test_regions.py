@@ -14,7 +14,7 @@ import scipy
 import jaxns_geo as jg
 from bench import problems
 from bench.peers.ours import mode_pulls
-from jaxns_geo import _random
+from jaxns_geo._core import random
 from jaxns_geo.kernels import Ellipsoids, Friends, Points, _regions
 from jaxns_geo.kernels._enclosure import Ellipses
 from tests import support
@@ -145,7 +145,7 @@ def fill_discs(case, discs, rounds):
     log_area = np.log(np.pi * radius.ravel() ** 2)
     region = (Ellipses(centre, np.eye(2) * radius, np.eye(2) / radius, log_area),)
     outcomes = [
-        _regions.fill(region, _random.raw_key(index), case.target, survivors, 1e-4)
+        _regions.fill(region, random.raw_key(index), case.target, survivors, 1e-4)
         for index, survivors in enumerate(rounds)
     ]
     return np.hstack([points.position for points, _ in outcomes])

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 import jaxns_geo as jg
-from jaxns_geo import _mixture, _random
+from jaxns_geo._core import random
+from jaxns_geo._density import students
 from jaxns_geo.kernels._fitted import _fitted_points
 from tests.support import points_at, setup_of, survivors_of
 
@@ -27,10 +28,10 @@ def fitted(kernel, half, num_discs):
     survivors = survivors_of(points_at(target, np.tile(half, 2)), -np.inf, log_volume)
     x, weights = _fitted_points(target.space, survivors._replace(dead=survivors.dead + 1e6))
     with np.errstate(all="ignore"):
-        one, log_q = _mixture.fit_one(target.space, x, weights)
+        one, log_q = students.fit_one(target.space, x, weights)
         if not kernel._needs_more(target.space, survivors, log_q):
             return one
-        return kernel._fit_many(_random.raw_key(0), target.space, x, weights)
+        return kernel._fit_many(random.raw_key(0), target.space, x, weights)
 
 
 def test_a_lone_point_that_is_about_to_die_still_calls_for_more_components():

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 import jaxns_geo as jg
-from jaxns_geo import _compiled
+from jaxns_geo._core import compiled
 from jaxns_geo._model import program
 from jaxns_geo._model.program import Program
 from tests.support import assert_right
@@ -87,7 +87,7 @@ def test_fits_to_new_data_leave_nothing_behind():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("module", "limit"), [(_compiled, "_MOST_VARIANTS"), (program, "_MOST_NEW_TRACES")]
+    ("module", "limit"), [(compiled, "_MOST_VARIANTS"), (program, "_MOST_NEW_TRACES")]
 )
 def test_programs_for_data_of_new_lengths_are_released(module, limit, monkeypatch):
     monkeypatch.setattr(module, limit, 2)

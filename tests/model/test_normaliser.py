@@ -10,7 +10,7 @@ from jax.scipy.stats import cauchy, norm
 from scipy import stats
 
 import jaxns_geo as jg
-from jaxns_geo._descend.setup import joint_of
+from jaxns_geo._nested.setup import joint_of
 from tests.support import SIGMAS, assert_right, log_gaussian, with_long
 
 

@@ -9,9 +9,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxns_geo as jg
+from jaxns_geo._core.random import raw_key, split
 from jaxns_geo._model.repartition import repartitioned, suggest_repartition
 from jaxns_geo._priors.joint import Layout
-from jaxns_geo._random import raw_key, split
 
 PRIOR, WIDTH = {"x": jg.Normal(0, 4)}, 0.2
 

@@ -6,7 +6,7 @@ import pytest
 import jaxns_geo as jg
 from bench import problems
 from bench.figures.spoilt import Greedy
-from jaxns_geo._descend import step
+from jaxns_geo._nested import step
 from tests.support import BOX, BOX_LOG_Z, PEAK, assert_right, peak, run_peak, warned
 
 
@@ -67,7 +67,7 @@ def test_a_funnel_with_few_live_points_is_right_or_flagged(num_live):
 def test_short_chains_in_a_funnel_that_no_fit_covers_are_flagged_and_the_advice_cures_them(
     monkeypatch,
 ):
-    monkeypatch.setattr("jaxns_geo._measure.densities.fit", lambda *inputs: inputs[-1])
+    monkeypatch.setattr("jaxns_geo._density.factored.fit", lambda *inputs: inputs[-1])
     funnel, options = problems.get("funnel10"), {"kernel": "mixture", "num_live": 448, "search": 0}
     run = partial(jg.sample, funnel.log_likelihood, funnel.prior, key=0, **options)
     assert not warned("funnel.*num_steps=80", run).converged

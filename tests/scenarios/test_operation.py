@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from jaxns_geo._descend import loop
+from jaxns_geo._nested import descent
 from tests.support import BOX, BOX_LOG_Z, SIGMAS, assert_right, log_gaussian, run_peak
 
 
@@ -81,7 +81,7 @@ def test_running_out_of_memory_points_to_batch_size(monkeypatch):
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 25 GB")
 
-    monkeypatch.setattr(loop, "init", exhausted)
+    monkeypatch.setattr(descent, "init", exhausted)
     with pytest.raises(MemoryError, match="batch_size"):
         run_peak()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxns_geo import spaces
-from jaxns_geo._arrays import rough_log
+from jaxns_geo._core.arrays import rough_log
 
 SPACES = [
     spaces.Line(2),

@@ -1,1 +1,0 @@
-"""Measuring in many dimensions: annealing between a fitted density and the posterior."""

@@ -1,0 +1,320 @@
+"""What a run gives back."""
+
+import warnings
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from .._core.arguments import is_count
+from .._core.random import Seed, raw_key
+from .._core.record import resample
+from .._core.status import SamplingWarning
+from .._core.tree import Params
+from .._io import exports, storage
+from .._io.exports import Export
+from .._model.model import LogLikelihood, Model, PriorDict
+from .._priors.base import Domain
+from .._result import html, moments, tables
+from .._result.figures import Figures
+from .._result.merge import merge_runs
+from .._result.modes import Statistic, best_fit, each_parameter
+from .._result.run import Run
+from .reweight import reweighted
+
+
+class Result(Figures):
+    """The evidence, the posterior and the diagnostics of a run. `print` it for a summary.
+
+    Attributes:
+        log_z: the best estimate of ln Z.
+        log_z_err: its standard error.
+        log_z_nested: the estimate before refinement.
+        log_z_nested_err: its standard error.
+        samples: a dict of arrays with one leading axis, by rising likelihood.
+        log_weights: the samples' normalised log posterior weights.
+        log_likelihood: each sample's, which is its contour of death.
+        log_likelihood_birth: its contour of birth. They are equal for a draw of refinement or of
+            the search, which was never a live point.
+        information: H, in nats.
+        ess: the effective sample size.
+        num_calls: every likelihood evaluation made, wasted lanes included.
+        converged: False if the evidence should not be used.
+        warnings: what is doubtful about the run, and what to change.
+        diagnostics: the figures behind the warnings, and the `plan` that the run was given.
+        modes: a `Mode` for each peak of the posterior, by falling evidence.
+
+    With `repartition` or `warm_start`, the likelihoods and H are those of the changed model.
+
+    Example:
+        >>> result = jg.sample(log_likelihood, prior, key=0)
+        >>> round(result.log_z, 1), result.converged
+        (-2.1, True)
+    """
+
+    _model: Model | None = None
+
+    def __init__(self, run: Run, model: Model | None = None) -> None:
+        """Results come from `sample`, `load` and `merge`."""
+        super().__init__(run)
+        self._model = model
+
+    def __getstate__(self) -> dict:
+        """A model's functions may not be fit to send to another process."""
+        return vars(self) | {"_model": None}
+
+    def mean(self) -> Params:
+        """Posterior means. Those of angles, directions and rotations lie in their own spaces.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Example:
+            >>> bool(abs(result.mean()["x"]) < 0.05)
+            True
+        """
+        return self._each(moments.mean)
+
+    def mean_err(self) -> Params:
+        """The Monte Carlo standard error of each entry of `mean()`.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Example:
+            >>> bool(result.mean_err()["x"] < 0.02)
+            True
+        """
+
+        def error(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
+            if domain.kind == "fixed":
+                return np.zeros(values.shape[1:])
+            pulls = moments.pulls(values, weights, domain).reshape(len(values), -1)
+            each = [self._run.posterior.mean_error(column) for column in pulls.T]
+            return np.reshape(each, values.shape[1:])
+
+        return self._each(error)
+
+    def best_fit(self) -> Params:
+        """The parameters at the highest likelihood that the search climbed to.
+
+        A run with no search gives its best sample.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Example:
+            >>> bool(abs(result.best_fit()["x"]) < 0.01)
+            True
+        """
+        return best_fit(self._run, np.arange(len(self.log_weights)), slice(None))
+
+    def resample(self, n: int, key: Seed = 0) -> Params:
+        """Equally weighted posterior draws, in random order.
+
+        Args:
+            n: how many. Beyond `ess`, they repeat.
+            key: an integer or a JAX key.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Raises:
+            ValueError: unless `n` is a positive integer.
+
+        Example:
+            >>> result.resample(100)["x"].shape
+            (100,)
+        """
+        if not is_count(n):
+            raise ValueError(f"n must be a positive integer, not {n!r}.")
+        generator = np.random.default_rng(np.asarray(raw_key(key)))
+        weights = self._run.posterior.weights
+        rows = generator.permutation(resample(weights, n, 1 - generator.random()))
+        return {k: jax.tree.map(lambda x: x[rows], value) for k, value in self.samples.items()}
+
+    def reweight(
+        self,
+        *,
+        prior: PriorDict | None = None,
+        log_likelihood: LogLikelihood | None = None,
+        args: tuple = (),
+    ) -> "Result":
+        """The result under another prior or likelihood, from the same samples.
+
+        It is not converged if their weights can't carry the change. A new likelihood, or a wider
+        prior, may have mass where the run never went, so a light run looks for that. Derived
+        values and by-products are computed again, or else left out.
+
+        Args:
+            prior: all of the new prior, for the same parameters.
+            log_likelihood: the new one. With a wider prior, a loaded result needs the old one.
+            args: its data.
+
+        Returns:
+            A new `Result`.
+
+        Raises:
+            ValueError: if the new prior is for other parameters, or gives no sample any weight, or
+                the result was stored in format 1.
+
+        Example:
+            >>> round(result.reweight(prior={"x": jg.Uniform(-5, 5)}).log_z - result.log_z, 2)
+            0.69
+        """
+        asked = Model(log_likelihood, prior, args)  # type: ignore[arg-type]
+        return with_warnings(Result(*reweighted(self._run, self._model, asked)))
+
+    def summary(self) -> str:
+        """The table that `print` shows.
+
+        Returns:
+            Lines of text.
+
+        Example:
+            >>> result.summary()[:11]
+            'ln Z = -2.0'
+        """
+        return tables.summary(self)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one file, atomically, that `jg.load` opens without the model.
+
+        Args:
+            path: the file.
+
+        Raises:
+            OSError: if it can't be written, or would replace anything but a saved result. The
+                run's own checkpoint keeps its state.
+
+        Example:
+            >>> result.save("run.npz")
+        """
+        storage.write_result(path, self._run)
+
+    def to_anesthetic(self) -> Export:
+        """The run, for anesthetic. Needs the `anesthetic` extra.
+
+        Returns:
+            `anesthetic.NestedSamples` of the dead points, where those alone give our posterior and
+            evidence. After annealing, reweighting, or a search that found more, they don't: it is
+            then `anesthetic.Samples` of the weighted posterior, which has no evidence.
+
+        Raises:
+            ImportError: without the extra.
+
+        Example:
+            >>> bool(abs(result.to_anesthetic().logZ() - result.log_z_nested) < 0.02)
+            True
+        """
+        return exports.to_anesthetic(self)
+
+    def to_getdist(self) -> Export:
+        """The weighted posterior, for GetDist. Needs the `getdist` extra.
+
+        Returns:
+            `getdist.MCSamples`.
+
+        Raises:
+            ImportError: without the extra.
+
+        Example:
+            >>> round(float(result.to_getdist().std("x")), 1)
+            Removed no burn in
+            1.0
+        """
+        return exports.to_getdist(self)
+
+    def to_arviz(self) -> Export:
+        """Equally weighted draws, for ArviZ. Needs the `arviz` extra, and Python 3.12.
+
+        Returns:
+            A `DataTree` with one chain.
+
+        Raises:
+            ImportError: without the extra.
+
+        Example:
+            >>> list(result.to_arviz()["posterior"].data_vars)
+            ['x']
+        """
+        return exports.to_arviz(self)
+
+    def write_chains(self, root: storage.PathLike) -> None:
+        """Write the text files that anesthetic and GetDist read.
+
+        Args:
+            root: the start of their paths.
+
+        Raises:
+            ValueError: if `root` is only a folder.
+            FileExistsError: if a file that isn't ours would be replaced, or read in place of ours.
+
+        Example:
+            >>> result.write_chains("chains/run")
+        """
+        exports.write_chains(self, root)
+
+    def _repr_html_(self) -> str:
+        return html.result(self)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        evidence = tables.with_error(self.log_z, self.log_z_err)
+        return f"<Result: ln Z = {evidence}, {'' if self.converged else 'not '}converged>"
+
+    def _each(self, statistic: Statistic) -> Params:
+        run = self._run
+        return each_parameter(statistic, self.samples, run.posterior.weights, run.domains)
+
+
+def load(path: storage.PathLike) -> Result:
+    """Open a saved result, or a checkpoint as the result so far.
+
+    Args:
+        path: a file, or the folder of a checkpoint.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        OSError: if there is no such file.
+        ValueError: if it is damaged, or of a later release.
+
+    Example:
+        >>> result.save("run.npz")
+        >>> jg.load("run.npz").log_z == result.log_z
+        True
+    """
+    return Result(storage.read_run(path)[0])
+
+
+def merge(results: Iterable[Result]) -> Result:
+    """Pool independent runs of one problem, which may have different numbers of live points.
+
+    Args:
+        results: runs with different keys.
+
+    Returns:
+        One `Result`.
+
+    Raises:
+        ValueError: if they are of different problems, share a key, or are reweighted.
+
+    Example:
+        >>> jg.merge([result, jg.sample(log_likelihood, prior, key=1)]).ess > result.ess
+        True
+    """
+    results = list(results)
+    if not all(isinstance(result, Result) for result in results):
+        raise TypeError("results must be a list of results from jg.sample or jg.load.")
+    return with_warnings(Result(merge_runs([result._run for result in results]), results[0]._model))
+
+
+def with_warnings(result: Result) -> Result:
+    """Each doubt is raised, as from the user's own line."""
+    for message in result.warnings:
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    return result

@@ -1,0 +1,179 @@
+"""The bulk of a mixture, after its first epoch. Its form is chosen from the points, on the host.
+
+The blocks of coordinates are sorted into groups that look independent, and each group gets the
+simplest density that fits it. A wrong choice costs only efficiency, since the weights are exact.
+All this is done in NumPy, so that new data compile nothing, whatever form they call for.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from .._core.random import Key, fold
+from .._core.tree import PyTree, float_type
+from ..spaces import Integers, Product
+from ..spaces._box import Box
+from . import students
+from .opened import Opened, Opening
+from .protocol import Density
+from .spins import Spins
+
+_COMPONENTS = (1, 4, 16, 48)
+_ROUNDS = 12
+_LOG_HUGE = 4.0  # a ln weight that few draws would have
+_DEFENSIVE = 0.04  # of the draws have heavy tails in some group
+_POINTS_A_PARAMETER, _FEW_DIMENSIONS = 40, 4
+# Variances of ln w that are not worth a larger fit: for each component, and at most.
+_CLOSE, _FAIR = 0.08, 0.6
+_GAIN = 0.02  # nats that a larger mixture must gain
+# Dependences that tie two blocks together. Chains' relatives can feign a weak one.
+_DEPENDENT = (0.25, 0.01)
+
+
+class Factored(NamedTuple):
+    """A product of densities, each of some of the coordinates."""
+
+    rows: list[np.ndarray]
+    factors: list[Density]
+
+    def draw(self, key: Key, count: int, sets: int) -> PyTree:
+        x = np.empty((sum(map(len, self.rows)), count), float_type())
+        for index, (rows, factor) in enumerate(zip(self.rows, self.factors, strict=True)):
+            x[rows] = factor.draw(fold(key, index), count, sets)
+        return x
+
+    def log_density(self, x: PyTree) -> PyTree:
+        return sum(f.log_density(x[rows]) for rows, f in zip(self.rows, self.factors, strict=True))
+
+
+@dataclasses.dataclass
+class _Points:
+    space: Product
+    x: PyTree
+    weights: PyTree
+    ess: float
+    bounds: np.ndarray  # (2, size)
+
+    def part(self, blocks: np.ndarray) -> tuple[np.ndarray, "_Points"]:
+        kinds = [
+            dataclasses.replace(f, count=1) for f in self.space.factors for _ in range(f.count)
+        ]
+        space, rows = Product._of(kinds[b] for b in blocks), np.isin(self.space.block_of(), blocks)
+        part = _Points(space, self.x[rows], self.weights, self.ess, self.bounds[:, rows])
+        return np.flatnonzero(rows), part
+
+    def score(self, log_q: PyTree, parameters: float) -> float:
+        """The mean ln density that fresh points would have (Akaike 1974)."""
+        return float(np.nan_to_num(self.weights @ log_q, nan=-np.inf)) - parameters / self.ess
+
+    def loss(self, log_w: np.ndarray, parameters: float) -> float:
+        """ln of the draws that an effective sample would take. Huge weights count by their ln."""
+        # Overfitting is tamed with the rest, or a poor fit would never give way to a larger one.
+        log_w = np.nan_to_num(log_w, nan=1e3, posinf=1e3) + 2 * parameters / self.ess - _LOG_HUGE
+        tamed = np.exp(np.minimum(log_w, 0)) + np.maximum(log_w, 0)
+        return float(np.log(self.weights @ tamed))
+
+
+def fit(
+    box: Box,
+    key: Key,
+    x: np.ndarray,
+    heights: np.ndarray,
+    weights: np.ndarray,
+    ess: float,
+    latest: Density,
+) -> Density:
+    """A density for weighted points, whose ln(L π / Z) are `heights`, or else the `latest`."""
+    points = _Points(box.space, x, weights, ess, _bounds(box, x))
+    best, least = latest, points.loss(heights - latest.log_density(x), 0)
+    for blocks in _groupings(points):
+        rows, parts = zip(*map(points.part, blocks), strict=True)
+        ladders = [
+            _ladder(fold(key, i), part, len(parts), heights if len(parts) == 1 else None)
+            for i, part in enumerate(parts)
+        ]
+        for count, fits in zip(_COMPONENTS, zip(*ladders, strict=True), strict=False):
+            factors, log_q, parameters = zip(*fits, strict=True)
+            log_w = heights - sum(log_q)
+            if (loss := points.loss(log_w, sum(parameters))) < least:
+                best, least = Factored(list(rows), list(factors)), loss
+            variance = weights @ (log_w - weights @ log_w) ** 2
+            if variance < min(_CLOSE * count, _FAIR):
+                return best
+    return best
+
+
+def _bounds(box: Box, x: np.ndarray) -> np.ndarray:
+    """(2, size). An integer whose prior doesn't tell its bounds has those of the points."""
+    given = np.array([[-np.inf], [np.inf]]) if box.bounds is None else np.asarray(box.bounds)
+    seen = np.floor([x.min(axis=1), x.max(axis=1) + 1])
+    return np.where(np.isinf(given) & ~box.space._is_smooth.T, seen, given)
+
+
+def _ladder(
+    key: Key, points: _Points, groups: int, heights: np.ndarray | None
+) -> Iterator[tuple[Density, PyTree, float]]:
+    """For each number of components: the best density so far, its ln q, and its parameters."""
+    space, x, weights, dim = points.space, points.x, points.weights, points.space.dim
+    if all(type(f) is Integers for f in space.factors) and Spins.suits(points.bounds):
+        spins = Spins.fit(x, weights, points.bounds, points.ess)
+        log_q = spins.log_density(x)
+        yield from [(spins, log_q, spins.coupling.size / 4)] * len(_COMPONENTS)
+        return
+    opening, defensive = Opening.fit(Box(space, points.bounds), x, weights), _DEFENSIVE / groups
+    y, log_jacobian = opening.opened(x) if opening else (x, 0)
+    density, log_q = students.fit_one(space, y, weights.astype(y.dtype), 0, defensive)
+    each, log_q, is_gaining = (dim + 1) * (dim + 2) / 2, log_q + log_jacobian, True
+    yield (best := (Opened(density, opening), log_q, each))
+    for count in _COMPONENTS[1:]:
+        if is_gaining and count * each < points.ess:
+            some = slice(
+                None, None, max(int(len(weights) / (_POINTS_A_PARAMETER * count * each)), 1)
+            )
+            options: dict = {"components": count, "defensive": defensive, "rounds": _ROUNDS}
+            # So many components in so few dimensions are for many modes. Seeds that are spread in
+            # height would miss some of those, and an opening would bend them.
+            is_plain = count == _COMPONENTS[-1] and 1 < dim <= _FEW_DIMENSIONS
+            options["heights"] = None if heights is None or is_plain else heights[some]
+            density = students.fit(
+                key, space, (x if is_plain else y)[:, some], weights[some], **options
+            )
+            mixture = Opened(density, None if is_plain else opening)
+            new = mixture, mixture.log_density(x), count * each
+            if is_gaining := points.score(*new[1:]) > points.score(*best[1:]) + _GAIN / groups:
+                best = new
+            # A few components may gain nothing on many modes, unless those lie in a row.
+            is_gaining |= count == _COMPONENTS[1] and 1 < dim <= _FEW_DIMENSIONS
+        yield best
+
+
+def _groupings(points: _Points) -> list[list[np.ndarray]]:
+    """Ways to group the blocks, from fine to coarse. The last has them all in one."""
+    strength, found = _dependence(points), {}
+    for least in (*_DEPENDENT, -np.inf):
+        labels = scipy.sparse.csgraph.connected_components(strength > least, directed=False)[1]
+        found[labels.tobytes()] = [np.flatnonzero(labels == each) for each in np.unique(labels)]
+    return list(found.values())
+
+
+def _dependence(points: _Points) -> np.ndarray:
+    """For two blocks, the squared correlations of smooth functions of their ranks, less chance."""
+    space, weights = points.space, points.weights
+    is_integer = np.array([not f.is_smooth for f in space.factors for _ in range(f.count)])
+    blocks, x = space.block_of("embedded_width"), np.asarray(space.embed(points.x))
+    x = np.where(is_integer[blocks, None], np.floor(x), x)
+    ranks = np.empty(x.shape)
+    for row, values in enumerate(x):
+        _, place = np.unique(values, return_inverse=True)
+        mass = np.bincount(place, weights)
+        ranks[row] = (mass.cumsum() - mass / 2)[place]
+    waves = np.concatenate([np.cos(math.pi * k * ranks) for k in (1, 2, 3)])
+    waves -= (waves @ weights)[:, None]
+    waves *= np.sqrt(weights / (waves**2 @ weights + 1e-12)[:, None])
+    member = (np.tile(blocks, 3) == np.arange(space.num_blocks)[:, None]).astype(float)
+    squares, terms = member @ (waves @ waves.T) ** 2 @ member.T, np.outer(*[member.sum(1)] * 2)
+    return squares - (terms + 8 * np.sqrt(terms) + 8) / points.ess

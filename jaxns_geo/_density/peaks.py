@@ -1,0 +1,143 @@
+"""One Student-t for each peak that a climb has found. For NumPy's arrays or JAX's."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.arrays import cholesky, in_chunks, matmul, namespace
+from .._core.random import Key
+from .._core.record import Record, resample
+from .._core.tree import PyTree, replaced
+from ..spaces import Product
+from .students import DEFENSIVE_SHARE, Components, Students, log_student
+
+# Shares of the evidence. A lost peak that matters is reported, and a faint one only if asked for.
+MATTERS, FAINT = 1e-3, 1e-4
+_EVEN_SHARE = 0.25  # of the draws go to all peaks alike, so that light ones are measured too
+_IN_CACHE = 2**17  # numbers that NumPy works on at once
+_RECORD_POINTS = 4096
+_LOST = 1 / 4  # the record has lost a peak if it gives it under this much of its true share
+
+
+class Ownership(NamedTuple):
+    """What the peaks make of some points."""
+
+    log_density: Array
+    lost_share: Array  # of that density, from the peaks that the record has lost
+    owner: Array  # the peak that explains each best. A faint one owns nothing beyond its rim.
+    is_inside: Array  # whether it is within the rim of its owner
+
+
+class Peaks(NamedTuple):
+    students: Students  # with one component for each peak
+    log_z: Array  # the local evidences, as well as they are known. An empty place has -inf.
+    is_faint: Array
+    is_lost: Array
+
+    @classmethod
+    def of(cls, students: Students, log_z: PyTree, log_z_whole: PyTree) -> "Peaks":
+        """With each drawn about as often as it weighs."""
+        xp = namespace(log_z)
+        is_there = log_z > -np.inf
+        weights = xp.where(is_there, xp.exp(log_z - log_z.max()), 0)
+        shares = (1 - _EVEN_SHARE) * weights / xp.maximum(weights.sum(), 1)
+        shares += _EVEN_SHARE * is_there / xp.maximum(is_there.sum(), 1)
+        log_share = xp.log(shares).astype(students.components.root.dtype)
+        students = replaced(students, components=students.components._replace(log_share=log_share))
+        is_faint = log_z < log_z_whole + math.log(FAINT)
+        return cls(students, log_z, is_faint, is_lost=xp.zeros_like(is_there))
+
+    def beside(self, x: PyTree, weights: PyTree, log_z_whole: PyTree) -> "Peaks":
+        """With those marked that a record has lost. `x` and `weights` are its posterior."""
+        xp = namespace(self.log_z, x)
+        seen = self.at(x)
+        places = np.arange(len(self.log_z))[:, None]
+        shares = xp.where((seen.owner[None] == places) & seen.is_inside[None], weights[None], 0)
+        return self._replace(is_lost=shares.sum(axis=1) < _LOST * xp.exp(self.log_z - log_z_whole))
+
+    def beside_record(self, record: Record, log_z_whole: float) -> "Peaks":
+        rows, counts = np.unique(resample(record.weights, _RECORD_POINTS), return_counts=True)
+        return self.beside(record.position[rows].T, counts / _RECORD_POINTS, log_z_whole)
+
+    def num_lost(self, log_z_whole: PyTree) -> Array:
+        """Of those that matter."""
+        return (self.is_lost & (self.log_z > log_z_whole + math.log(MATTERS))).sum()
+
+    def at(self, x: PyTree) -> Ownership:
+        return in_chunks(self._at, x, max(_IN_CACHE // len(self.log_z) // len(x), 32))
+
+    def _at(self, x: PyTree) -> Ownership:
+        xp = namespace(x, self.log_z)
+        terms = self.students.log_terms(x)
+        top = xp.maximum(terms.max(axis=0), np.finfo(terms.dtype).min)
+        relative = xp.exp((terms - top[None]).astype(np.float32))
+        total = relative.sum(axis=0)
+        is_inside = terms > self._rim()[:, None]
+        owner = xp.where(self.is_faint[:, None] & ~is_inside, -np.inf, terms).argmax(axis=0)
+        return Ownership(
+            log_density=top + xp.log(total),
+            lost_share=(relative * self.is_lost[:, None]).sum(axis=0) / xp.maximum(total, 1),
+            owner=owner,
+            is_inside=xp.take_along_axis(is_inside, owner[None], axis=0)[0],
+        )
+
+    def _rim(self) -> Array:
+        """Each one's term on the ellipsoid that would hold all but 1e-5 of a Gaussian."""
+        parts = self.students.components
+        dim = self.students.space.dim
+        radius2 = namespace(parts.root).full_like(parts.log_share, dim + 7 * math.sqrt(dim) + 12)
+        radial = log_student(radius2, self.students.dof, dim)
+        return parts.log_share - parts.log_determinant + radial
+
+    def draw_at(self, key: Key, levels: PyTree) -> Array:
+        """One draw for each of these uniform numbers, which chooses its peak."""
+        xp = namespace(key, levels)
+        below = xp.exp(self.students.components.log_share).cumsum()
+        chosen = xp.searchsorted(below[:-1], levels * below[-1], side="right")
+        return taken(self.students, chosen[:, None]).draw(key, 1)[..., 0].T
+
+
+def students_of(space: Product, centre: Array, offset: Array, root: Array) -> Students:
+    """A Student-t for each of the Gaussians along the leading axis."""
+    xp = namespace(root)
+    parts = Components(
+        log_share=0 * root[:, 0, 0],
+        centre=centre,
+        offset=offset,
+        root=root,
+        whiten=xp.linalg.inv(root),
+        log_determinant=xp.linalg.slogdet(root)[1],
+    )
+    return Students(space, parts, 2 * (space.dim + 3), DEFENSIVE_SHARE)
+
+
+def taken(students: Students, rows: PyTree) -> Students:
+    return replaced(students, components=jax.tree.map(lambda x: x[rows], students.components))
+
+
+def refitted(peak: Students, x: PyTree, log_weights: PyTree) -> Students:
+    """One peak, moved towards its own weighted draws as far as they can tell."""
+    space, dim = peak.space, peak.space.dim
+    parts = peak.components
+    # The greatest weights are levelled, so a poor fit moves in stages (Koblents & Míguez 2015).
+    level = np.sort(log_weights)[-max(int(len(log_weights) ** 0.5), dim)]
+    weights = np.exp(np.minimum(log_weights - level, 0))
+    weights /= weights.sum()
+    whitened = peak.whitened(x)[0]
+    mean = whitened @ weights[:, None]
+    eye = np.eye(dim)
+    change = ((whitened - mean) * weights) @ (whitened - mean).T - eye
+
+    def shrunk(entries: PyTree, count: int) -> PyTree:
+        """By their share of noise: each has a variance of one over the effective draws."""
+        return entries * max(1 - count * (weights @ weights) / ((entries**2).sum() + 1e-30), 0)
+
+    change = shrunk(change * eye, 2 * dim) + shrunk(change * (1 - eye), dim * (dim - 1))
+    offset = parts.offset + matmul(parts.root, shrunk(mean, dim))
+    root = matmul(parts.root, cholesky(eye + 0.9 * change))
+    if not np.isfinite(root).all():
+        return peak
+    return students_of(space, parts.centre, offset.astype(x.dtype), root.astype(x.dtype))

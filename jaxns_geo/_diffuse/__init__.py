@@ -1,1 +1,0 @@
-"""Diffusive nested sampling (Brewer, Pártay & Csányi 2011)."""

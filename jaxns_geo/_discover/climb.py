@@ -1,0 +1,201 @@
+"""Batches of climbs that learn the curvature, by the BFGS update. For NumPy's arrays or JAX's.
+
+Steps are taken in the stored coordinates and projected back onto the space and into the prior's
+box. None is longer than a radius that starts small and doubles, since a long first step would jump
+past a narrow mode. The inverse curvature is the dense one, kept as the sum of its updates, so a
+step costs in proportion to the dimension and not to its square (Nocedal & Wright 2006, ch. 6).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._core.arrays import appended, each_until_done, namespace
+from .._core.tree import PyTree
+from .surface import Surface
+
+MOST_STEPS = 64
+ROUGH_GAIN, FINE_GAIN = 1e-2, 1e-6  # nats
+_FIRST_STEP = 0.01  # along each axis, in units of a start's scale
+_QUIET_STEPS = 2  # in a row that promise no gain end a climb
+_PROBE = 0.25  # differences are taken over this share of the latest step
+_HOST_NUMBERS = 2**15  # coordinates that the host climbs at once
+
+
+class Starts(NamedTuple):
+    """Lanes are the last axis of each."""
+
+    position: Array  # (size, lanes)
+    scale: Array  # the same: the width along each axis of the region that is being searched
+    power: Array  # of the prior: 1 climbs the posterior, and 0 the likelihood
+    gain: Array  # a climb ends when its steps promise fewer nats than this
+
+    @classmethod
+    def at(cls, x: PyTree, scale: PyTree, power: float = 1, gain: float = ROUGH_GAIN) -> "Starts":
+        """`scale` is (size,)."""
+        zeros = namespace(x, scale).zeros_like(x)
+        return cls(x, zeros + scale[:, None].astype(x.dtype), zeros[0] + power, zeros[0] + gain)
+
+    @classmethod
+    def joined(cls, *parts: "Starts") -> "Starts":
+        return jax.tree.map(lambda *x: namespace(*x).concatenate(x, axis=-1), *parts)
+
+
+class Ends(NamedTuple):
+    position: Array
+    height: Array  # -inf if the start was invalid
+    steps: Array  # that each took
+
+
+class _Curvature(NamedTuple):
+    """The inverse of the curvature: `factor` times (I + Σ moves ⊗ terms + terms ⊗ moves)."""
+
+    factor: Array
+    moves: Array  # (steps, size, lanes)
+    terms: Array
+
+    def applied(self, vector: Array) -> Array:
+        xp, moves, terms = namespace(vector), self.moves, self.terms
+
+        def through(first: Array, second: Array) -> Array:
+            if xp is np:
+                return xp.einsum("msl,ml->sl", first, xp.einsum("msl,sl->ml", second, vector))
+            return (first * (second * vector[None]).sum(axis=1, keepdims=True)).sum(axis=0)
+
+        return self.factor[None] * (vector + through(moves, terms) + through(terms, moves))
+
+
+class _Climbs(NamedTuple):
+    """Slopes and steps are in units of the scale."""
+
+    starts: Starts
+    ends: Ends  # the highest point so far
+    slope: Array  # there
+    step: Array  # the next to try
+    radius: Array
+    curvature: _Curvature
+    has_learnt: Array
+    quiet: Array  # steps in a row that promised no gain
+    is_done: Array
+
+
+def climb(surface: Surface, starts: Starts) -> Ends:
+    """The highest point on the way from each start."""
+    if not (meter := surface.meter):
+        return _climb(surface, starts)
+    size, count = starts.position.shape
+    lanes = max(_HOST_NUMBERS // size, surface.gradient_width, 1)
+
+    def climb_block(first: int) -> Ends:
+        some = jax.tree.map(lambda x: x[..., first : first + lanes], starts)
+        return meter.block(some, 0, lambda: _climb(surface, some), like=Ends._make([0, 0, 0]))
+
+    blocks = map(climb_block, range(0, max(count, 1), lanes))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
+
+
+def _climb(surface: Surface, starts: Starts) -> Ends:
+    x = starts.position
+    xp, zeros = namespace(x), 0 * starts.gain
+    memory = (0 if xp is np else MOST_STEPS, *x.shape)
+    first = _Climbs(
+        starts=starts,
+        ends=Ends(x, zeros - np.inf, zeros.astype(np.int32)),
+        slope=0 * x,
+        step=0 * x,
+        radius=zeros + _FIRST_STEP * math.sqrt(surface.space.dim),
+        curvature=_Curvature(zeros + 1, xp.zeros(memory, x.dtype), xp.zeros(memory, x.dtype)),
+        has_learnt=zeros > 0,
+        quiet=zeros.astype(np.int32),
+        is_done=zeros > 0,
+    )
+    return each_until_done(lambda now: _advance(surface, now), first, lambda now: now.ends)
+
+
+def _advance(surface: Surface, now: _Climbs) -> _Climbs:
+    """Try each lane's step, learn from it, and choose the next."""
+    space, scale, old = surface.space, now.starts.scale, now.ends
+    xp = namespace(scale)
+    low, high = _box(surface, scale)
+    x = xp.clip(xp.asarray(space.project(old.position + scale * now.step)), low, high)
+    move = xp.asarray(space.difference(x, old.position)) / scale
+    length = _norm(now.step)
+    if surface.gradient_width:
+        height, slope = surface.gradients(x, now.starts.power)
+    else:
+        reach = _PROBE * xp.where(length > 0, length, now.radius)[None] * scale
+        height, slope = surface.differences(x, now.starts.power, reach, old.height)
+    slope = xp.asarray(space.tangent(x, xp.where(xp.isfinite(slope), slope, 0))) * scale
+
+    is_taken = (height >= old.height) & (height > -np.inf) & ~now.is_done
+    x = xp.where(is_taken[None], x, old.position)
+    slope = xp.where(is_taken[None], slope, now.slope)
+    is_free = ~(((x <= low) & (slope < 0)) | ((x >= high) & (slope > 0)))
+    curvature, has_learnt = _learnt(now, move * is_taken[None], (now.slope - slope) * is_free)
+
+    # A refused step is cut back to the top of the parabola through what is known.
+    promise = (now.slope * move).sum(axis=0)
+    cut = promise / (2 * (promise - (height - old.height)))
+    cut = xp.clip(xp.nan_to_num(cut, nan=0.0), 0.1, 0.5)
+    radius = xp.where(is_taken, xp.maximum(now.radius, 2 * length), cut * length)
+
+    step = curvature.applied(slope * is_free) * is_free
+    step = xp.nan_to_num(xp.asarray(space.tangent(x, step)), posinf=0, neginf=0)
+    # Until it has seen a curve, a climb goes as far as it may.
+    is_capped = (_norm(step) > radius) | ~has_learnt
+    step *= xp.where(is_capped, radius / (_norm(step) + np.finfo(x.dtype).tiny ** 0.5), 1)[None]
+    promise = (slope * step).sum(axis=0)
+    is_speeding_up = is_taken & is_capped & (promise > 0) & (radius < 1)
+    quiet = xp.where((promise > now.starts.gain) | is_speeding_up, 0, now.quiet + 1)
+
+    ends = Ends(x, xp.where(is_taken, height, old.height), old.steps + ~now.is_done)
+    is_done = (quiet > _QUIET_STEPS) | (ends.height == -np.inf) | (ends.steps >= MOST_STEPS)
+    is_done |= now.is_done | ~(promise > 0)
+    return _Climbs(now.starts, ends, slope, step, radius, curvature, has_learnt, quiet, is_done)
+
+
+def _learnt(now: _Climbs, move: Array, turn: Array) -> tuple[_Curvature, Array]:
+    """The curvature after a `move` over which the slope fell by `turn`, and whether any is known."""
+    xp = namespace(move)
+    old, steps = now.curvature, now.ends.steps.max()
+    # Slopes far out can be too large to square.
+    size = abs(turn).max(axis=0) + np.finfo(move.dtype).tiny
+    turn = turn / size[None]
+    expected = old._replace(factor=0 * size + 1).applied(turn)
+    along, stiffness = (move * turn).sum(axis=0), (turn * expected).sum(axis=0)
+    is_curved = (along > 1e-6 * _norm(move) * _norm(turn)) & (stiffness > 0)
+    # The first curve sets the scale. Later ones only raise it, as BFGS is slow to (Al-Baali 1998).
+    fitting = along / stiffness / size
+    factor = xp.where(now.has_learnt, xp.maximum(old.factor, fitting), fitting)
+    is_convex = ~is_curved & (_norm(move) > 0)
+    factor = xp.where(is_curved, factor, old.factor * xp.where(is_convex, 4, 1))
+    weight = (1 / (size * factor) + stiffness / along) / 2
+    term = (weight[None] * move - expected) / along[None]
+    is_kept = (is_curved & xp.isfinite(term).all(axis=0))[None]
+    curvature = _Curvature(
+        factor=factor,
+        moves=appended(old.moves, steps, xp.where(is_kept, move, 0)),
+        terms=appended(old.terms, steps, xp.where(is_kept, term, 0)),
+    )
+    return curvature, now.has_learnt | is_curved
+
+
+def _box(surface: Surface, like: Array) -> tuple[PyTree, PyTree]:
+    """The prior's bounds, drawn in a little: a density may be zero or infinite on them."""
+    bounds, space = surface.target.prior._box.bounds, surface.space
+    if bounds is None:
+        return -np.inf, np.inf
+    xp = namespace(like, bounds)
+    has_ends = (np.arange(space.size) < space._num_lines) | ~space._is_smooth[:, 0]
+    sizes = xp.where(xp.isfinite(bounds), abs(bounds), 0).max(axis=0)
+    margin = 8 * np.finfo(like.dtype).eps * sizes + np.finfo(like.dtype).tiny ** 0.5
+    low = xp.where(has_ends, bounds[0] + margin, -np.inf)
+    high = xp.where(has_ends, bounds[1] - margin, np.inf)
+    return low[:, None].astype(like.dtype), high[:, None].astype(like.dtype)
+
+
+def _norm(vectors: Array) -> Array:
+    return namespace(vectors).sqrt((vectors * vectors).sum(axis=0))

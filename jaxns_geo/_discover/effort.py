@@ -1,0 +1,89 @@
+"""How much a search does at first, and when it goes on. For NumPy's arrays or JAX's."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import namespace
+from .._core.limits import MAX_SEARCH_NUMBERS
+from .._core.tree import PyTree
+from .._density.peaks import FAINT, MATTERS
+from .._nested.setup import Setup
+
+# A summit that is this many times higher than the mixture expects would seldom be drawn.
+LOG_UNCOVERED = math.log(32)
+_ENOUGH_HITS = 5  # with three, one run in 70 would stop short among 24 like modes
+PATIENCE = 4  # a search ends once it has spent this many times what its last find took
+
+_STARTS, _STARTS_A_DIM = 16384, 1024
+_FREE_OPERATIONS = 2**28  # they take a CPU less than a second
+_STARTS_A_LIVE = 15  # all that a given `num_live` gets: few live points ask for a quick run
+_CALLS_A_START = 16  # of the descent
+_MOST_NUMBERS = 2**22  # coordinates of the default starts
+
+
+class Effort(NamedTuple):
+    """What the first round spends."""
+
+    screened: int  # draws of the prior, at two calls each
+    cores: int  # draws near the summits, at one
+    unscreened: int  # climbs from draws of the prior
+    chosen: int  # climbs from the screened draws, and half as many from each other kind of start
+
+    @classmethod
+    def of(cls, starts: int, dim: int, slope_cost: int) -> "Effort":
+        calls_a_climb = slope_cost * (12 + dim)
+        return cls(
+            screened=starts,
+            cores=max(starts * dim // (8 + dim), 1),
+            unscreened=8 * max(starts // 12 // calls_a_climb, 1),
+            chosen=8 * min(max(starts // 32 // calls_a_climb, 1), max(starts // 4096, 4)),
+        )
+
+
+def default_starts(setup: Setup, calls: int = 0) -> int:
+    """As many as are next to free, and no fewer than the descent calls for. That took `calls`."""
+    space, sizes = setup.target.space, setup.plan.sizes
+    deep = min(_STARTS + _STARTS_A_DIM * space.dim, _MOST_NUMBERS // space.size)
+    free = 0 if sizes.saves_calls else _FREE_OPERATIONS // setup.target._workload.cost
+    wanted = 0 if sizes.is_given else max(free, calls // _CALLS_A_START)
+    return 256 * max(min(max(wanted, _STARTS_A_LIVE * setup.num_live), deep) // 256, 1)
+
+
+def check_search(search: int | None, size: int) -> None:
+    most = MAX_SEARCH_NUMBERS // size
+    is_whole = isinstance(search, int | np.integer) and not isinstance(search, bool)
+    if search is not None and not (is_whole and 0 <= search <= most):
+        raise ValueError(f"search must be a number of starts from 0 to {most:,}, not {search!r}.")
+
+
+def depth(unscreened: int) -> float:
+    """The share of the prior that so many climbs find 19 times in 20."""
+    return -math.expm1(math.log(0.05) / unscreened) if unscreened else 1.0
+
+
+def are_seldom_hit(hits: PyTree, shares: PyTree) -> PyTree:
+    """Whether peaks that matter were reached by so few climbs that their like may have had none."""
+    return (shares * (hits < _ENOUGH_HITS)).sum() > MATTERS
+
+
+def num_unseen(hits: PyTree) -> PyTree:
+    """The summits that no climb has hit, from those that were hit once and twice (Chao 1984)."""
+    once, twice = (hits == 1).sum(), (hits == 2).sum()
+    return once * (once - 1) / (2 * (twice + 1))
+
+
+def unseen_share(hits: PyTree, shares: PyTree) -> PyTree:
+    """Of the evidence, were those as heavy as the peaks that were hit once (Good 1953)."""
+    is_single = hits == 1
+    typical = (shares * is_single).sum() / namespace(hits).maximum(is_single.sum(), 1)
+    return num_unseen(hits) * typical
+
+
+def lowest_that_matters(log_z: PyTree, log_volume: PyTree) -> PyTree:
+    """The height below which even a summit as broad as the record's posterior holds too little.
+
+    A broader one could not have been lost, since live points favour the broad.
+    """
+    return log_z + math.log(FAINT) - log_volume

@@ -1,0 +1,148 @@
+"""Where climbs start, beside plain draws of the prior. For NumPy's arrays or JAX's.
+
+The *screen* takes one step from a point towards a known summit, and compares the rise with what a
+straight way there would give. On that summit's own flank the ratio hardly varies: it is about 2 for
+any Gaussian. In another basin it can be anything. So points are chosen evenly over the values of the
+ratio, which takes all of those with a rare one.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._core import random
+from .._core.arrays import in_chunks, namespace
+from .._core.random import Key
+from .._core.tree import PyTree
+from .._density.protocol import Density
+from ..kernels._halves import spread
+from ..spaces import Product
+from .surface import Ruler, Surface
+
+_BIN, _BINS = 0.05, 400  # of asinh(ratio). One more bin holds the points that have no ratio.
+_FAR_PROBES, _FAR_STEP = 8, 0.05
+_COMPARED = 8192  # points that NumPy compares with all the summits at once
+_COMMON = 1 / 16  # a ratio that this share of the points has is that of a known summit
+
+
+def widths(space: Product, x: PyTree) -> Array:
+    """(size,): the typical distance between the points, along each axis."""
+    return spread(space, x) + np.finfo(x.dtype).tiny ** 0.5
+
+
+class Landmarks(NamedTuple):
+    """Known summits, each with a round parabola that guesses which points are on its flanks."""
+
+    ruler: Ruler
+    position: Array  # (size, summits)
+    height: Array
+    curvature: Array
+
+    @classmethod
+    def of(cls, surface: Surface, x: PyTree, height: PyTree, draws: PyTree) -> "Landmarks":
+        """`draws` are of the prior."""
+        space, xp = surface.space, namespace(x)
+        ruler = Ruler.of(space, draws)
+        if x.shape[1] == 1:
+            return cls(ruler, x, height, xp.ones_like(height))
+        near = _towards(space, x[None], draws[:, :_FAR_PROBES].T[:, :, None], _FAR_STEP)
+        squares = ((ruler(space, near) - ruler(space, x)[None]) ** 2).sum(axis=1)
+        falls = xp.median((height[None] - surface.heights(near)) / squares, axis=0)
+        return cls(ruler, x, height, xp.nan_to_num(falls, posinf=1e20).clip(0, 1e20))
+
+    def likeliest(self, space: Product, x: PyTree, rank: int = 0) -> Array:
+        """For each point, the summit that best explains it, or the next best, and so on."""
+        xp = namespace(x)
+
+        def among(x: PyTree) -> Array:
+            squares = self.ruler.squares(space, self.position, x)
+            falls = self.curvature[:, None] * squares - self.height[:, None]
+            return falls.argpartition(rank, axis=0)[rank] if rank else falls.argmin(axis=0)
+
+        if len(self.height) == 1:
+            return xp.zeros(x.shape[1], np.int32)
+        return in_chunks(among, x, _COMPARED)
+
+
+class Screened(NamedTuple):
+    position: Array  # the end of each step that stands out: the one that is higher than expected
+    height: Array  # of the points themselves
+    bins: Array
+
+    @property
+    def crowd(self) -> Array:
+        """For each, how many share its ratio. One that has none counts as commoner than any."""
+        return _counts(self.bins)[self.bins]
+
+    @property
+    def is_downhill(self) -> Array:
+        return self.bins < _BINS // 2
+
+
+def screen(
+    surface: Surface, landmarks: Landmarks, x: PyTree, height: PyTree = None, rank: int = 0
+) -> Screened:
+    """It takes two calls for each point, or one if the `height` is known."""
+    space, xp = surface.space, namespace(x)
+    summit = landmarks.likeliest(space, x, rank)
+    # In few dimensions a long step is a second chance to land in a small basin. In many, nearly
+    # all of a basin lies near its edge, which only a short step stays within.
+    share = min(0.5 / space.dim, 0.15)
+    ahead = _towards(space, x, landmarks.position[:, summit], share)
+    if height is None:
+        height, there = surface.heights(xp.stack([x, ahead]))
+    else:
+        there = surface.heights(ahead)
+    ratio = (there - height) / (share * abs(landmarks.height[summit] - height))
+    # The ratio of a Gaussian lies in the middle of a bin.
+    place = (xp.arcsinh(ratio) - math.asinh(2 - share)) / _BIN + _BINS // 2 + 28.5
+    bins = xp.where(xp.isfinite(ratio), place.clip(0, _BINS - 1), _BINS).astype(np.int32)
+    is_steeper = bins > _counts(bins)[:_BINS].argmax()
+    return Screened(xp.where(is_steeper[None], ahead, x), height, bins)
+
+
+def screened_again(surface: Surface, landmarks: Landmarks, x: PyTree, first: Screened) -> Screened:
+    """On the host: the points with rare ratios are tried against the next likeliest summits."""
+    position, bins = np.array(first.position), np.array(first.bins)
+    for rank in range(1, min(len(landmarks.height), 3)):
+        counts = np.asarray(_counts(bins))
+        rows = np.flatnonzero(counts[bins] < _COMMON * len(bins))
+        rows = rows[np.argsort(counts[bins[rows]], stable=True)[: len(bins) >> rank + 1]]
+        other = np.asarray(screen(surface, landmarks, x[:, rows], first.height[rows], rank).bins)
+        is_commoner = (counts[other] > counts[bins[rows]]) & (other < _BINS)
+        bins[rows[is_commoner]] = other[is_commoner]
+    return Screened._make([position, first.height, bins])
+
+
+def rarest(key: Key, crowd: PyTree, count: int) -> Array:
+    """`count` rows. Each has a chance in inverse proportion to its `crowd`, or is certain."""
+    priority = random.uniform(key, crowd.shape) * crowd.astype(np.float32)
+    return namespace(priority).argpartition(priority, min(count, len(crowd) - 1))[:count]
+
+
+def in_cores(
+    surface: Surface, landmarks: Landmarks, density: Density, key: Key, count: int
+) -> tuple[Array, Array]:
+    """Points about one width from the summits, and how far each is above its summit.
+
+    A posterior in d dimensions lies √d widths from its summit, so no sample would show a spike
+    that stands nearer. These are draws of its `density`, pulled in by that factor.
+    """
+    space = surface.space
+    x = density.draw(key, count, 0)
+    summit = landmarks.likeliest(space, x)
+    x = _towards(space, landmarks.position[:, summit], x, space.dim**-0.5)
+    return x, surface.heights(x) - landmarks.height[summit]
+
+
+def _towards(space: Product, x: PyTree, goal: PyTree, share: float) -> Array:
+    return namespace(x).asarray(space.project(x + share * space.difference(goal, x)))
+
+
+def _counts(bins: PyTree) -> Array:
+    xp = namespace(bins)
+    counts = jnp.bincount(bins, length=_BINS) if xp is jnp else np.bincount(bins, minlength=_BINS)
+    return xp.append(counts[:_BINS], 2**30)

@@ -1,0 +1,1 @@
+"""Derivatives of ln Z, with the terms for bounds, cuts and jumps that move."""

@@ -1,0 +1,202 @@
+"""The importance sampler on the host: when to draw more, and when to begin a new epoch."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.random import Key, fold
+from .._core.record import Record, resample
+from .._core.tree import PyTree
+from .._density.mixture import Mixture
+from .._density.opened import Opened
+from .._density.peaks import Peaks, taken
+from .._discover.census import Finds
+from .._nested import checks
+from .._nested.division import Division, first_fit
+from .._nested.meter import Meter
+from . import training, verdict
+from .bridge import OPEN_TAIL, Bridge
+from .epoch import Epoch
+from .measurement import Measurement
+from .training import Pool
+
+_WORTH_A_FIT = 3  # an epoch that would need this many times its draws gives way to a new one
+# An epoch has this many times the draws of the last, while fits improve by a quarter, and after.
+_GROWTH, _STALE_GROWTH, _IMPROVED = 2, 6, 0.75
+_MOST_CHASED = 2**16  # draws, for the sake of an open tail alone
+_MOST_DRAWS = 2**25
+
+
+class Goal(NamedTuple):
+    error: float
+    ess: float
+    least: float  # draws in the last epoch
+    most: float  # in all the epochs on one record
+    is_binding: bool  # whether the user asked for it. Then `most` holds only if draws can't help.
+
+
+class Sampler:
+    """It keeps every epoch, and the peaks as they have been fitted so far."""
+
+    def __init__(self, meter: Meter, key: Key, record: Record) -> None:
+        self._meter, self._key = meter, key
+        self.epochs: list[Epoch] = []
+        self._names = np.zeros(0, int)  # of the mixture's peaks
+        self._was_poor = False
+        self.take_record(record, meter.setup.num_live)
+
+    def take_record(self, record: Record, num_live: int) -> None:
+        """A record that has grown may know modes that the mixture doesn't, so it starts again."""
+        space = self._meter.setup.target.space
+        self.record = record
+        self.division = Division.of(record, num_live, space.dim)
+        self._num_live = num_live
+        self._first_on_record = len(self.epochs)
+        self._was_poor |= checks.has_neck(record, space.dim)
+        self._first_bulk: Opened | None = None
+
+    @property
+    def own_epochs(self) -> list[Epoch]:
+        """Those on the present record."""
+        return self.epochs[self._first_on_record :]
+
+    @property
+    def mixture(self) -> Mixture:
+        if self.own_epochs:
+            return self.epochs[-1].bridge.mixture
+        if not self._first_bulk:
+            space, seen = self._meter.setup.target.space, self.division.seen
+            self._first_bulk = Opened(first_fit(space, self._num_live, self._key, seen))
+        return Mixture(self._first_bulk)
+
+    @property
+    def log_z(self) -> float:
+        """The best guess."""
+        for epoch in self.own_epochs[-1:]:
+            if epoch.estimate.error < 1:
+                return float(epoch.estimate.log_z)
+        return self.record.log_z
+
+    @property
+    def num_lost(self) -> int:
+        """The peaks that matter, and that the record has lost."""
+        peaks = self.mixture.peaks
+        return int(peaks.num_lost(self.log_z)) if peaks else 0
+
+    def pool(self) -> Pool:
+        return Pool.of([epoch for epoch in self.epochs if epoch.count], self.division)
+
+    def is_behind(self, finds: Finds | None) -> bool:
+        """Whether the record or the peaks have changed since the latest epoch was frozen."""
+        return not (self.own_epochs and np.array_equal(self._names, finds.name if finds else []))
+
+    def is_short_of(self, goal: Goal) -> bool:
+        """Whether more draws are wanted, and allowed."""
+        return min(self._needed(goal) - self.epochs[-1].count, self._room(goal)) > 0
+
+    def draw_more(self, goal: Goal, finds: Finds | None) -> None:
+        """From the same mixture, unless a better one may save more than its draws are worth."""
+        latest = self.epochs[-1]
+        needed, room = self._needed(goal), self._room(goal)
+        if min(needed, room) <= _WORTH_A_FIT * latest.count:
+            return latest.draw(self._meter, self._in_blocks(min(needed, latest.count + room)))
+        spreads = [float(epoch.estimate.spread) for epoch in self.own_epochs[-2:]]
+        is_stale = len(spreads) == 2 and 1 + spreads[1] > _IMPROVED * (1 + spreads[0])
+        planned = min(needed, room, (_STALE_GROWTH if is_stale else _GROWTH) * latest.count)
+        self.begin_epoch(goal, finds, planned)
+
+    def begin_epoch(self, goal: Goal, finds: Finds | None, planned: float = 0) -> None:
+        """Fit the mixture again, freeze it, and draw."""
+        key = fold(self._key, 1 + len(self.epochs))
+        mixture, log_z, highest = self._trained(fold(key, 0), finds)
+        block = self._meter.setup.plan.sizes.block_draws
+        count = self._in_blocks(max(planned, 2 * block, 32 * len(self._names)))
+        bridge = Bridge.frozen(mixture, self.division, log_z, max(count, goal.least), highest)
+        epoch = Epoch(bridge, self.division, self.record, fold(key, 1), count, 4 * goal.ess)
+        self.epochs.append(epoch)
+        epoch.draw(self._meter, count)
+        self._was_poor |= bool(verdict.is_poor(epoch.estimate))
+
+    def fault(self) -> int:
+        epoch = self.epochs[-1]
+        return int(verdict.fault(epoch.estimate, epoch.bridge, self.division, self.num_lost > 0))
+
+    def measurement(self, is_needed: bool) -> Measurement | None:
+        """From the latest epoch that has any draws."""
+        if not (drawn := [epoch for epoch in self.epochs if epoch.count]):
+            return None
+        epoch = drawn[-1]
+        parts = epoch.bridge, epoch.estimate, epoch.division, epoch.record, *epoch.draws
+        has_lost = self.num_lost > 0
+        return Measurement.of_draws(*parts, has_lost, is_needed or has_lost)
+
+    def _needed(self, goal: Goal) -> float:
+        """Draws in all, were they like those of the latest epoch."""
+        latest = self.epochs[-1]
+        estimate = latest.estimate
+        needed = [goal.least, float(verdict.draws_needed(estimate, goal.error))]
+        needed += [1.02 * latest.count * goal.ess / max(latest.ess, 1)] * (latest.ess < goal.ess)
+        # Only a better fit, or a higher cap, cures the other parts of the error.
+        is_rough = estimate.error > goal.error and estimate.from_draws < estimate.error**2 / 2
+        # After a poor fit, an open tail means that the posterior goes on beyond the draws.
+        is_open = self._was_poor and estimate.pareto_k > OPEN_TAIL and latest.count < _MOST_CHASED
+        if is_rough or is_open:
+            needed.append((_WORTH_A_FIT + 1) * latest.count)
+        return max(needed)
+
+    def _room(self, goal: Goal) -> float:
+        estimate = self.epochs[-1].estimate
+        can_help = self.fault() == verdict.SOUND and estimate.from_record < goal.error**2 / 2
+        most = _MOST_DRAWS if goal.is_binding and can_help else goal.most
+        return most - sum(epoch.count for epoch in self.own_epochs)
+
+    def _in_blocks(self, count: float) -> int:
+        block = self._meter.setup.plan.sizes.block_draws
+        return block * math.ceil(count / block)
+
+    def _trained(self, key: Key, finds: Finds | None) -> tuple[Mixture, float, float]:
+        """The next mixture, a guess of ln Z, and the highest ln L that is known."""
+        target, log_z, highest = (
+            self._meter.setup.target,
+            self.log_z,
+            self.record.log_likelihood[-1],
+        )
+        if not (self.epochs or finds):
+            return self.mixture, log_z, highest
+        pool, bulk = self.pool(), self.mixture.bulk
+        if self.epochs:
+            wide = pool.widened(self.record, self.division) if self._was_poor else pool
+            bulk = training.trained_bulk(target.prior._box, key, wide, self.mixture, log_z)
+        if not finds:
+            self._names = self._names[:0]
+            return Mixture(bulk), log_z, highest
+
+        is_new = ~np.isin(finds.name, self._names)
+        students, local = self._latest_peaks(finds, is_new)
+        self._names = finds.name
+        # A new peak adds what the pool lacks of it.
+        pooled = Peaks.of(students, local, log_z).at(pool.position[:, resample(pool.weights, 1024)])
+        shares = np.bincount(pooled.owner, pooled.is_inside / 1024, len(local))
+        log_lacking = local + np.log1p(-np.exp(np.log(shares) + log_z - local).clip(max=1))
+        whole = float(np.logaddexp.reduce(log_lacking[is_new], initial=log_z))
+        peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
+        share = training.bulk_share(pool, bulk, peaks, math.exp(log_z - whole))
+        summits = students.components.centre[..., 0].T
+        tops = local - students.components.log_determinant - target._log_prior(summits)
+        return (
+            Mixture(bulk, peaks, share),
+            whole,
+            max(highest, tops[np.isfinite(tops)].max(initial=highest)),
+        )
+
+    def _latest_peaks(self, finds: Finds, is_new: np.ndarray) -> tuple[PyTree, np.ndarray]:
+        """The shape and the evidence of each: Laplace's for a new one, and else as trained."""
+        if is_new.all() or not (trained := training.trained_peaks(self.epochs[-1])):
+            return finds.shapes, finds.log_z
+        order = np.argsort(self._names)
+        rows = order[np.searchsorted(self._names[order], finds.name).clip(max=len(order) - 1)]
+        old = taken(trained.students, rows), trained.log_z[rows]
+        new = finds.shapes, finds.log_z
+        return jax.tree.map(lambda a, b: np.where(is_new, a.T, b.T).T, new, old)

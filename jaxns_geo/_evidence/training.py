@@ -1,0 +1,116 @@
+"""The next mixture, from all that earlier epochs and the record have shown. On the host."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.random import Key
+from .._core.record import Record, effective_size, resample
+from .._core.tree import PyTree
+from .._density import factored
+from .._density.mixture import LEAST_SHARE, Mixture
+from .._density.peaks import Peaks, refitted, taken
+from .._density.protocol import Density
+from .._nested.division import Division
+from .._nested.posterior import Posterior
+from ..spaces._box import Box
+from .epoch import Epoch
+
+_FIT_POINTS = 4096  # for each 16 dimensions
+# Tails of a plain form miss the ends of a curved valley, and the neck of a funnel. Earlier and
+# later contours had points there, so a share of what is fitted has this power of their weights.
+_FLATTENING, _WIDER_SHARE = 0.25, 0.15
+_SHARE_ROUNDS = 8  # of expectation–maximisation
+
+
+class Pool(NamedTuple):
+    """Weighted samples of the posterior."""
+
+    position: np.ndarray  # (size, samples)
+    height: np.ndarray  # ln(L π)
+    weights: np.ndarray  # they sum to one
+    ess: float
+
+    @classmethod
+    def of(cls, epochs: list[Epoch], division: Division) -> "Pool":
+        """Each epoch counts by its effective draws. The held-out dead points stay out."""
+        seen: PyTree = division.seen
+        fresh = np.nan_to_num([float(epoch.estimate.ess) for epoch in epochs])
+        nested = 2 * float(division.held_ess)
+        trust = fresh / (fresh.sum() + nested)
+        dead_weights = seen.weights * (1 - trust.sum())
+        parts = []
+        for epoch, share in zip(epochs, trust, strict=True):
+            draws, log_weights = epoch.draws
+            weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
+            weights *= share * float(epoch.estimate.covered)
+            parts.append((draws.position.T, draws.log_likelihood + draws.log_prior, weights))
+        if epochs:
+            handed = epochs[-1].bridge.at_record(seen, division.log_z).handed
+            dead_weights += seen.weights * trust.sum() * handed
+        parts.append((seen.position, seen.log_density.astype(float) + division.log_z, dead_weights))
+        x, height, weights = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        return cls(x, height, weights / weights.sum(), fresh.sum() + nested / 2)
+
+    def widened(self, record: Record, division: Division) -> "Pool":
+        dead: PyTree = Posterior.of(record)
+        wider = dead.weights**_FLATTENING * (dead.thread >= division.held.thread.max())
+        weights = np.append(self.weights, _WIDER_SHARE * wider / wider.sum())
+        height = np.append(self.height, dead.log_density + record.log_z)
+        x = np.hstack([self.position, dead.position])
+        return Pool(x, height, weights / weights.sum(), self.ess)
+
+    def thinned(self, size: int) -> "Pool":
+        rows, counts = np.unique(resample(self.weights, size), return_counts=True)
+        ess = min(self.ess, effective_size(counts))
+        return Pool(self.position[:, rows], self.height[rows], counts / size, ess)
+
+
+def trained_bulk(box: Box, key: Key, pool: Pool, mixture: Mixture, log_z: float) -> Density:
+    """It is fitted to the share of the posterior that the peaks leave to it."""
+    if mixture.bulk_share <= LEAST_SHARE:
+        return mixture.bulk
+    size = _FIT_POINTS * math.ceil(box.space.dim / 16)
+    pool = pool.thinned(size)
+    share = np.asarray(mixture.account(pool.position).bulk_share) + 1e-12
+    own = pool.weights @ share
+    heights = pool.height - log_z + np.log(share / own)
+    weights = pool.weights * share / own
+    ess = min(pool.ess, effective_size(weights))
+    return factored.fit(box, key, pool.position, heights, weights, ess, mixture.bulk)
+
+
+def trained_peaks(epoch: Epoch) -> Peaks | None:
+    """Each with the evidence that its rim held, and moved towards the draws that it explains."""
+    mixture = epoch.bridge.mixture
+    if not (peaks := mixture.peaks):
+        return None
+    draws, log_weights = epoch.draws
+    x = draws.position.T
+    account: PyTree = mixture.account(x)
+    order = np.argsort(account.owner, stable=True)
+    groups = np.split(order, np.searchsorted(account.owner[order], range(1, len(peaks.log_z))))
+    log_z, each = np.array(peaks.log_z), []
+    for index, rows in enumerate(groups):
+        peak = taken(peaks.students, [index])
+        inside = rows[account.is_inside[rows]]
+        rows = inside if peaks.is_faint[index] else rows
+        if len(inside) > 2 * len(x):
+            log_sum = np.logaddexp.reduce(log_weights[inside])
+            log_z[index] = log_sum + epoch.bridge.log_scale - math.log(epoch.count)
+            log_own = log_weights[rows] + np.log1p(-account.bulk_share[rows].clip(max=1 - 1e-6))
+            peak = refitted(peak, x[:, rows], log_own)
+        each.append(peak)
+    return peaks._replace(students=jax.tree.map(lambda *x: np.concatenate(x), *each), log_z=log_z)
+
+
+def bulk_share(pool: Pool, bulk: Density, peaks: Peaks, share_pooled: float) -> float:
+    """The one that fits the pool best. That holds only so much of the posterior."""
+    pool = pool.thinned(_FIT_POINTS // 4)
+    log_ratio = peaks.at(pool.position).log_density - bulk.log_density(pool.position)
+    ratio, share = np.exp(np.nan_to_num(log_ratio).clip(max=30)), 0.5
+    for _ in range(_SHARE_ROUNDS):
+        share = pool.weights @ (share / (share + (1 - share) * ratio + 1e-30))
+    return float(np.clip(share * share_pooled, LEAST_SHARE, 1 - LEAST_SHARE))

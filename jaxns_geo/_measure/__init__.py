@@ -1,1 +1,0 @@
-"""The evidence with its error and its derivatives, and the checks of a run."""

@@ -1,0 +1,186 @@
+"""Descents for many data sets, a batch at a time in one compiled program.
+
+They wait in a queue, and each turn gives the foremost a chunk of iterations. One that ends makes
+room for the next data set, so a long one holds one place and keeps no other from finishing.
+"""
+
+import functools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from .._core.compiled import compiled
+from .._core.limits import MAX_LIVE
+from .._core.random import Key, fold
+from .._core.status import Status
+from .._core.tree import PyTree, float_type, is_traced, replaced
+from .._model import identity
+from .._model.devices import spread
+from .._model.program import Program
+from .._model.target import Target
+from ..kernels import Kernel
+from . import chunks
+from .budget import Budget, NoEvidence, Tally
+from .descent import Descent
+from .live import COLUMNS
+from .setup import Setup
+from .step import State, init
+
+_CHUNK = 32  # iterations
+
+
+class Lineup(NamedTuple):
+    """How a batch of runs is laid over the devices."""
+
+    width: int  # runs in a batch, over all devices
+    lock_step: bool  # whether a device's runs share each operation, or take turns
+    batch_size: int | None  # each run's share of a call
+    mesh: Mesh | None
+
+    @classmethod
+    def of(cls, setup: Setup, count: int) -> "Lineup":
+        plan, devices = setup.plan, setup.mesh.size if setup.mesh else 1
+        row_bytes = float_type().itemsize * (setup.target.space.size + len(COLUMNS))
+        dead_bytes = _CHUNK * setup.num_live // 2 * row_bytes
+        each = plan.runs_in_a_batch(math.ceil(count / devices), setup.num_live, dead_bytes)
+        share = (plan.batch_size or MAX_LIVE) // each if plan.stays_on_device else plan.batch_size
+        return cls(each * devices, plan.stays_on_device, share, setup.mesh)
+
+    def map(self, fn: Callable[..., PyTree], target: Target, data: PyTree, *rest: PyTree) -> PyTree:
+        """`fn(target with one data set, *its entries of the rest)`, for each of a stack."""
+
+        def on_device(target: Target, stacks: PyTree) -> PyTree:
+            def one(data: PyTree, *rest: PyTree) -> PyTree:
+                return fn(replaced(target, _likelihood=_bind(target._likelihood, data)), *rest)
+
+            return jax.vmap(one)(*stacks) if self.lock_step else lax.map(lambda s: one(*s), stacks)
+
+        # Whole runs are spread over the devices, so the lanes of one are not.
+        batching = replaced(target._batching, mesh=None, batch_size=self.batch_size)
+        return spread(on_device, self.mesh, axis=0)(
+            replaced(target, _batching=batching), (data, *rest)
+        )
+
+
+@dataclass
+class Job:
+    """One data set's descent. There is none if its first draws had no evidence."""
+
+    index: int
+    tally: Tally
+    probes: np.ndarray
+    descent: Descent | None = None
+    ending: Status | NoEvidence = Status.RUNNING
+
+
+@dataclass
+class Batches:
+    setup: Setup  # of the first data set
+    data: list[np.ndarray]  # the traced leaves of `args`, with a leading axis
+    lineup: Lineup
+    budget: Budget  # for each run
+
+    def setup_of(self, index: int) -> Setup:
+        setup, data = self.setup, [array[index] for array in self.data]
+        given = iter(data)
+        args = jax.tree.map(lambda x: next(given) if is_traced(x) else x, setup.model.args)
+        return setup._replace(
+            model=setup.model._replace(args=args),
+            target=replaced(setup.target, _likelihood=_bind(setup.target._likelihood, data)),
+            samples=_bind(setup.samples, data),
+            key=fold(setup.key, index),
+        )
+
+    def turns(self, indices: Sequence[int]) -> Iterator[tuple[list[Job], list[Job]]]:
+        """After each turn, the jobs that have just ended and those that are under way."""
+        waiting, width = list(indices), self.lineup.width
+        queue: deque[Job] = deque()
+        while waiting or queue:
+            if waiting and len(queue) < width:
+                turn, waiting = self.begin(waiting[:width]), waiting[width:]
+            else:
+                turn = [queue.popleft() for _ in range(min(width, len(queue)))]
+                self._advance(turn)
+            queue.extend(job for job in turn if job.ending == Status.RUNNING)
+            yield [job for job in turn if job.ending != Status.RUNNING], list(queue)
+
+    def begin(self, indices: list[int]) -> list[Job]:
+        """The first live points of at most one batch."""
+        setups, first = [self.setup_of(index) for index in indices], self.setup
+        inputs = first.target, self._data(indices), self._stack([each.key for each in setups])
+        outputs = _begin(self.lineup, first.kernel, first.num_live, first.tolerance, *inputs)
+        jobs = []
+        for index, setup, (state, probes) in zip(indices, setups, _unstack(outputs), strict=False):
+            jobs.append(job := Job(index, Tally(), probes))
+            try:
+                job.descent = Descent.begin(setup, job.tally, state)
+                job.ending = job.descent.ending(self.budget)
+            except NoEvidence as error:
+                job.ending = error
+        return jobs
+
+    def _advance(self, jobs: list[Job]) -> None:
+        descents = [job.descent for job in jobs if job.descent]
+        rooms = [self.budget.max_calls - job.tally.calls for job in jobs]
+        rooms += [0] * (self.lineup.width - len(jobs))
+        data = self._data([job.index for job in jobs])
+        states = self._stack([descent.state for descent in descents])
+        room = np.array(list(map(chunks.as_room, rooms)))
+        outputs = _unstack(_chunks(self.lineup, self.setup.target, data, states, room))
+        for job, descent, chunk in zip(jobs, descents, outputs, strict=False):
+            try:
+                descent.extend(chunk.state, chunk.log)
+                job.ending = descent.ending(self.budget) if chunk.taken else Status.MAX_CALLS
+            except NoEvidence as error:
+                job.ending = error
+
+    def each(
+        self, fn: Callable[..., PyTree], jobs: list[Job], inputs: list[PyTree]
+    ) -> list[PyTree]:
+        """`fn(target, its input)` for at most one batch of jobs, in one program."""
+        stacks = self._data([job.index for job in jobs]), self._stack(inputs)
+        return _unstack(_each(self.lineup, fn, self.setup.target, *stacks))[: len(jobs)]
+
+    def _data(self, indices: list[int]) -> list[np.ndarray]:
+        return [array[self._stack(indices)] for array in self.data]
+
+    def _stack(self, trees: list[PyTree]) -> PyTree:
+        padded = trees + trees[-1:] * (self.lineup.width - len(trees))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+
+
+def _bind(program: PyTree, data: PyTree) -> Program:
+    return replaced(program, bound=[*program.bound[:-1], data])
+
+
+def _unstack(tree: PyTree) -> list[PyTree]:
+    leaves, structure = jax.tree.flatten(jax.device_get(tree))
+    return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
+
+
+def _first_states(
+    lineup: Lineup, kernel: Kernel, num_live: int, tolerance: float, *inputs: PyTree
+) -> PyTree:
+    def first(target: Target, key: Key) -> tuple[State, Array]:
+        state = init(target, kernel, key, num_live, tolerance)
+        probes, calls = identity.probe(target, jnp)
+        return replaced(state, _target=None, _calls=state._calls + calls), probes
+
+    return lineup.map(first, *inputs)
+
+
+def _next_chunks(lineup: Lineup, *inputs: PyTree) -> chunks.Chunk:
+    return lineup.map(functools.partial(chunks.advance, length=_CHUNK), *inputs)
+
+
+_begin = compiled(_first_states, "lineup", "kernel", "num_live")
+_each = compiled(lambda lineup, fn, *inputs: lineup.map(fn, *inputs), "lineup", "fn")
+_chunks = compiled(_next_chunks, "lineup")

@@ -1,1 +1,0 @@
-"""What users are handed: results, batches of them, comparisons and reweighting."""

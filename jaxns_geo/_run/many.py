@@ -1,0 +1,163 @@
+"""From a batch of finished descents to their runs.
+
+One compiled program searches and measures them all. A data set that needs more, such as one with a
+lost mode or a poor fit, goes on in the loop of `sample`.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.random import fold
+from .._core.record import Record
+from .._core.status import Status
+from .._core.tree import PyTree
+from .._discover import effort
+from .._discover import fixed as searching
+from .._discover.census import Search
+from .._evidence import verdict
+from .._evidence.bridge import SETS
+from .._evidence.measurement import Measurement
+from .._io.survey import Failure
+from .._model.identity import program_of
+from .._model.target import Target
+from .._nested import checks
+from .._nested.batch import Batches, Job
+from .._nested.budget import NoEvidence, OutOfBudget, Tally
+from .._nested.division import Division
+from .._nested.meter import Meter
+from .._nested.setup import Setup
+from .._result.diagnostics import grave_doubts
+from .._result.run import Run
+from . import fixed, streams
+from .fixed import Capacity, Limits, Outcome
+from .loop import Loop
+from .progress import Progress
+from .request import Request
+from .searcher import Searcher
+
+DRAWN_LANES = 1024  # one such block of the draws joins the samples
+_LEAST_DRAWS, _MOST_DRAWS = 4096, 2**16
+_CHEAP_DRAWS = 2**14  # they take a cheap likelihood less time than the fit and the checks do
+
+
+def measure_many(batches: Batches, jobs: list[Job], request: Request) -> dict[int, Run | Failure]:
+    """By index."""
+    runs: dict[int, Run | Failure] = {}
+    descents = {}
+    for job in jobs:
+        if isinstance(job.ending, NoEvidence) or not job.descent:
+            runs[job.index] = Failure(str(job.ending), job.tally.calls)
+        else:
+            descents[job.index] = Run.of(
+                job.descent, job.descent.setup.problem(job.probes), job.ending
+            )
+
+    setup = batches.setup
+    starts = effort.default_starts(setup) if request.search is None else request.search
+    capacity = Capacity(setup.num_live, starts, 0, DRAWN_LANES, request.refine)
+    is_batched = (
+        (request.refine or starts) and not setup.anneals and setup.prior.has_free_parameters
+    )
+    batch = [job for job in jobs if is_batched and _can_be_measured(descents.get(job.index))]
+    inputs = [_inputs(batches, job, descents[job.index].record) for job in batch]
+    outcomes = batches.each(_Measure(capacity), batch, inputs) if batch else []
+    measured = {job.index: pair for job, *pair in zip(batch, inputs, outcomes, strict=True)}
+
+    for job in jobs:
+        if job.descent and job.index in descents:
+            meter = Meter(job.descent.setup, job.tally, batches.budget)
+            try:
+                run = descents[job.index]
+                if job.index in measured:
+                    (_, division, _), outcome = measured[job.index]
+                    run = _settled(run, meter, division, outcome, capacity) or _looped(
+                        run, meter, request
+                    )
+                elif run.ending != Status.MAX_CALLS:
+                    run = _looped(run, meter, request)
+                runs[job.index] = run.finished(meter.setup, meter.tally).uncached()
+            except NoEvidence as error:
+                runs[job.index] = Failure(str(error), job.tally.calls)
+    return runs
+
+
+def measure_again(batches: Batches, index: int, run: Run, request: Request) -> Run:
+    """A stored run whose points fit the model, which may yet differ elsewhere."""
+    setup = batches.setup_of(index)
+    tally = Tally(run.num_calls, run.num_gradients, run.num_nans, run.nan_point)
+    problem = dataclasses.replace(run.problem, program=program_of(setup.target))
+    run = dataclasses.replace(run, problem=problem, measurement=None, search=None, peaks=None)
+    return _looped(run, Meter(setup, tally), request).finished(setup, tally).uncached()
+
+
+def _looped(run: Run, meter: Meter, request: Request) -> Run:
+    return Loop(run, request, meter, Searcher(meter.setup, request), Progress(False)).finish()
+
+
+def _can_be_measured(run: Run | None) -> bool:
+    return bool(run and run.ending == Status.CONVERGED and run.record.log_height[0])
+
+
+def _settled(
+    run: Run, meter: Meter, division: Division, outcome: Outcome, capacity: Capacity
+) -> Run | None:
+    """The finished run, or None if it needs the loop."""
+    record, estimate = run.record, outcome.estimate
+    meter.tally.add(meter.setup, outcome.calls)
+    if found := outcome.found:
+        meter.tally.calls += int(found.calls)
+        meter.tally.gradients += int(found.gradients)
+        run = dataclasses.replace(run, search=_search(found, capacity.starts, record))
+    if estimate.draws:
+        sets = np.arange(capacity.lanes) * SETS // capacity.lanes
+        draws = Record.of_draws(outcome.points, sets), np.asarray(outcome.log_weights)
+        measurement = Measurement.of_draws(outcome.bridge, estimate, division, record, *draws)
+        run = dataclasses.replace(run, measurement=measurement)
+    if outcome.is_cut_short:
+        return dataclasses.replace(run, ending=Status.MAX_CALLS)
+    # One epoch can't follow a valley or a neck.
+    is_poor = estimate.draws and (
+        verdict.is_poor(estimate) or checks.has_neck(record, run.space.dim)
+    )
+    if outcome.has_more_modes or is_poor or grave_doubts(run):
+        return None
+    try:
+        return run.with_rounding(meter).with_pressure(meter)
+    except OutOfBudget as stop:
+        return dataclasses.replace(run, ending=stop.args[0])
+
+
+def _search(found: PyTree, starts: int, record: Record) -> Search:
+    rows = np.flatnonzero([found.best.height > -np.inf])
+    origin_height = (record.log_likelihood + record.log_prior)[-1:]
+    return Search(
+        starts=starts * int(found.rounds) // searching.FIRST_ROUNDS,
+        found=0,
+        smallest_basin=effort.depth(int(found.unscreened)),
+        best=found.best.position[None][rows],
+        best_log_likelihood=np.array([found.best.height], float)[rows],
+        origin=record.position[-1:][rows],
+        origin_height=origin_height[rows],
+    )
+
+
+@dataclass(frozen=True)
+class _Measure:
+    capacity: Capacity
+
+    def __call__(self, target: Target, inputs: tuple) -> Outcome:
+        key, division, limits = inputs
+        return fixed.measure(target, key, division, self.capacity, limits)
+
+
+def _inputs(batches: Batches, job: Job, record: Record) -> tuple:
+    setup: Setup = batches.setup_of(job.index)
+    limits = Limits(
+        least=float(_LEAST_DRAWS if setup.plan.sizes.saves_calls else _CHEAP_DRAWS),
+        most=float(max(job.tally.calls, _MOST_DRAWS)),
+        room=float(min(batches.budget.max_calls - job.tally.calls, fixed.AMPLE)),
+    )
+    division = Division.of(record, setup.num_live, setup.target.space.dim)
+    return fold(setup.key, streams.DRAWS), division, limits

@@ -1,0 +1,75 @@
+"""A run's search: the model that it climbs, and how many calls it may have."""
+
+import numpy as np
+
+from .._core.random import fold
+from .._core.record import Record
+from .._core.tree import PyTree
+from .._discover import effort
+from .._discover.census import Census, Known
+from .._discover.surface import Surface, prepare_gradients
+from .._model.changed import unchanged
+from .._model.slopes import has_smooth_gradient
+from .._nested.meter import Meter
+from .._nested.setup import Setup
+from . import streams
+from .request import Request
+
+# While it keeps finding modes, it may take this many operations and calls, or twice the descents'.
+_MOST_OPERATIONS, _MOST_CALLS = 2**34, 2**24
+_ROUNDS_WORTH = 4  # and always so many times its first round
+
+
+class Searcher:
+    """It is made before the descent, so that its gradient compiles meanwhile."""
+
+    def __init__(self, setup: Setup, request: Request, is_needed: bool = False) -> None:
+        self._request = request
+        is_asked = request.search != 0 or request.faint_modes
+        self._is_on = is_asked and setup.prior.has_free_parameters
+        self._calls = self._first_calls = 0
+        self._has_new_record = False
+        if self._is_on or is_needed:
+            # A change of model keeps L π, but the starts and the best fit are the user's own.
+            self._target = setup.with_prior(unchanged(setup.prior)).target
+            width = setup.plan.gradient_width
+            has_gradient = has_smooth_gradient(self._target) and prepare_gradients(
+                self._target, width
+            )
+            self._gradient_width = width * has_gradient
+
+    def surface(self, record: Record, meter: Meter) -> Surface:
+        best: PyTree = record.position[record.weights.argmax(), :, None]
+        return Surface(self._target, best, meter, self._gradient_width)
+
+    def census(self, record: Record, meter: Meter) -> Census | None:
+        if not self._is_on:
+            return None
+        self._meter, self._descended = meter, meter.tally.calls
+        starts = self._request.search or effort.default_starts(meter.setup, meter.tally.calls)
+        key = fold(meter.setup.key, streams.SEARCH)
+        return Census(self.surface(record, meter), key, starts, self._request.faint_modes)
+
+    def goes_on(self, census: Census) -> bool:
+        work = self._target._workload
+        free = 0 if work.is_serial else min(_MOST_OPERATIONS // work.cost, _MOST_CALLS)
+        most = max(free, 2 * self._descended, _ROUNDS_WORTH * self._first_calls)
+        # The next round takes about as many as all so far.
+        return self._has_new_record or (census.is_due and 2 * self._calls <= most)
+
+    def explore(self, census: Census, known: Known) -> None:
+        before = self._meter.tally.calls
+        census.explore(known)
+        self._calls += self._meter.tally.calls - before
+        self._first_calls = self._first_calls or self._calls
+        self._has_new_record = False
+
+    def start_again(self) -> None:
+        """After a larger descent, whose dead points are new starts."""
+        self._descended = self._meter.tally.calls - self._calls
+        self._has_new_record = True
+
+    def keep_by_products(self, rows: np.ndarray, meter: Meter) -> None:
+        """Those of the search's own calls are forgotten."""
+        if meter.setup.by_products and meter.setup.by_products.names:
+            meter.evaluate(self._target, rows.T, np.ones(len(rows), bool), are_samples=True)

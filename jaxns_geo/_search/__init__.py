@@ -1,1 +1,0 @@
-"""Looking for what the live points may have missed."""
