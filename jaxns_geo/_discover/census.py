@@ -33,6 +33,7 @@ _PRIOR_DRAWS = 1024  # that show the prior's shape
 # Summits are examined from the highest down, until so many in a row are of no use. A summit that
 # the mixture covers is measured anyway, and is only wanted for the list of modes.
 _USELESS_IF_UNCOVERED, _USELESS_IF_COVERED = 8, 2
+_LANDING_LEVEL, _MOST_LANDINGS = 0.02, 2048  # a quantile of the posterior's heights
 _MOST_BEST_FITS = 16  # beside the peaks
 
 
@@ -52,9 +53,12 @@ class Finds(NamedTuple):
     name: np.ndarray
     shapes: Students  # by Laplace's method
     log_z: np.ndarray  # the same
+    was_covered: np.ndarray  # whether the mixture would have measured it anyway
 
     def take(self, rows: np.ndarray) -> "Finds":
-        return Finds(self.name[rows], taken(self.shapes, rows), self.log_z[rows])
+        return Finds(
+            self.name[rows], taken(self.shapes, rows), self.log_z[rows], self.was_covered[rows]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +88,9 @@ class Census:
         none = np.zeros(0, int)
         self.summits = Summits._make([self._draws[:, :0], self._draws[0, :0], none, none])
         self.finds: Finds | None = None
+        # Where climbs first got as high as the posterior, with their heights. They fall on a
+        # valley's floor all along it, so they show ends that the live points never reached.
+        self.landings: PyTree = self.summits[:2]
         self.rounds = self.screened = self.unscreened = 0
         self.log_z = self.floor = -math.inf  # the whole, roughly; the lowest height that matters
         self._examined = none
@@ -107,7 +114,8 @@ class Census:
     @property
     def unseen_share(self) -> float:
         """Of the evidence, in modes like those found that no climb has reached."""
-        return float(effort.unseen_share(self.hits, self.shares))
+        rows = ~self.finds.was_covered if self.finds else slice(0)
+        return float(effort.unseen_share(self.hits[rows], self.shares[rows]))
 
     def has_lost_peaks(self, record: Record) -> bool:
         """Whether a record lacks any that are to be reported, by Laplace's estimate."""
@@ -144,10 +152,10 @@ class Census:
 
         count = max(self.unscreened, first.unscreened)
         far = Starts.at(self.surface.draw(fold(key, 0), count), self._prior_widths)
-        self._climb(Starts.joined(self._from_posterior(known, first.chosen), far))
+        self._climb(Starts.joined(self._from_posterior(known, first.chosen), far), known)
         self.unscreened += count
         if self.rounds < _SCREENED_ROUNDS or self._wants_faint:
-            self._climb(self._screened(known, first, fold(key, 1)))
+            self._climb(self._screened(known, first, fold(key, 1)), known)
         self._examine(known)
         self._lower_floor(record)
 
@@ -233,16 +241,27 @@ class Census:
         spikes = np.argsort(-excess)[: first.chosen // 2]
         spikes = spikes[excess[spikes] > DEPTH / 2]
         return Starts.joined(
-            Starts.at(drawn.position[:, rare], self._prior_widths),
+            Starts.at(self._with_leaps(drawn.position[:, rare]), self._prior_widths),
             # A dead point's basin may be far smaller than the prior.
             Starts.at(x[:, cut_off], self._prior_widths / 10),
             Starts.at(cores[:, spikes], self._posterior_widths),
         )
 
-    def _climb(self, starts: Starts) -> None:
+    def _with_leaps(self, x: PyTree) -> PyTree:
+        """And the points that they leap to, where those are high enough to matter."""
+        if not self.surface.gradient_width or self.surface.space.dim > _MOST_SHAPED:
+            return x
+        landed = starts.leaps(self.surface, x, self._prior_widths)
+        return np.hstack([x, landed[:, self.surface.heights(landed) > self.floor]])
+
+    def _climb(self, starts: Starts, known: Known) -> None:
         """A climb may stall in a narrow valley, so new summits are climbed from until that fails."""
         first_name = self._names
-        ends = climb(self.surface, starts)
+        level = float(np.quantile(known.height, _LANDING_LEVEL))
+        ends = climb(self.surface, starts, level)
+        rows = np.flatnonzero(ends.landing_height > level)[: _MOST_LANDINGS - len(self.landings[1])]
+        landed = ends.landing[:, rows], ends.landing_height[rows]
+        self.landings = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), self.landings, landed)
         self._add(ends.position, ends.height, hits=1)
         for _ in range(_LEGS):
             is_new = (self.summits.name >= first_name) & (self.summits.height > self.floor)
@@ -307,9 +326,12 @@ class Census:
             matters = shapes.log_z > self.log_z + math.log(FAINT) - slack
             is_wanted = matters & (shapes.is_peaked | (not are_covered))
             rows = np.flatnonzero(is_sound & (is_wanted | (self._wants_faint & ~matters)))
+            if are_covered and not done and len(rows) < len(some.name) and not self._wants_faint:
+                return  # a rough surface has the odd summit that looks like a peak
             if len(rows):
                 students = students_of(space, *(part[rows] for part in shapes[:3]))
-                finds = Finds(some.name[rows], students, np.asarray(shapes.log_z, float)[rows])
+                log_z = np.asarray(shapes.log_z, float)[rows]
+                finds = Finds(some.name[rows], students, log_z, np.full(len(rows), are_covered))
                 parts = (self.finds, finds) if self.finds else (finds,)
                 self.finds = all_finds = jax.tree.map(lambda *x: np.concatenate(x), *parts)
                 self.log_z = max(log_z_known, np.logaddexp.reduce(all_finds.log_z))

@@ -48,6 +48,8 @@ class Ends(NamedTuple):
     position: Array
     height: Array  # -inf if the start was invalid
     steps: Array  # that each took
+    landing: Array  # the first point on the way that was above a given level, or else the end
+    landing_height: Array
 
 
 class _Curvature(NamedTuple):
@@ -82,28 +84,30 @@ class _Climbs(NamedTuple):
     is_done: Array
 
 
-def climb(surface: Surface, starts: Starts) -> Ends:
+def climb(surface: Surface, starts: Starts, level: float = math.inf) -> Ends:
     """The highest point on the way from each start."""
     if not (meter := surface.meter):
-        return _climb(surface, starts)
+        return _climb(surface, starts, level)
     size, count = starts.position.shape
     lanes = max(_HOST_NUMBERS // size, surface.gradient_width, 1)
 
+    like = Ends._make([0] * len(Ends._fields))
+
     def climb_block(first: int) -> Ends:
         some = jax.tree.map(lambda x: x[..., first : first + lanes], starts)
-        return meter.block(some, 0, lambda: _climb(surface, some), like=Ends._make([0, 0, 0]))
+        return meter.block((some, level), 0, lambda: _climb(surface, some, level), like)
 
     blocks = map(climb_block, range(0, max(count, 1), lanes))
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
 
 
-def _climb(surface: Surface, starts: Starts) -> Ends:
+def _climb(surface: Surface, starts: Starts, level: float) -> Ends:
     x = starts.position
     xp, zeros = namespace(x), 0 * starts.gain
     memory = (0 if xp is np else MOST_STEPS, *x.shape)
     first = _Climbs(
         starts=starts,
-        ends=Ends(x, zeros - np.inf, zeros.astype(np.int32)),
+        ends=Ends(x, zeros - np.inf, zeros.astype(np.int32), x, zeros - np.inf),
         slope=0 * x,
         step=0 * x,
         radius=zeros + _FIRST_STEP * math.sqrt(surface.space.dim),
@@ -112,17 +116,17 @@ def _climb(surface: Surface, starts: Starts) -> Ends:
         quiet=zeros.astype(np.int32),
         is_done=zeros > 0,
     )
-    return each_until_done(lambda now: _advance(surface, now), first, lambda now: now.ends)
+    return each_until_done(lambda now: _advance(surface, now, level), first, lambda now: now.ends)
 
 
-def _advance(surface: Surface, now: _Climbs) -> _Climbs:
+def _advance(surface: Surface, now: _Climbs, level: float) -> _Climbs:
     """Try each lane's step, learn from it, and choose the next."""
     space, scale, old = surface.space, now.starts.scale, now.ends
     xp = namespace(scale)
     low, high = _box(surface, scale)
     x = xp.clip(xp.asarray(space.project(old.position + scale * now.step)), low, high)
-    move = xp.asarray(space.difference(x, old.position)) / scale
     length = _norm(now.step)
+    move = xp.asarray(space.difference(x, old.position)) / scale * (length > 0)[None]
     if surface.gradient_width:
         height, slope = surface.gradients(x, now.starts.power)
     else:
@@ -151,7 +155,14 @@ def _advance(surface: Surface, now: _Climbs) -> _Climbs:
     is_speeding_up = is_taken & is_capped & (promise > 0) & (radius < 1)
     quiet = xp.where((promise > now.starts.gain) | is_speeding_up, 0, now.quiet + 1)
 
-    ends = Ends(x, xp.where(is_taken, height, old.height), old.steps + ~now.is_done)
+    height, has_landed = xp.where(is_taken, height, old.height), old.landing_height > level
+    ends = Ends(
+        position=x,
+        height=height,
+        steps=old.steps + ~now.is_done,
+        landing=xp.where(has_landed[None], old.landing, x),
+        landing_height=xp.where(has_landed, old.landing_height, height),
+    )
     is_done = (quiet > _QUIET_STEPS) | (ends.height == -np.inf) | (ends.steps >= MOST_STEPS)
     is_done |= now.is_done | ~(promise > 0)
     return _Climbs(now.starts, ends, slope, step, radius, curvature, has_learnt, quiet, is_done)

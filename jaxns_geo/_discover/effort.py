@@ -10,13 +10,15 @@ from .._core.limits import MAX_SEARCH_NUMBERS
 from .._core.tree import PyTree
 from .._density.peaks import FAINT, MATTERS
 from .._nested.setup import Setup
+from .starts import FEW_DIMENSIONS
 
 # A summit that is this many times higher than the mixture expects would seldom be drawn.
 LOG_UNCOVERED = math.log(32)
 _ENOUGH_HITS = 5  # with three, one run in 70 would stop short among 24 like modes
 PATIENCE = 4  # a search ends once it has spent this many times what its last find took
 
-_STARTS, _STARTS_A_DIM = 16384, 1024
+_STARTS, _STARTS_IF_FEW = 2**15, 2**14 + 2**11  # in few dimensions, each has two chances
+_CORE_DIM = 22  # from here on there are as many draws of the cores as starts
 _FREE_OPERATIONS = 2**28  # they take a CPU less than a second
 _STARTS_A_LIVE = 15  # all that a given `num_live` gets: few live points ask for a quick run
 _CALLS_A_START = 16  # of the descent
@@ -36,16 +38,18 @@ class Effort(NamedTuple):
         calls_a_climb = slope_cost * (12 + dim)
         return cls(
             screened=starts,
-            cores=max(starts * dim // (8 + dim), 1),
-            unscreened=8 * max(starts // 12 // calls_a_climb, 1),
-            chosen=8 * min(max(starts // 32 // calls_a_climb, 1), max(starts // 4096, 4)),
+            cores=max(starts * min(dim, _CORE_DIM) ** 2 // _CORE_DIM**2, 1),
+            unscreened=8 * max(starts // 20 // calls_a_climb, 1),
+            chosen=8 * min(max(starts // 24 // calls_a_climb, 1), max(starts // 4096, 1)),
         )
 
 
 def default_starts(setup: Setup, calls: int = 0) -> int:
     """As many as are next to free, and no fewer than the descent calls for. That took `calls`."""
     space, sizes = setup.target.space, setup.plan.sizes
-    deep = min(_STARTS + _STARTS_A_DIM * space.dim, _MOST_NUMBERS // space.size)
+    deep = min(
+        _STARTS_IF_FEW if space.dim <= FEW_DIMENSIONS else _STARTS, _MOST_NUMBERS // space.size
+    )
     free = 0 if sizes.saves_calls else _FREE_OPERATIONS // setup.target._workload.cost
     wanted = 0 if sizes.is_given else max(free, calls // _CALLS_A_START)
     return 256 * max(min(max(wanted, _STARTS_A_LIVE * setup.num_live), deep) // 256, 1)

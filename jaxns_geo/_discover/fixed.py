@@ -205,7 +205,7 @@ def _blank(surface: Surface, places: int, division: Division) -> Found:
             seen.position[:, highest],
             (seen.log_density[highest] + division.log_z).astype(dtype),
         ),
-        best=Ends(surface.inside[:, 0], empty[0], none),
+        best=Ends(surface.inside[:, 0], empty[0], none, surface.inside[:, 0], empty[0]),
         rounds=none,
         last_find=none,
         unscreened=none,

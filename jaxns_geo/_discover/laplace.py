@@ -18,9 +18,9 @@ from .surface import Surface
 _FALL = 2.0  # nats below the centre, at which widths are measured: two standard deviations
 _FIRST_LADDER = 8.0 ** np.arange(-12, 1) * 4
 _LADDER = 2.0 ** np.arange(-2, 11).clip(max=5)  # its repeats, which pad it, cost the host nothing
-_RIDGE_POWER = (
-    3  # a peak falls as the square of the distance, and a curved ridge as the fourth power
-)
+# A peak falls as a power of the distance between these: 2 for a Gaussian, and 1 for a cusp. A curved
+# ridge has 4, and a rough surface has no such law.
+_PEAK_POWERS = 0.75, 3.0
 _SHIFTS = np.array([1, 0.5, 0.25, 0])
 _TURNS = 2
 
@@ -114,11 +114,11 @@ def _reach(falls: Array, ladder: PyTree) -> tuple[Array, Array]:
     low, high = (xp.take_along_axis(roots, rung[..., None] + i, axis=-1)[..., 0] for i in (0, 1))
     share = xp.where(xp.isfinite(high), (math.sqrt(_FALL) - low) / (high - low), 0.3)
     reach = inner + (outer - inner) * xp.where(high > low, share, 1).clip(0.01, 1)
-    # Rungs double. A wall says nothing, and one side of a skewed peak may be steep.
-    is_level = (high**2 > 2**_RIDGE_POWER * low**2) & (rung > 0) & xp.isfinite(high)
-    is_level |= high**2 < _FALL
-    forth, back = xp.split(is_level, 2, axis=1)
-    return reach, ~(forth & back).any(axis=1)
+    # Rungs double. One side of a peak may end at a wall, or be steep.
+    growth = xp.log2(high / low) * 2
+    is_smooth = (growth > _PEAK_POWERS[0]) & (growth < _PEAK_POWERS[1]) & (high**2 >= _FALL)
+    is_walled = ~xp.isfinite(high).reshape(len(high), 2, -1).any(axis=1)
+    return reach, (is_smooth.reshape(len(high), 2, -1).any(axis=1) | is_walled).all(axis=1)
 
 
 def _stencil(eye: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._core import random
-from .._core.arrays import in_chunks, namespace
+from .._core.arrays import in_chunks, matmul, namespace
 from .._core.random import Key
 from .._core.tree import PyTree
 from .._density.protocol import Density
@@ -23,6 +23,9 @@ from ..spaces import Product
 from .surface import Ruler, Surface
 
 _BIN, _BINS = 0.05, 400  # of asinh(ratio). One more bin holds the points that have no ratio.
+FEW_DIMENSIONS = 3
+_LONG_STEP, _SHORT_STEP = 0.15, 0.01
+_LEAP_PROBE = 1e-4  # of the prior's width
 _FAR_PROBES, _FAR_STEP = 8, 0.05
 _COMPARED = 8192  # points that NumPy compares with all the summits at once
 _COMMON = 1 / 16  # a ratio that this share of the points has is that of a known summit
@@ -82,15 +85,22 @@ class Screened(NamedTuple):
         return self.bins < _BINS // 2
 
 
+def step_share(dim: int) -> float:
+    """Of the way to the summit.
+
+    A step that is longer than a small basin is a second chance to land in one. In more than three
+    dimensions no basin is so narrow, and only a short step shows the slope within it.
+    """
+    return _LONG_STEP if dim <= FEW_DIMENSIONS else _SHORT_STEP
+
+
 def screen(
     surface: Surface, landmarks: Landmarks, x: PyTree, height: PyTree = None, rank: int = 0
 ) -> Screened:
     """It takes two calls for each point, or one if the `height` is known."""
     space, xp = surface.space, namespace(x)
     summit = landmarks.likeliest(space, x, rank)
-    # In few dimensions a long step is a second chance to land in a small basin. In many, nearly
-    # all of a basin lies near its edge, which only a short step stays within.
-    share = min(0.5 / space.dim, 0.15)
+    share = step_share(space.dim)
     ahead = _towards(space, x, landmarks.position[:, summit], share)
     if height is None:
         height, there = surface.heights(xp.stack([x, ahead]))
@@ -121,6 +131,24 @@ def rarest(key: Key, crowd: PyTree, count: int) -> Array:
     """`count` rows. Each has a chance in inverse proportion to its `crowd`, or is certain."""
     priority = random.uniform(key, crowd.shape) * crowd.astype(np.float32)
     return namespace(priority).argpartition(priority, min(count, len(crowd) - 1))[:count]
+
+
+def leaps(surface: Surface, x: PyTree, scale: PyTree) -> Array:
+    """Where each point's own curvature puts the summit: a full step of Newton's method.
+
+    A Gaussian's tail points straight at its summit, even if another mode hides the way there.
+    """
+    space, xp, (size, count) = surface.space, namespace(x), x.shape
+    steps = np.eye(size + 1, size, -1, x.dtype)[:, :, None] * (_LEAP_PROBE * scale)[None, :, None]
+    probes = xp.asarray(space.project(x[None] + space.tangent(x[None], steps + 0 * x[None])))
+    columns = xp.moveaxis(probes, 1, 0).reshape(size, -1)
+    gradient = surface.gradients(columns, 1 + 0 * columns[0])[1]
+    slopes = xp.nan_to_num(space.tangent(columns, gradient) * scale[:, None], posinf=0, neginf=0)
+    slopes = slopes.reshape(size, size + 1, count).transpose(2, 0, 1)
+    slopes /= abs(slopes).max(axis=(1, 2), keepdims=True) + np.finfo(x.dtype).tiny
+    curvature = (slopes[..., :1] - slopes[..., 1:]) / _LEAP_PROBE
+    step = matmul(xp.linalg.pinv(curvature), slopes[..., :1])[..., 0].T * scale[:, None]
+    return xp.asarray(space.project(x + space.tangent(x, step)))
 
 
 def in_cores(

@@ -12,12 +12,14 @@ from .._core.tree import PyTree
 from .._density.mixture import Mixture
 from .._density.opened import Opened
 from .._density.peaks import Peaks, taken
-from .._discover.census import Finds
+from .._discover.census import Census, Finds
+from .._discover.effort import LOG_UNCOVERED
 from .._nested import checks
 from .._nested.division import Division, first_fit
 from .._nested.meter import Meter
+from .._nested.posterior import HELD_OUT
 from . import training, verdict
-from .bridge import OPEN_TAIL, Bridge
+from .bridge import NESTED_WORTH, OPEN_TAIL, Bridge
 from .epoch import Epoch
 from .measurement import Measurement
 from .training import Pool
@@ -25,6 +27,8 @@ from .training import Pool
 _WORTH_A_FIT = 3  # an epoch that would need this many times its draws gives way to a new one
 # An epoch has this many times the draws of the last, while fits improve by a quarter, and after.
 _GROWTH, _STALE_GROWTH, _IMPROVED = 2, 6, 0.75
+_CLOSE = 0.4  # a variance of the weights that is not worth the time of a fit
+_NECK_LAG = 9.0  # chains lag in a funnel's neck though they mix well on average
 _MOST_CHASED = 2**16  # draws, for the sake of an open tail alone
 _MOST_DRAWS = 2**25
 
@@ -40,21 +44,28 @@ class Goal(NamedTuple):
 class Sampler:
     """It keeps every epoch, and the peaks as they have been fitted so far."""
 
-    def __init__(self, meter: Meter, key: Key, record: Record) -> None:
+    def __init__(self, meter: Meter, key: Key, record: Record, lag: float) -> None:
         self._meter, self._key = meter, key
         self.epochs: list[Epoch] = []
         self._names = np.zeros(0, int)  # of the mixture's peaks
-        self._was_poor = False
-        self.take_record(record, meter.setup.num_live)
+        self._was_poor = self._was_open = False
+        self._first_pooled = 0
+        self._rounds = 0  # of the search, when the latest epoch was frozen
+        self.take_record(record, meter.setup.num_live, lag)
 
-    def take_record(self, record: Record, num_live: int) -> None:
-        """A record that has grown may know modes that the mixture doesn't, so it starts again."""
+    def take_record(self, record: Record, num_live: int, lag: float) -> None:
+        """A record that has grown may know modes that the mixture doesn't, so it starts again.
+
+        `lag` is how many times too short its chains were.
+        """
         space = self._meter.setup.target.space
         self.record = record
         self.division = Division.of(record, num_live, space.dim)
         self._num_live = num_live
         self._first_on_record = len(self.epochs)
-        self._was_poor |= checks.has_neck(record, space.dim)
+        has_neck = checks.has_neck(record, space.dim)
+        self._was_poor |= has_neck
+        self._lag = max(lag, _NECK_LAG * has_neck)
         self._first_bulk: Opened | None = None
 
     @property
@@ -86,37 +97,50 @@ class Sampler:
         return int(peaks.num_lost(self.log_z)) if peaks else 0
 
     def pool(self) -> Pool:
-        return Pool.of([epoch for epoch in self.epochs if epoch.count], self.division)
+        return Pool.of(
+            [each for each in self.epochs[self._first_pooled :] if each.count], self.division
+        )
 
-    def is_behind(self, finds: Finds | None) -> bool:
-        """Whether the record or the peaks have changed since the latest epoch was frozen."""
-        return not (self.own_epochs and np.array_equal(self._names, finds.name if finds else []))
+    def is_behind(self, census: Census | None) -> bool:
+        """Whether the latest epoch was frozen before something that has been learnt since."""
+        names = census.finds.name if census and census.finds else []
+        if not (self.own_epochs and np.array_equal(self._names, names)):
+            return True
+        is_news = census is not None and census.rounds > self._rounds
+        return is_news and len(self._strays(census, self.mixture)[1]) > 0
 
     def is_short_of(self, goal: Goal) -> bool:
         """Whether more draws are wanted, and allowed."""
         return min(self._needed(goal) - self.epochs[-1].count, self._room(goal)) > 0
 
-    def draw_more(self, goal: Goal, finds: Finds | None) -> None:
-        """From the same mixture, unless a better one may save more than its draws are worth."""
+    def wants_a_fit(self, goal: Goal) -> bool:
+        """Whether a better mixture may save more than the latest epoch's draws are worth."""
+        latest = self.epochs[-1]
+        is_short = min(self._needed(goal), self._room(goal)) > _WORTH_A_FIT * latest.count
+        is_close = latest.estimate.spread < _CLOSE and latest.estimate.error < 2 * goal.error
+        return is_short and not (is_close and not self._was_poor)
+
+    def draw_more(self, goal: Goal, census: Census | None) -> None:
         latest = self.epochs[-1]
         needed, room = self._needed(goal), self._room(goal)
-        if min(needed, room) <= _WORTH_A_FIT * latest.count:
+        if not self.wants_a_fit(goal):
             return latest.draw(self._meter, self._in_blocks(min(needed, latest.count + room)))
         spreads = [float(epoch.estimate.spread) for epoch in self.own_epochs[-2:]]
         is_stale = len(spreads) == 2 and 1 + spreads[1] > _IMPROVED * (1 + spreads[0])
         planned = min(needed, room, (_STALE_GROWTH if is_stale else _GROWTH) * latest.count)
-        self.begin_epoch(goal, finds, planned)
+        self.begin_epoch(goal, census, planned)
 
-    def begin_epoch(self, goal: Goal, finds: Finds | None, planned: float = 0) -> None:
+    def begin_epoch(self, goal: Goal, census: Census | None, planned: float = 0) -> None:
         """Fit the mixture again, freeze it, and draw."""
         key = fold(self._key, 1 + len(self.epochs))
-        mixture, log_z, highest = self._trained(fold(key, 0), finds)
+        mixture, log_z, highest = self._trained(fold(key, 0), census)
         block = self._meter.setup.plan.sizes.block_draws
         count = self._in_blocks(max(planned, 2 * block, 32 * len(self._names)))
         bridge = Bridge.frozen(mixture, self.division, log_z, max(count, goal.least), highest)
         epoch = Epoch(bridge, self.division, self.record, fold(key, 1), count, 4 * goal.ess)
         self.epochs.append(epoch)
         epoch.draw(self._meter, count)
+        self._was_open |= self._is_open()
         self._was_poor |= bool(verdict.is_poor(epoch.estimate))
 
     def fault(self) -> int:
@@ -128,7 +152,12 @@ class Sampler:
         if not (drawn := [epoch for epoch in self.epochs if epoch.count]):
             return None
         epoch = drawn[-1]
-        parts = epoch.bridge, epoch.estimate, epoch.division, epoch.record, *epoch.draws
+        estimate = epoch.estimate
+        if self._was_open:
+            # A piece at a valley's end may have had no nested sample, and so no draw either.
+            rarest = self._lag * HELD_OUT / (NESTED_WORTH * self.division.held_ess)
+            estimate = estimate._replace(from_unseen=estimate.from_unseen + rarest**2)
+        parts = epoch.bridge, estimate, epoch.division, epoch.record, *epoch.draws
         has_lost = self.num_lost > 0
         return Measurement.of_draws(*parts, has_lost, is_needed or has_lost)
 
@@ -140,11 +169,14 @@ class Sampler:
         needed += [1.02 * latest.count * goal.ess / max(latest.ess, 1)] * (latest.ess < goal.ess)
         # Only a better fit, or a higher cap, cures the other parts of the error.
         is_rough = estimate.error > goal.error and estimate.from_draws < estimate.error**2 / 2
-        # After a poor fit, an open tail means that the posterior goes on beyond the draws.
-        is_open = self._was_poor and estimate.pareto_k > OPEN_TAIL and latest.count < _MOST_CHASED
+        is_open = self._is_open() and latest.count < _MOST_CHASED
         if is_rough or is_open:
             needed.append((_WORTH_A_FIT + 1) * latest.count)
         return max(needed)
+
+    def _is_open(self) -> bool:
+        """After a poor fit, an open tail means that the posterior goes on beyond the draws."""
+        return bool(self._was_poor and self.epochs[-1].estimate.pareto_k > OPEN_TAIL)
 
     def _room(self, goal: Goal) -> float:
         estimate = self.epochs[-1].estimate
@@ -152,22 +184,38 @@ class Sampler:
         most = _MOST_DRAWS if goal.is_binding and can_help else goal.most
         return most - sum(epoch.count for epoch in self.own_epochs)
 
+    def _strays(self, census: Census | None, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+        """The climbs' landings that a mixture, and any new peaks, would seldom draw."""
+        if not (census and len(census.landings[1])):
+            return np.zeros((self._meter.setup.target.space.size, 0)), np.zeros(0)
+        x, height = census.landings
+        expected = self.log_z + mixture.log_density(x)
+        if finds := census.finds:
+            peaks = Peaks.of(finds.shapes, finds.log_z, census.log_z)
+            expected = np.logaddexp(expected, census.log_z + peaks.at(x).log_density)
+        is_stray = height > expected + LOG_UNCOVERED
+        return x[:, is_stray], height[is_stray]
+
     def _in_blocks(self, count: float) -> int:
         block = self._meter.setup.plan.sizes.block_draws
         return block * math.ceil(count / block)
 
-    def _trained(self, key: Key, finds: Finds | None) -> tuple[Mixture, float, float]:
+    def _trained(self, key: Key, census: Census | None) -> tuple[Mixture, float, float]:
         """The next mixture, a guess of ln Z, and the highest ln L that is known."""
         target, log_z, highest = (
             self._meter.setup.target,
             self.log_z,
             self.record.log_likelihood[-1],
         )
+        finds = census.finds if census else None
+        self._rounds = census.rounds if census else 0
         if not (self.epochs or finds):
             return self.mixture, log_z, highest
         pool, bulk = self.pool(), self.mixture.bulk
         if self.epochs:
             wide = pool.widened(self.record, self.division) if self._was_poor else pool
+            x, height = self._strays(census, self.mixture)
+            wide = wide.joined(x, height, np.ones(len(height)))
             bulk = training.trained_bulk(target.prior._box, key, wide, self.mixture, log_z)
         if not finds:
             self._names = self._names[:0]
@@ -176,6 +224,9 @@ class Sampler:
         is_new = ~np.isin(finds.name, self._names)
         students, local = self._latest_peaks(finds, is_new)
         self._names = finds.name
+        if is_new.any():  # earlier draws may lack them, and what they have shown is in the bulk
+            self._first_pooled = len(self.epochs)
+            self._was_poor = self._lag >= _NECK_LAG or self._was_open
         # A new peak adds what the pool lacks of it.
         pooled = Peaks.of(students, local, log_z).at(pool.position[:, resample(pool.weights, 1024)])
         shares = np.bincount(pooled.owner, pooled.is_inside / 1024, len(local))

@@ -57,9 +57,14 @@ class Pool(NamedTuple):
     def widened(self, record: Record, division: Division) -> "Pool":
         dead: PyTree = Posterior.of(record)
         wider = dead.weights**_FLATTENING * (dead.thread >= division.held.thread.max())
-        weights = np.append(self.weights, _WIDER_SHARE * wider / wider.sum())
-        height = np.append(self.height, dead.log_density + record.log_z)
-        x = np.hstack([self.position, dead.position])
+        return self.joined(dead.position, dead.log_density + record.log_z, wider)
+
+    def joined(self, x: np.ndarray, height: np.ndarray, weights: np.ndarray) -> "Pool":
+        """With points that show where more mass may be, and not how much."""
+        if not len(weights):
+            return self
+        weights = np.append(self.weights, _WIDER_SHARE * weights / weights.sum())
+        x, height = np.hstack([self.position, x]), np.append(self.height, height)
         return Pool(x, height, weights / weights.sum(), self.ess)
 
     def thinned(self, size: int) -> "Pool":

@@ -79,7 +79,7 @@ def _merge(y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarr
         if not is_peak[label] and (top := summit(label)) > level + DEPTH:
             depth = max(top - max(level, height[labels == label][-1]), _CLUMP_DEPTH)
             fewest = max(_OWN_SHORE * _CLUMP_DEPTH / depth, _SUMMIT)
-            is_peak[label] = _is_island(y, height, labels == label, level, fewest)
+            is_peak[label] = _is_island(y, height, labels == label, (level, top - DEPTH), fewest)
         return bool(is_peak[label])
 
     def host(label: int, level: float, beyond: int) -> int:
@@ -111,10 +111,13 @@ def _merge(y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarr
 
 
 def _is_island(
-    y: np.ndarray, height: np.ndarray, inside: np.ndarray, level: float, fewest: float
+    y: np.ndarray, height: np.ndarray, inside: np.ndarray, levels: tuple, fewest: float
 ) -> bool:
-    """Whether a gap surrounds the points `inside` at `level`, or as the level rises from there."""
-    above = height > level
+    """Whether a gap surrounds the points `inside`, as the level rises from the first to the second.
+
+    A graph's pass lies below the true one, so a gap that opens only higher up is a shallow dip.
+    """
+    above = height > levels[0]
     members = np.flatnonzero(inside & above)
     while len(members) >= fewest and len(others := np.flatnonzero(~inside & above)) >= _SUMMIT:
         ours = y[spaced(members, _MOST_COMPARED)]
@@ -132,6 +135,9 @@ def _is_island(
                 return True
         # The level rises at the pace of the smaller side, or it could pass all of that at once.
         smaller = min(members, others, key=len)
-        above = np.arange(len(y)) <= smaller[2 * len(smaller) // 3 - 1]
+        last = max(smaller[2 * len(smaller) // 3 - 1], np.sum(height > levels[1]) - 1)
+        if last >= above.sum() - 1:
+            return False
+        above = np.arange(len(y)) <= last
         members = np.flatnonzero(inside & above)
     return False

@@ -24,6 +24,7 @@ from .._nested.descent import Descent
 from .._nested.meter import Meter
 from .._nested.setup import Setup
 from .._priors.base import Domain
+from ..kernels._chains import POSITION_MEMORY
 from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
@@ -110,6 +111,13 @@ class Run:
     def is_light(self) -> bool:
         """Whether its descent had only to show where the posterior is."""
         return "stands_for" in self.latest or self.takes_gradients
+
+    @property
+    def lag(self) -> float:
+        """How many times too short that descent's chains were, by what they remembered."""
+        memories = self.history["position_memory"][self.latest["first_iteration"] :]
+        memory = min(memories.mean(), 0.99) if len(memories) else 0.0
+        return max((1 - POSITION_MEMORY) / (1 - memory), 1.0)
 
     @property
     def is_diffusive(self) -> bool:

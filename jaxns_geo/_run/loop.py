@@ -11,7 +11,7 @@ from collections.abc import Callable
 from .._core.random import fold
 from .._core.record import resample
 from .._core.status import Status
-from .._discover.census import Finds, Known
+from .._discover.census import Known
 from .._evidence import verdict
 from .._evidence.measurement import Measurement
 from .._evidence.sampler import Goal, Sampler
@@ -58,7 +58,7 @@ class Loop:
     ) -> None:
         self.run, self.request, self.meter = run, request, meter
         self.setup = meter.setup  # of the latest descent
-        self.sampler = Sampler(meter, fold(self.setup.key, streams.DRAWS), run.record)
+        self.sampler = Sampler(meter, fold(self.setup.key, streams.DRAWS), run.record, run.lag)
         self.census = searcher.census(run.record, meter)
         self.annealed: annealed.Outcome | None = None
         self._first = self.setup, run.record
@@ -80,10 +80,10 @@ class Loop:
             return None
         if self._wants_climbs():
             return self._climb
-        if self._draws_are_used() and self.sampler.is_behind(self._finds):
-            return lambda: self.sampler.begin_epoch(self._goal(), self._finds)
+        if self._draws_are_used() and self.sampler.is_behind(self.census):
+            return lambda: self.sampler.begin_epoch(self._goal(), self.census)
         if self._wants_draws():
-            return lambda: self.sampler.draw_more(self._goal(), self._finds)
+            return lambda: self.sampler.draw_more(self._goal(), self.census)
         if self._wants_annealing():
             return self._anneal
         run = self._so_far()
@@ -95,18 +95,14 @@ class Loop:
 
     # Exploring
 
-    @property
-    def _finds(self) -> Finds | None:
-        return self.census.finds if self.census else None
-
     def _wants_climbs(self) -> bool:
-        """They wait for a second fit, which shows best what is missing, and what isn't."""
+        """They wait for a fair fit, or a second one, which shows what is missing and what isn't."""
         if not (self.census and self._searcher.goes_on(self.census)):
             return False
-        has_fitted = len(self.sampler.epochs) >= 2 or (
-            self.sampler.epochs and not self._wants_draws()
-        )
-        return bool(has_fitted or not self._draws_are_used() or self.census.rounds)
+        if self.census.rounds or not self._draws_are_used():
+            return True
+        epochs = len(self.sampler.epochs)
+        return epochs > 1 or (epochs == 1 and not self.sampler.wants_a_fit(self._goal()))
 
     def _climb(self) -> None:
         assert self.census
@@ -164,7 +160,7 @@ class Loop:
 
     def _take(self, run: Run) -> None:
         self.run = run
-        self.sampler.take_record(run.record, self.setup.num_live)
+        self.sampler.take_record(run.record, self.setup.num_live, run.lag)
 
     # Measuring
 
@@ -200,7 +196,7 @@ class Loop:
         is_met = (
             latest.estimate.error <= (self.request.target_error or 0) and latest.ess >= goal.ess
         )
-        if is_met and self.sampler.fault() == verdict.SOUND and len(self.sampler.epochs) > 1:
+        if is_met and self.sampler.fault() == verdict.SOUND:
             return False
         return self.sampler.is_short_of(goal)
 
