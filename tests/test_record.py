@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxns_geo._core.record import Record
-from jaxns_geo._evidence.bridge import pareto_k
+from jaxns_geo._evidence.tails import pareto_k
 from jaxns_geo._nested import errors, insertion
 from jaxns_geo._result.samples import Samples
 from tests.support import SIGMAS
@@ -48,9 +48,7 @@ def test_the_evidence_and_both_errors_are_calibrated():
     information = [record.information for record in records]
     assert abs(np.mean(information) - math.log(RATE) + 1) < SIGMAS * stats.sem(information)
     means = [record.weights @ record.position[:, 0] for record in records]
-    stated = [
-        Samples.of(record, None, None, 0).mean_error(record.position[:, 0]) for record in records
-    ]
+    stated = [Samples.of(record).mean_error(record.position[:, 0]) for record in records]
     assert_calibrated(means, stated, 1 / RATE)
 
 

@@ -32,21 +32,8 @@ def test_evidences_are_right_and_their_errors_calibrated():
     last, resultant = results[-1], DATA[-1].sum(axis=0)
     assert last.mean()["mean"] @ resultant > 0.999 * np.linalg.norm(resultant)
     assert len(last.modes) == 1 and len(results[2:5]) == 3
-    assert not any(r.diagnostics["search"]["starts"] for r in results)
-
-
-def test_a_data_set_whose_chains_grow_long_is_fitted_again_with_a_search(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxns_geo._run.many.easy_steps", lambda dim: 2)
-    results, unsearched = run(DATA[:2], checkpoint=tmp_path), run(DATA[:2], search=0)
-    for result, quick, data in zip(results, unsearched, DATA, strict=False):
-        assert result.diagnostics["search"]["starts"] > quick.diagnostics["search"]["starts"] == 0
-        assert abs(result.log_z - true_log_z(data)) < 4 * result.log_z_err < 0.04
-    assert run(DATA[:2], checkpoint=tmp_path)[1].log_z == results[1].log_z
-
-    descent = run(DATA[:1], search=0, refine=False)[0]
-    with pytest.warns(jg.SamplingWarning, match="max_calls"):
-        stopped = run(DATA[:1], max_calls=descent.num_calls + 1000)[0]
-    assert stopped.log_z == descent.log_z and not stopped.converged
+    assert all(r.diagnostics["search"]["smallest_basin"] < 0.05 for r in results)
+    assert last.best_fit()["mean"] @ resultant > (1 - 1e-6) * np.linalg.norm(resultant)
 
 
 @pytest.mark.long

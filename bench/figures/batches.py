@@ -18,18 +18,16 @@ def fitted(count):
     results = jg.sample_many(log_likelihood, PRIOR, key=0, args=(data,))
     seconds = time.perf_counter() - began
     log_z, stated, converged = np.array([(r.log_z, r.log_z_err, r.converged) for r in results]).T
-    again = sum(r.diagnostics["search"]["starts"] > 0 for r in results)
-    return seconds, log_z - [true_log_z(each) for each in data], stated, converged, again
+    return seconds, log_z - [true_log_z(each) for each in data], stated, converged
 
 
 def blocks():
-    compiling, (seconds, misses, stated, converged, again) = fitted(2)[0], fitted(FITS)
+    compiling, (seconds, misses, stated, converged) = fitted(2)[0], fitted(FITS)
     covered = np.mean(np.abs(misses) < 2 * np.array(stated))
     yield Block(
         "batches",
         f"After {number(compiling)} s of compiling, {FITS} fits take "
-        f"{number(1000 * seconds / FITS)} ms each, on {machine()}.\nThat includes "
-        f"compiling for those that looked hard ({again}), and fitting them again."
+        f"{number(1000 * seconds / FITS)} ms each with their search, on {machine()}."
         "\nThe RMS miss of ln Z is "
         f"{number(rms(misses))}, {covered:.0%} are within two errors, and "
         f"{FITS - sum(converged):.0f} are flagged.",

@@ -28,7 +28,7 @@ def fit(planets, priors, data_set, seed):
     row = {"seconds": time.perf_counter() - began, "calls": result.num_calls}
     row |= {name: getattr(result, name) for name in ("log_z", "log_z_err", "ess", "converged")}
     row |= {"truth": problem.log_z, "truth_err": problem.log_z_err}
-    row["is_full"] = "stands_for" not in result._run.settings
+    row["is_full"] = not result._run.is_light
     if priors == "broad":
         folder = Path(os.environ[problems.DATA]) / "eprv3"
         counts, row["log_factor"] = narrow_labellings(folder, data_set, result.samples["period"])

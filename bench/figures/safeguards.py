@@ -11,6 +11,7 @@ import jaxns_geo as jg
 from bench import problems
 from bench.cells import kept
 from bench.manual import Block, table
+from jaxns_geo._density import students
 from jaxns_geo.kernels import _fitted
 
 SEEDS, SETTINGS = 120, {"num_live": 512, "refine": False, "search": 0}
@@ -18,8 +19,8 @@ OFF = {
     "none": (_fitted, {"_OUTLIER": _fitted._OUTLIER}),
     "more components for an outlier": (_fitted, {"_OUTLIER": math.inf}),
     "fitting the newly dead too": (_fitted, {"_DEAD_WEIGHT": 0.0}),
-    "widening small components": (_mixture, {"_PSEUDO_POINTS": 0}),
-    "favouring light components": (_mixture, {"_EVENNESS": 0.0}),
+    "widening small components": (students, {"_PSEUDO_POINTS": 0}),
+    "favouring light components": (students, {"_EVENNESS": 0.0}),
     "a floor on independent steps": (_fitted, {"_LEAST_INDEPENDENT": 0}),
     "a floor on local steps": (_fitted, {"_LEAST_SWEEPS": 0}),
 }

@@ -107,7 +107,9 @@ def grid(waves):
 
     along = np.log(scipy.special.i0e(20) / waves * np.array([0.5, *[1] * (waves - 1), 0.5]))
     prior = {"x": jg.Uniform(-0.5, 0.5, shape=2)}
-    return with_modes(f"grid{waves}", log_likelihood, prior, np.add.outer(along, along).ravel(), dim=2)
+    return with_modes(
+        f"grid{waves}", log_likelihood, prior, np.add.outer(along, along).ravel(), dim=2
+    )
 
 
 def table_row(rows=20_000):
@@ -120,4 +122,6 @@ def table_row(rows=20_000):
 
     log_z = scipy.special.logsumexp(-(((table - 1.5) / 0.2) ** 2) / 2) - math.log(rows)
     log_z += scipy.stats.norm.logpdf(0.5, 0, math.hypot(1, 0.3))
-    return Problem("table_row", log_likelihood, {"u": jg.Uniform(0, 1), "x": jg.Normal(0, 1)}, log_z, dim=2)
+    return Problem(
+        "table_row", log_likelihood, {"u": jg.Uniform(0, 1), "x": jg.Normal(0, 1)}, log_z, dim=2
+    )

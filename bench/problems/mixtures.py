@@ -32,7 +32,9 @@ def gaussian_means(name, data, width, centres, spread):
         residuals = (data - centres[list(owners)]).T
         return scipy.stats.multivariate_normal(cov=covariance).logpdf(residuals).sum()
 
-    log_z = scipy.special.logsumexp([log_term(x) for x in itertools.product(range(count), repeat=count)])
+    log_z = scipy.special.logsumexp(
+        [log_term(x) for x in itertools.product(range(count), repeat=count)]
+    )
     modes = tuple(sorted(map(log_term, itertools.permutations(range(count))), reverse=True))
     prior = {"means": jg.Normal(centres, spread)}
     known = {"dim": count * axes, "mode_log_z": modes}
@@ -66,4 +68,6 @@ def boxed_means():
         return log_likelihood(params, data, width) + log_norm
 
     prior = {"means": jg.Uniform(-10, 10, shape=(3, 11))}
-    return with_modes("boxed_means", unnormalised, prior, [log_norm - 33 * math.log(20)] * 6, dim=33)
+    return with_modes(
+        "boxed_means", unnormalised, prior, [log_norm - 33 * math.log(20)] * 6, dim=33
+    )

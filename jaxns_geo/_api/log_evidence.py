@@ -88,8 +88,7 @@ def log_evidence(
     check_flag(refine=refine, return_status=return_status)
     model = Model(log_likelihood, prior, args)
     options = num_live, kernel, num_steps, tolerance, batch_size
-    may_anneal = refine and not search
-    make = functools.partial(prepare, model, key, *options, may_anneal=may_anneal)
+    make = functools.partial(prepare, model, key, *options, may_anneal=refine)
     with in_precision(make, dtype) as setup:
         log_z, status = _evidence(setup, refine, search, return_status)
     if (
@@ -105,7 +104,7 @@ def _evidence(
     setup: Setup, refine: bool, search: int | None, is_quiet: bool
 ) -> tuple[Array, Array]:
     """ln Z and the status. Unless it `is_quiet`, it raises for data that spoil every call."""
-    anneals = setup.anneals and refine and not search
+    anneals = setup.anneals and refine
     setup = setup.lightened() if anneals else setup
     check_search(search, setup.target.space.size)
     starts = default_starts(setup) if search is None else search
@@ -114,7 +113,7 @@ def _evidence(
 
     def attempt(setup: Setup) -> tuple[Setup, tuple[Array, ...]]:
         inputs = setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance
-        outputs = _annealed(*inputs) if anneals else _run(*inputs, refine, starts)
+        outputs = _annealed(*inputs, starts) if anneals else _run(*inputs, refine, starts)
         return setup, jax.block_until_ready(outputs) if is_concrete(outputs) else outputs
 
     (setup, (log_z, status, position, weights, calls)), notes = within_memory(attempt, setup)
@@ -176,15 +175,15 @@ def _run(
     return log_z, _first_fault(state.status, faults), position, weights, state.num_calls
 
 
-@functools.partial(bounded_jit, static=("kernel", "num_live"))
+@functools.partial(bounded_jit, static=("kernel", "num_live", "starts"))
 def _annealed(
-    target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float
+    target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float, starts: int
 ) -> tuple[Array, ...]:
     """The same, where annealing measures what the descent has reached."""
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, _, figures = reservoir.descend(first, fold(key, streams.RESERVOIR))
     inputs = fold(key, streams.ANNEALING), posterior.thinned(LANES).position, state.num_calls
-    log_z, faults, position = fixed.anneal(target, *inputs, verdict.DISAGREEMENT + _MARGIN)
+    log_z, faults, position = fixed.anneal(target, *inputs, starts, verdict.DISAGREEMENT + _MARGIN)
     is_coarse = checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]
     status = _first_fault(state.status, {Status.COARSE_LIKELIHOOD: is_coarse, **faults})
     return (

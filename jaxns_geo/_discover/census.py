@@ -91,6 +91,7 @@ class Census:
         # Where climbs first got as high as the posterior, with their heights. They fall on a
         # valley's floor all along it, so they show ends that the live points never reached.
         self.landings: PyTree = self.summits[:2]
+        self.hints = self._draws[:, :0]  # further starts for the first round
         self.rounds = self.screened = self.unscreened = 0
         self.log_z = self.floor = -math.inf  # the whole, roughly; the lowest height that matters
         self._examined = none
@@ -209,8 +210,8 @@ class Census:
         worst = np.argsort(-misfit)[: count // 4]
         fair = spaced(np.arange(self.rounds, len(misfit)), count // 2)
         x = known.position[:, np.union1d(worst, fair)]
-        best = known.record.position[-1:].T[:, : not self.rounds]
-        return Starts.at(np.hstack([best, x]), self._posterior_widths)
+        first = [] if self.rounds else [known.record.position[-1:].T, self.hints]
+        return Starts.at(np.hstack([*first, x]), self._posterior_widths)
 
     def _screened(self, known: Known, first: Effort, key: Key) -> Starts:
         """Draws of the prior that stand out, dead points beyond a valley, and tops of spikes."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.arrays import appended, cast_like
+from .._core.arrays import appended, while_loop
 from .._core.random import Key, fold
 from .._core.record import resample
 from .._core.tree import PyTree
@@ -25,13 +25,14 @@ from .climb import FINE_GAIN, MOST_STEPS, Ends, Starts, climb
 from .effort import Effort
 from .laplace import laplace
 from .starts import Landmarks
-from .surface import Surface
+from .surface import Ruler, Surface
 
 FIRST_ROUNDS, _MOST_ROUNDS = 4, 256
 _NEAR, _SPIKES = 8, 2  # climbs in a round, from the posterior and from the cores
 _LANDMARKS = 12
 _GAIN = 1e-3  # nats. No summit is climbed from again, so this is finer than the host's.
 _USELESS = 8  # summits that may be examined in vain
+_SAME_SUMMIT = 0.01  # of the prior's width
 _PRIOR_DRAWS = 1024
 
 
@@ -45,6 +46,7 @@ class Found(NamedTuple):
     count: Array  # type: ignore[assignment]
     useless: Array  # summits that were examined, and hold next to nothing
     is_overfull: Array  # whether a summit that the mixture doesn't cover has no place
+    unplaced: Array  # (size, 1): that summit
     landmarks: tuple[Array, Array]  # positions and heights, for the next round
     best: Ends  # of the likelihood alone, from the best dead point
     rounds: Array
@@ -125,8 +127,12 @@ def search(
         def is_high(found: Found) -> Array:
             return height > effort.lowest_that_matters(found.whole(division.log_z), log_volume)
 
+        def with_rest(found: Found, is_left: Array) -> Found:
+            lane = jnp.where(is_left, height, -np.inf).argmax()
+            return found._replace(is_overfull=is_left.any(), unplaced=x[:, lane, None])
+
         if not places:
-            return found._replace(is_overfull=(is_uncovered & is_high(found)).any())
+            return with_rest(found, is_uncovered & is_high(found))
         is_on = _are_on(found.shapes, found.top, x, height)
         found = found._replace(hits=found.hits + is_on.sum(axis=1, dtype=np.int32))
 
@@ -161,8 +167,7 @@ def search(
             return found, is_open & ~is_own
 
         found, is_open = lax.while_loop(has_work, examine, (found, is_uncovered & ~is_on.any(0)))
-        is_left = (is_open & is_high(found)).any() & (found.count == places)
-        return found._replace(is_overfull=is_left)
+        return with_rest(found, is_open & is_high(found) & (found.count == places))
 
     def is_due(found: Found) -> Array:
         shares = jnp.exp(found.log_z - found.whole(division.log_z))
@@ -175,8 +180,58 @@ def search(
         return is_due(found) & has_room & (found.rounds < _MOST_ROUNDS)
 
     first = _blank(surface, max(places, 1), division)
-    found = lax.while_loop(goes_on, lambda found: cast_like(one_round(found), first), first)
+    found = while_loop(jnp, goes_on, one_round, first)
     return found, is_due(found)
+
+
+class _Highest(NamedTuple):
+    """Distinct summits, by falling height."""
+
+    position: Array
+    height: Array
+    hits: Array
+    rounds: Array
+    last_find: Array
+
+
+def highest_summits(surface: Surface, key: Key, num_starts: int, count: int) -> Array:
+    """`count` distinct ends of unscreened climbs, for annealing, which needs no shapes.
+
+    Their heights stand for their shares, in judging whether to go on.
+    """
+    space = surface.space
+    lanes = max(Effort.of(num_starts, space.dim, surface.slope_cost).unscreened, count)
+    draws = surface.draw(fold(key, 0), lanes)
+    ruler, widths = Ruler.of(space, draws), starts.widths(space, draws)
+
+    def one_round(old: _Highest) -> _Highest:
+        first = surface.draw(fold(key, 1 + old.rounds), lanes)
+        ends = climb(surface, Starts.at(first, widths, gain=_GAIN))
+        # One that ran out of steps is no summit of its own, and shows no others.
+        hits = jnp.append(old.hits, jnp.where(ends.steps < MOST_STEPS, 1, lanes))
+        x, height = jnp.hstack([old.position, ends.position]), jnp.append(old.height, ends.height)
+        is_near = ruler.squares(space, x, x) < _SAME_SUMMIT**2 * space.dim
+        twin = (is_near & (height > -np.inf)[None] | np.eye(len(hits), dtype=bool)).argmax(axis=1)
+        height = jnp.where(twin == np.arange(len(twin)), height, -np.inf)
+        rows = jnp.argsort(-height)[:count]
+        is_find = (jax.nn.softmax(height)[rows] * (rows >= count)).sum() > MATTERS
+        return _Highest(
+            position=x[:, rows],
+            height=height[rows],
+            hits=jnp.zeros_like(hits).at[twin].add(hits)[rows],
+            rounds=old.rounds + 1,
+            last_find=jnp.where(is_find, old.rounds + 1, old.last_find),
+        )
+
+    def is_due(now: _Highest) -> Array:
+        is_wanted = effort.are_seldom_hit(now.hits, jax.nn.softmax(now.height))
+        has_patience = now.rounds < jnp.minimum(effort.PATIENCE * now.last_find, _MOST_ROUNDS // 8)
+        return (now.rounds == 0) | (is_wanted & has_patience)
+
+    none, empty = jnp.int32(0), jnp.full_like(draws[0, :count], -np.inf)
+    first = _Highest(draws[:, :count], empty, jnp.zeros(count, np.int32), none, none)
+    end = while_loop(jnp, is_due, one_round, first)
+    return jnp.where((end.height > -np.inf)[None], end.position, end.position[:, :1])
 
 
 def _are_on(shapes: Students, top: Array, x: Array, height: Array) -> Array:
@@ -201,6 +256,7 @@ def _blank(surface: Surface, places: int, division: Division) -> Found:
         count=none,
         useless=none,
         is_overfull=jnp.bool_(False),
+        unplaced=surface.inside,
         landmarks=(
             seen.position[:, highest],
             (seen.log_density[highest] + division.log_z).astype(dtype),

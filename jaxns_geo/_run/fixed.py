@@ -145,13 +145,17 @@ def _summits(found: Found) -> Array:
 
 
 def anneal(
-    target: Target, key: Key, samples: Array, calls: Array, disagreement: float
+    target: Target, key: Key, samples: Array, calls: Array, num_starts: int, disagreement: float
 ) -> tuple[Array, dict[Status, Array], Array]:
     """From nested samples: ln Z, whether each fault holds, and equally weighted draws.
 
-    So few live points keep only one mode. Chains from draws of the prior look for others.
+    So few live points keep only one mode. Chains from the ends of climbs look for others.
     """
-    starts = target.prior.draw(fold(key, 0), LANES), jnp.full_like(samples[0], np.inf)
+    summits = samples
+    if num_starts:
+        surface = surface_of(target, samples[:, :1])
+        summits = searching.highest_summits(surface, fold(key, 0), num_starts, LANES)
+    starts = summits, jnp.full_like(samples[0], np.inf)
     inputs = samples, starts, Aim.after(calls), NUM_DRAWS, disagreement
     parts = anneal_parts(Runner(target), fold(key, 1), *inputs)
     log_terms = lax.collapse(parts.log_terms(target.prior._box)[0], 0)

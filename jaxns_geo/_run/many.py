@@ -16,6 +16,7 @@ from .._core.tree import PyTree
 from .._discover import effort
 from .._discover import fixed as searching
 from .._discover.census import Search
+from .._discover.fixed import Found
 from .._evidence import verdict
 from .._evidence.bridge import SETS
 from .._evidence.measurement import Measurement
@@ -72,9 +73,8 @@ def measure_many(batches: Batches, jobs: list[Job], request: Request) -> dict[in
                 run = descents[job.index]
                 if job.index in measured:
                     (_, division, _), outcome = measured[job.index]
-                    run = _settled(run, meter, division, outcome, capacity) or _looped(
-                        run, meter, request
-                    )
+                    settled = _settled(run, meter, division, outcome, capacity)
+                    run = settled or _looped(run, meter, request, outcome.found)
                 elif run.ending != Status.MAX_CALLS:
                     run = _looped(run, meter, request)
                 runs[job.index] = run.finished(meter.setup, meter.tally).uncached()
@@ -92,8 +92,11 @@ def measure_again(batches: Batches, index: int, run: Run, request: Request) -> R
     return _looped(run, Meter(setup, tally), request).finished(setup, tally).uncached()
 
 
-def _looped(run: Run, meter: Meter, request: Request) -> Run:
-    return Loop(run, request, meter, Searcher(meter.setup, request), Progress(False)).finish()
+def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None) -> Run:
+    loop = Loop(run, request, meter, Searcher(meter.setup, request), Progress(False))
+    if loop.census and found and found.is_overfull:
+        loop.census.hints = np.asarray(found.unplaced)
+    return loop.finish()
 
 
 def _can_be_measured(run: Run | None) -> bool:

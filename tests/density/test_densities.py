@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
-from jaxns_geo._core.random import lattices, raw_key, split
-from jaxns_geo._density import factored
-from jaxns_geo._density.opened import bounds_of
+from jaxns_geo._core.random import lattices, raw_key
+from jaxns_geo._density import factored, students
 from jaxns_geo._density.spins import Spins
 from tests.support import SIGMAS, setup_of
 
@@ -18,38 +17,20 @@ N = 4096
 def fitted(prior, x):
     target = setup_of(lambda params: 0.0, prior).target
     weights = np.full(x.shape[1], 1 / x.shape[1])
-    first = factored._mixture.fit_one(target.space, x, weights)[0]
+    first = students.fit_one(target.space, x, weights)[0]
     with np.errstate(all="ignore"):
         inputs = x, np.zeros(len(weights)), weights, len(weights)
-        return target, factored.fit(target, raw_key(0), *inputs, factored.Factored.whole(first))
+        return target, factored.fit(target.prior._box, raw_key(0), *inputs, first)
 
 
 def assert_exact(target, density):
-    """It gives the density of its own draws, and as E_q[π / q] = 1 shows, those follow it."""
+    """As E_q[π / q] = 1 shows, its draws follow its density."""
     with np.errstate(all="ignore"):
-        x, log_q = density.draw(raw_key(1), 16 * N, 2048)
-        log_prior = target._log_prior(x)
+        x = density.draw(raw_key(1), 16 * N, 256)
+        log_prior, log_q = target._log_prior(x), density.log_density(x)
         inside = np.isfinite(log_prior)
-        clear = inside & (log_q < 12)  # the rest are so near a bound that rounding moves them
-        np.testing.assert_allclose(density.log_density(x[:, clear]), log_q[clear], atol=1e-3)
     ratios = np.exp(np.where(inside, log_prior - log_q, -np.inf))
     assert abs(ratios.mean() - 1) < SIGMAS * ratios.std() / math.sqrt(len(ratios)) < 0.1
-
-
-def test_bounds_are_found_to_the_last_bit_and_moving_ones_are_none():
-    prior = {
-        "a": jg.Uniform(-2, 1e-3),
-        "b": jg.TruncatedNormal(0, 1, 0.5, np.inf),
-        "c": jg.Normal(0, 1),
-        "d": jg.Ordered(jg.Uniform(0, 1), 3),
-        "k": jg.Integer(3, 6),
-        "turn": jg.Circle(),
-    }
-    target = setup_of(lambda params: 0.0, prior).target
-    low, high = bounds_of(target, target._draw(split(raw_key(0), 500))[0].position)
-    inf = np.inf
-    np.testing.assert_allclose(low, [-2, 0.5, -inf, 0, -inf, -inf, 3, -inf], 1e-14, 1e-17)
-    np.testing.assert_allclose(high, [1e-3, inf, inf, inf, inf, 1, 6, inf], 1e-14)
 
 
 def test_independent_groups_are_found_and_bounds_are_opened():

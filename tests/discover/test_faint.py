@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import logsumexp
-from tests.search import object_grid
 
 import jaxns_geo as jg
 from bench.problems.real import example
+from tests.discover import object_grid
 
 PRIOR = {"x": jg.Uniform(0, 1), "angle": jg.Circle(0, 1), "fixed": 3.0}
 WIDTH = 0.003

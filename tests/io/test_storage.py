@@ -116,6 +116,53 @@ def test_an_unfinished_checkpoint_opens_whole_and_resumes(name, version, tmp_pat
         assert set(so_far.log_likelihood) < set(finished.log_likelihood)
 
 
+def all_figures_of(result):
+    nested = result.log_z_nested, result.log_z_nested_err
+    return [*figures_of(result), *nested, *(mode.log_z for mode in result.modes)]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_run_with_found_peaks_opens_whole_resumes_and_merges(version, tmp_path):
+    path, figures = stored("found", version, tmp_path)
+    result = jg.load(path)
+    assert all_figures_of(result) == pytest.approx(figures)
+    assert result.converged and result.diagnostics["search"]["found"] == 1
+    for run in (
+        stored_runs.run_found(checkpoint=path),
+        jg.merge([result, stored_runs.run_found(key=1)]),
+    ):
+        assert_right(run, stored_runs.LOG_Z)
+        assert len(run.modes) == 2
+
+
+def test_a_reweighted_result_opens_whole(tmp_path):
+    path, figures = stored("reweighted", 2, tmp_path)
+    found, errors = np.array(all_figures_of(jg.load(path))), [1, 5]
+    assert np.delete(found, errors) == pytest.approx(np.delete(figures, errors))
+    # The error of the change is judged from the scatter of 16 sets, to a part in √30.
+    assert found[errors] == pytest.approx(np.take(figures, errors), rel=SIGMAS / 30**0.5)
+    again = stored_runs.reweighted(jg.load(DATA / "found-v2.npz"))
+    assert again.log_z == pytest.approx(figures[0])
+
+
+def test_an_annealed_run_opens_whole_and_resumes(tmp_path):
+    path, figures = stored("annealed", 2, tmp_path)
+    result = jg.load(path)
+    assert all_figures_of(result) == pytest.approx(figures)
+    assert "pareto_k" not in result.diagnostics["refinement"]
+    assert_right(stored_runs.run_annealed(checkpoint=path), -16 * np.log(2 * np.pi * 1.25))
+
+
+def test_a_finished_batch_opens_whole_and_is_searched(tmp_path):
+    path, figures = stored("batch", 2, tmp_path)
+    runs = storage.read_tree(path, "batch of runs")["runs"].values()
+    estimates = [storage.run_from_tree(run).estimate for run in runs]
+    assert np.ravel(estimates) == pytest.approx(np.reshape(figures, (2, -1))[:, :2].ravel())
+    for result in stored_runs.run_many(checkpoint=path):
+        assert_right(result, stored_runs.LOG_Z)
+        assert result.diagnostics["search"]["starts"]
+
+
 def test_an_unfinished_diffusion_opens_whole_and_resumes(tmp_path):
     path, figures = stored("diffusive", 2, tmp_path)
     assert figures_of(jg.load(path)) == pytest.approx(figures)

@@ -8,7 +8,8 @@ import pytest
 import jaxns_geo as jg
 from jaxns_geo._model.matching import coordinates_of
 from jaxns_geo._model.warm import WarmStarted, warm_started
-from jaxns_geo._nested import descent
+from jaxns_geo._nested.budget import Budget, Tally
+from jaxns_geo._nested.descent import Descent
 from jaxns_geo._priors.joint import Layout
 from jaxns_geo._run.pilot import warm_start_if_safe
 from tests.support import setup_of
@@ -31,8 +32,8 @@ def sample(*centres, **options):
 
 
 def piloted(earlier, *centres):
-    setup, tally = setup_of(two_modes, PRIOR, centres, key=2), descent.Tally()
-    return warm_start_if_safe(setup, earlier._run, tally, descent.Budget()), tally.calls
+    setup, tally = setup_of(two_modes, PRIOR, centres, key=2), Tally()
+    return warm_start_if_safe(setup, earlier._run, tally, Budget()), tally.calls
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +47,8 @@ def earlier(tmp_path_factory):
 def test_a_small_change_takes_a_third_of_the_calls(earlier):
     moved = 0.5 + 0.45 * WIDTH  # as far as replacing a tenth of the data moves a posterior
     setup, piloting = piloted(earlier, moved, moved)
-    descent = descent.Descent.begin(setup, descent.Tally())
-    assert descent.run(descent.Budget(), lambda _: None) == jg.Status.CONVERGED
+    descent = Descent.begin(setup, Tally())
+    assert descent.run(Budget(), lambda _: None) == jg.Status.CONVERGED
     assert piloting + descent.tally.calls < earlier.num_calls / 3
     assert abs(descent.record().log_z - LOG_Z) < 0.15  # four times the usual stated error
 
