@@ -35,9 +35,9 @@ def simulate(key):
 
 def loss(theta, data, key):
     def one(seen, key):
-        # Each step averages a hundred fresh runs, so each run can be small and unrefined.
+        # Each step averages a hundred fresh runs, so each run can be small and plain.
         prior = {"direction": population(theta)}
-        options = {"num_live": 64, "kernel": "differential", "refine": False}
+        options = {"num_live": 64, "kernel": "differential", "refine": False, "search": 0}
         return jg.log_evidence(log_likelihood, prior, key=key, args=(seen,), **options)
 
     return -jnp.mean(jax.vmap(one)(data, jax.random.split(key, len(data))))

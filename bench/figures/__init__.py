@@ -6,6 +6,8 @@ PARTS = {
     "spoilt": (),
     "posterior": (),
     "modes": (),
+    "loop": (),
+    "climbs": (),
     "kernels": (),
     "safeguards": (),
     "speed": (),

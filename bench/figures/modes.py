@@ -1,77 +1,109 @@
 """How often modes are found, against the size of their basins, and whether the stated depth holds.
 
-A mode counts as found if its samples hold at least half of its true evidence. BlackJAX is credited
-with all the modes if its ln Z is within three errors of theirs, and otherwise with those whose sum
-is nearest.
+A mode counts as found if its samples hold at least half of its true evidence.
 """
 
 import itertools
+import math
 
+import jax
 import numpy as np
+from scipy import stats
 
 import jaxns_geo as jg
-from bench.cells import column, kept, timed_runs
+from bench.cells import column, kept
 from bench.figures.calibration import FAR_OFF, coverage
-from bench.manual import Block, table
-from bench.problems import family
+from bench.figures.climbs import our_climbs
+from bench.manual import Block, count, table
+from bench.problems import family, mixtures
 
-MEMBERS = range(2000, 2120)  # the search was tuned on lower ones
-PEER_MEMBERS, PEER_DIM, PEER_SECONDS = 12, 8, 120
-_BASINS = {
-    "under 10⁻⁴": (0, 1e-4),
-    "10⁻⁴ to 10⁻³": (1e-4, 1e-3),
-    "10⁻³ to 10⁻²": (1e-3, 1e-2),
-    "over 10⁻²": (1e-2, 2),
-}
+MEMBERS = range(4000, 4060)  # the search was tuned on lower ones
+CLIMBS = 4096
+_BASINS = {"under 10⁻³": (0, 1e-3), "10⁻³ to 10⁻²": (1e-3, 1e-2), "over 10⁻²": (1e-2, 2)}
+CHANCE = 0.01  # that a true depth fails its test
 
 
-@kept
-def member(index):
-    problem = family.member(index)
-    result = jg.sample(family.log_likelihood, problem.prior, key=index, args=problem.args)
-    owners = family.owners(result.samples, problem.args)
-    shares = np.bincount(owners, np.exp(result.log_weights), family.MODES)
+def _measured(model, key, log_z, weights, owners):
+    """`owners(samples)` gives the true mode of each, or the number of modes for none."""
+    result = jg.sample(*model[:2], key=key, args=model[2])
+    shares = np.bincount(owners(result.samples), np.exp(result.log_weights), len(weights) + 1)
+    ends, heights = our_climbs(*model, CLIMBS)[:2]
+    hits = np.bincount(owners(ends)[heights > -np.inf], minlength=len(weights) + 1)
     return {
-        "index": index,
-        "dim": problem.dim,
-        "is_spike": [False, problem.is_spike, False],
-        "basins": problem.basins,
-        "weights": problem.weights,
-        "found": shares * np.exp(result.log_z - problem.log_z) > problem.weights / 2,
-        "pull": (result.log_z - problem.log_z) / result.log_z_err,
+        "basins": hits[:-1] / CLIMBS,
+        "found": shares[:-1] * math.exp(result.log_z - log_z) > weights / 2,
+        "pull": (result.log_z - log_z) / result.log_z_err,
         "converged": result.converged,
-        "depth": [result.diagnostics["search"]["smallest_basin"]] * family.MODES,
+        "calls": result.num_calls,
+        "depth": result.diagnostics["search"]["smallest_basin"],
     }
 
 
-def _by_peer(row):
-    (run,) = timed_runs("BlackJAX", f"member{row['index']}", 1, PEER_SECONDS)
-    subsets = np.array(list(itertools.product([False, True], repeat=family.MODES))[1:])
-    misses = abs(run["log_z"] - run["truth"] - np.log(subsets @ row["weights"]))
-    return row | {"found": subsets[-1 if misses[-1] < 3 * run["log_z_err"] else misses.argmin()]}
+@kept
+def narrow(index):
+    problem = family.member(index)
+    model = family.log_likelihood, problem.prior, problem.args
+    return _measured(
+        model, index, problem.log_z, problem.weights, lambda x: family.owners(x, problem.args)
+    )
 
 
-def _counts(rows):
-    found, basins, is_spike = (column(rows, name) for name in ("found", "basins", "is_spike"))
-    groups = [~is_spike & (basins >= low) & (basins < high) for low, high in _BASINS.values()]
-    return [f"{found[group].sum()} of {group.sum()}" for group in (*groups, is_spike)]
+@kept
+def mixture(index):
+    problem = mixtures.member(index)
+    data = problem.args[0]
+    labellings = list(itertools.permutations(range(len(data))))
+    places = {labelling: place for place, labelling in enumerate(labellings)}
+
+    def owners(samples):
+        squares = ((samples["means"][:, None] - data[None, :, None]) ** 2).sum(axis=3)
+        return np.array(
+            [places.get(tuple(x), len(places)) for x in squares.argmin(axis=2).tolist()]
+        )
+
+    log_terms = [mixtures.log_term(*problem.args, problem.prior["means"], x) for x in labellings]
+    model = problem.log_likelihood, problem.prior, problem.args
+    return _measured(
+        model, index, problem.log_z, np.exp(np.array(log_terms) - problem.log_z), owners
+    )
+
+
+def _line(title, rows):
+    found, basins = (np.concatenate([row[name] for row in rows]) for name in ("found", "basins"))
+    groups = [(basins >= low) & (basins < high) for low, high in _BASINS.values()]
+    is_deep = np.concatenate([np.greater(row["basins"], row["depth"]) for row in rows])
+    is_trusted = np.concatenate([[row["converged"]] * len(row["found"]) for row in rows])
+    missed = np.sum(is_deep & is_trusted & ~found)
+    trusted = [row for row in rows if row["converged"]]
+    pulls = column([row for row in trusted if all(row["found"])], "pull")
+    line = (
+        title,
+        *(f"{found[group].sum()} of {group.sum()}" for group in groups),
+        f"{missed} of {is_deep.sum()}",
+        len(rows) - len(trusted),
+        np.sum(abs(column(trusted, "pull")) > FAR_OFF),
+        coverage(pulls),
+        count(np.median(column(rows, "calls"))),
+    )
+    return line, stats.binom.sf(missed - 1, is_deep.sum(), 0.05) > CHANCE
 
 
 def blocks():
-    rows = [member(index) for index in MEMBERS]
-    some = [row for row in rows if row["dim"] <= PEER_DIM][:PEER_MEMBERS]
-    columns = [*_BASINS, "a spike"], *map(_counts, (rows, some, list(map(_by_peer, some))))
-    header = (
-        f"Basin | Found, in {len(rows)} problems | In {len(some)} small ones | There, by BlackJAX"
+    lines = []
+    for title, measure in {"narrow modes": narrow, "mixtures": mixture}.items():
+        lines.append(
+            _line(title, [measure(index) for index in sorted(MEMBERS, key=lambda i: i % 8)])
+        )
+        jax.clear_caches()
+    header = " | ".join(
+        [
+            f"{len(MEMBERS)} of each",
+            *(f"Found, basin {name}" for name in _BASINS),
+            "Missed in silence, above the stated depth",
+            "Runs flagged | Runs four errors off in silence",
+            "Coverage, where all were found | Calls",
+        ]
     )
-    found, converged = column(rows, "found"), column(rows, "converged")
-    is_deep, is_whole = column(rows, "basins") > column(rows, "depth"), found.all(axis=1)
-    pulls = column(rows, "pull")[is_whole & converged]
     yield Block(
-        "lost-modes",
-        f"{table(header, zip(*columns, strict=True))}\n\n"
-        f"Of the modes above the stated depth, {found[is_deep].sum()} of {is_deep.sum()} were "
-        f"found. **{np.sum(~is_whole & converged)} runs missed a mode with no warning**,\n"
-        f"and {np.sum(~converged)} were flagged. In the others, the coverage of `log_z` is "
-        f"{coverage(pulls)}, and {np.sum(abs(pulls) > FAR_OFF)} are four errors off.",
+        "lost-modes", table(header, [line for line, _ in lines]), all(ok for _, ok in lines)
     )

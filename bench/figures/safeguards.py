@@ -1,6 +1,6 @@
 """What the default kernel's safeguards are worth: turn each off, and count the modes that are lost.
 
-The runs have no search, like those of `sample_many` and `log_evidence`, and few live points, so
+The runs have no search, and few live points, so
 that losses are common enough to count.
 """
 

@@ -1,5 +1,6 @@
 """Mixture models, whose evidence is shared among the labellings of their components."""
 
+import functools
 import itertools
 import math
 
@@ -22,21 +23,21 @@ def log_likelihood(params, data, width):
     return jnp.sum(logsumexp(-squares / 2, axis=1) - log_norm)
 
 
+def log_term(data, width, prior, owners):
+    """ln of the evidence that each datum is from the mean that `owners` gives. It is a Gaussian."""
+    spread = float(np.ravel(prior.scale)[0])
+    covariance = width**2 * np.eye(len(data)) + spread**2 * np.equal.outer(owners, owners)
+    residuals = (data - np.asarray(prior.loc)[list(owners)]).T
+    return scipy.stats.multivariate_normal(cov=covariance).logpdf(residuals).sum()
+
+
 def gaussian_means(name, data, width, centres, spread):
-    """With as many means as data, under normal priors. Each way to share the data is a Gaussian."""
+    """With as many means as data, under normal priors."""
     count, axes = data.shape
-
-    def log_term(owners):
-        is_shared = np.equal.outer(owners, owners)
-        covariance = width**2 * np.eye(count) + spread**2 * is_shared
-        residuals = (data - centres[list(owners)]).T
-        return scipy.stats.multivariate_normal(cov=covariance).logpdf(residuals).sum()
-
-    log_z = scipy.special.logsumexp(
-        [log_term(x) for x in itertools.product(range(count), repeat=count)]
-    )
-    modes = tuple(sorted(map(log_term, itertools.permutations(range(count))), reverse=True))
     prior = {"means": jg.Normal(centres, spread)}
+    term = functools.partial(log_term, data, width, prior["means"])
+    log_z = scipy.special.logsumexp(list(map(term, itertools.product(range(count), repeat=count))))
+    modes = tuple(sorted(map(term, itertools.permutations(range(count))), reverse=True))
     known = {"dim": count * axes, "mode_log_z": modes}
     return Problem(name, log_likelihood, prior, log_z, (data, np.float64(width)), **known)
 

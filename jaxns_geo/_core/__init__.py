@@ -1,1 +1,1 @@
-"""Tools that know nothing of any sampler: arrays, random numbers, the record, the plan, statuses."""
+"""Tools that know nothing of any sampler: arrays, random numbers, the record and the plan."""

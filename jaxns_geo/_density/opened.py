@@ -30,7 +30,7 @@ class Opening(NamedTuple):
     def fit(cls, box: Box, x: np.ndarray, weights: np.ndarray) -> "Opening | None":
         """None if no bound is near the points."""
         lines, bounds = box.space._num_lines, np.asarray(box.bounds)
-        quantiles = np.zeros((len(x), len(_LEVELS)), x.dtype)
+        quantiles: PyTree = np.zeros((len(x), len(_LEVELS)), x.dtype)
         for row, order in enumerate(x[:lines].argsort(axis=1)):
             quantiles[row] = x[row, order[np.searchsorted(weights[order].cumsum(), _LEVELS)]]
         # A bound distorts the fit if it is within about three widths of the tail's own flank.
@@ -42,7 +42,7 @@ class Opening(NamedTuple):
             return None
         box = Box(box.space, np.where(is_opened, bounds, [[-np.inf], [np.inf]]).astype(x.dtype))
         rows = np.flatnonzero(is_opened)
-        return cls(box, rows, np.asarray(box.opened(quantiles), float)[rows])
+        return cls(box, rows, np.array(box.opened(quantiles)[rows], np.float64))
 
     def opened(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The new coordinates, and ln |d new / d old|."""

@@ -169,7 +169,7 @@ def _advance(surface: Surface, now: _Climbs, level: float) -> _Climbs:
 
 
 def _learnt(now: _Climbs, move: Array, turn: Array) -> tuple[_Curvature, Array]:
-    """The curvature after a `move` over which the slope fell by `turn`, and whether any is known."""
+    """The curvature after a `move` over which the slope fell by `turn`; and if any is known."""
     xp = namespace(move)
     old, steps = now.curvature, now.ends.steps.max()
     # Slopes far out can be too large to square.

@@ -18,11 +18,12 @@ from .surface import Surface
 _FALL = 2.0  # nats below the centre, at which widths are measured: two standard deviations
 _FIRST_LADDER = 8.0 ** np.arange(-12, 1) * 4
 _LADDER = 2.0 ** np.arange(-2, 11).clip(max=5)  # its repeats, which pad it, cost the host nothing
-# A peak falls as a power of the distance between these: 2 for a Gaussian, and 1 for a cusp. A curved
-# ridge has 4, and a rough surface has no such law.
+# A peak falls as a power of the distance between these: 2 for a Gaussian, and 1 for a cusp. A
+# curved ridge has 4, and a rough surface has no such law.
 _PEAK_POWERS = 0.75, 3.0
 _SHIFTS = np.array([1, 0.5, 0.25, 0])
 _TURNS = 2
+MOST_SHAPED = 128  # dimensions. Turning the axes takes the square of this in calls.
 
 
 class Shapes(NamedTuple):

@@ -2,8 +2,8 @@
 
 The *screen* takes one step from a point towards a known summit, and compares the rise with what a
 straight way there would give. On that summit's own flank the ratio hardly varies: it is about 2 for
-any Gaussian. In another basin it can be anything. So points are chosen evenly over the values of the
-ratio, which takes all of those with a rare one.
+any Gaussian. In another basin it can be anything. So points are chosen evenly over the values of
+the ratio, which takes all of those with a rare one.
 """
 
 import math

@@ -48,7 +48,3 @@ class Summits(NamedTuple):
         by_hits = np.argsort(np.argsort(-self.hits, stable=True))
         rank = np.minimum(np.arange(len(self.hits)), by_hits)
         return np.argsort(rank, stable=True)[:MOST_LANDMARKS]
-
-    def above(self, floor: float) -> "Summits":
-        """Lower ones are kept only as landmarks."""
-        return self.take(np.union1d(np.flatnonzero(self.height > floor), self.landmarks()))

@@ -133,8 +133,8 @@ def _gradients(target: Target, inside: Array, lanes: Array) -> tuple[Array, Arra
 
 def prepare_gradients(target: Target, width: int, is_traced: bool = False) -> bool:
     """Whether JAX can differentiate the model. For the host, that starts to compile meanwhile."""
-    inside = np.zeros((target.space.size, 1), float_type())
-    lanes = np.zeros((target.space.size + 1, width), float_type())
+    inside: PyTree = np.zeros((target.space.size, 1), float_type())
+    lanes: PyTree = np.zeros((target.space.size + 1, width), float_type())
     try:
         if is_traced:
             jax.eval_shape(_gradients.fn, target, inside, lanes)

@@ -6,7 +6,7 @@ its tails, so a share h of each point's mass is *handed* to the record:
     Z = E_q[w (1 - h)] + R E_record[h],    h = s (1 - f),    f = 1 / √(1 + (w / cap)²).
 
 The damping f bounds the weights. The share s is 1 except in peaks that the record has lost, where
-it has nothing to supply. R puts the record on the scale of the draws, by the mass that both measure:
+it has nothing to supply. R puts the record on the draws' scale, by the mass that both measure:
 
     R = E_q[w f s] / E_record[f s].
 
@@ -77,7 +77,7 @@ class Bridge(NamedTuple):
         return cls(mixture, log_scale, cap, highest, overlap, odds, variance, foreseen)
 
     def is_worth_a_call(self, log_prior: Array, log_q: Array) -> Array:
-        """Far out in a prior's tail no likelihood could matter, and models are apt to fail there."""
+        """Far out in a prior's tail no likelihood could matter, and models often fail there."""
         log_bound = log_prior - log_q + (self.highest - self.log_scale)
         return namespace(log_prior).isfinite(log_bound) & (log_bound > _LOG_HOPELESS)
 

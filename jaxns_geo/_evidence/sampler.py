@@ -12,8 +12,9 @@ from .._core.tree import PyTree
 from .._density.mixture import Mixture
 from .._density.opened import Opened
 from .._density.peaks import Peaks, taken
-from .._discover.census import Census, Finds
+from .._discover.census import Census
 from .._discover.effort import LOG_UNCOVERED
+from .._discover.finds import Finds
 from .._nested import checks
 from .._nested.division import Division, first_fit
 from .._nested.meter import Meter
@@ -103,7 +104,7 @@ class Sampler:
 
     def is_behind(self, census: Census | None) -> bool:
         """Whether the latest epoch was frozen before something that has been learnt since."""
-        names = census.finds.name if census and census.finds else []
+        names = census.finds.name if census and census.finds else self._names[:0]
         if not (self.own_epochs and np.array_equal(self._names, names)):
             return True
         is_news = census is not None and census.rounds > self._rounds
@@ -149,7 +150,7 @@ class Sampler:
 
     def measurement(self, is_needed: bool) -> Measurement | None:
         """From the latest epoch that has any draws."""
-        if not (drawn := [epoch for epoch in self.epochs if epoch.count]):
+        if not (drawn := [epoch for epoch in self.own_epochs if epoch.count]):
             return None
         epoch = drawn[-1]
         estimate = epoch.estimate

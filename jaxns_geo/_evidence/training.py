@@ -97,7 +97,8 @@ def trained_peaks(epoch: Epoch) -> Peaks | None:
     account: PyTree = mixture.account(x)
     order = np.argsort(account.owner, stable=True)
     groups = np.split(order, np.searchsorted(account.owner[order], range(1, len(peaks.log_z))))
-    log_z, each = np.array(peaks.log_z), []
+    log_z: PyTree = np.array(peaks.log_z)
+    each = []
     for index, rows in enumerate(groups):
         peak = taken(peaks.students, [index])
         inside = rows[account.is_inside[rows]]

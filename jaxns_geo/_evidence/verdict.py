@@ -41,7 +41,7 @@ def is_poor(estimate: Estimate) -> Array:
 
 
 def tension(estimate: Estimate, division: Division, has_lost: PyTree) -> Array:
-    """With the nested estimate, in standard errors. A record that has lost peaks may well be low."""
+    """With the nested estimate, in standard errors. A record that lost peaks may be low."""
     xp = namespace(estimate.log_z)
     gap = (estimate.log_z - division.log_z) / xp.hypot(estimate.error, division.log_z_err)
     return xp.where(has_lost, xp.minimum(gap, 0), gap)

@@ -15,8 +15,8 @@ _ACCELERATOR_LIVE = 8192  # the default of formats 1 and 2, and the only sign of
 _STALLED = 5  # format 1's code
 _SETS = 16  # among which the draws of found peaks are dealt
 _RUGGED = (
-    "The posterior is too rugged for a light descent, which may have lost modes that matter. Run it "
-    "again."
+    "The posterior is too rugged for a light descent, which may have lost modes that matter. "
+    "Run it again."
 )
 
 

@@ -14,7 +14,7 @@ from .._core.limits import MAX_FILE_BYTES
 from .._core.record import Record
 from .._core.status import Status
 from .._core.tree import PyTree, Settings
-from .._discover.census import Search
+from .._discover.best_fits import Search
 from .._evidence.measurement import Measurement
 from .._model.identity import Problem
 from .._modes.neighbours import Cells, Metric

@@ -13,7 +13,7 @@ from .._modes.neighbours import Cells
 class Branch:
     """A run within one cell and above one contour."""
 
-    run: PyTree  # a `Run`. Its record takes that region for the whole prior; its measurement doesn't.
+    run: PyTree  # a `Run`, whose record, unlike its measurement, takes that for the whole prior
     cells: Cells  # the mode's has the label 1
     contour: float
     log_mass: float  # ln of the region's share of the prior

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._core.record import Record
-from .._discover.census import Search
+from .._discover.best_fits import Search
 from .._evidence.measurement import Measurement
 from .._evidence.verdict import DISAGREEMENT
 from .diagnostics import grave_doubts

@@ -12,7 +12,7 @@ from .._core.random import fold
 from .._core.record import INVALID, Record, resample
 from .._core.status import Status
 from .._core.tree import Params, PyTree, Settings, float_type
-from .._discover.census import Search
+from .._discover.best_fits import Search
 from .._evidence import borders, rounding
 from .._evidence.measurement import Measurement
 from .._model.changed import unchanged

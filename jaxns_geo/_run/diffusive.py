@@ -6,7 +6,7 @@ from collections.abc import Callable
 from .._core.limits import fewest_live
 from .._core.status import Status
 from .._core.tree import Settings, float_type, replaced
-from .._discover.census import highest_likelihood
+from .._discover.best_fits import highest_likelihood
 from .._io.resume import Resumable
 from .._nested.budget import OutOfBudget
 from .._nested.descent import Descent

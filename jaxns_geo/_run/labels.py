@@ -25,11 +25,11 @@ _TOO_MANY = (
 )
 
 
-def with_peaks(run: Run, census: Census, peaks: Peaks | None, wants_faint: bool) -> Run:
+def with_peaks(run: Run, census: Census, peaks: Peaks | None) -> Run:
     """`peaks` are those of the mixture that it was measured with."""
     if not (census.finds and peaks and run.has_draws):
         return run
-    summits = census.summit_of_finds()
+    summits, wants_faint = census.summit_of_finds(), census.wants_faint
     points = Record.end_to_end([run.record, run.draws])
     x: PyTree = points.position.T
     height = points.log_likelihood + points.log_prior

@@ -6,16 +6,17 @@ lost mode or a poor fit, goes on in the loop of `sample`.
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.random import fold
+from .._core.random import Key, fold
 from .._core.record import Record
 from .._core.status import Status
 from .._core.tree import PyTree
 from .._discover import effort
 from .._discover import fixed as searching
-from .._discover.census import Search
+from .._discover.best_fits import Search
 from .._discover.fixed import Found
 from .._evidence import verdict
 from .._evidence.bridge import SETS
@@ -28,7 +29,6 @@ from .._nested.batch import Batches, Job
 from .._nested.budget import NoEvidence, OutOfBudget, Tally
 from .._nested.division import Division
 from .._nested.meter import Meter
-from .._nested.setup import Setup
 from .._result.diagnostics import grave_doubts
 from .._result.run import Run
 from . import fixed, streams
@@ -45,42 +45,35 @@ _CHEAP_DRAWS = 2**14  # they take a cheap likelihood less time than the fit and 
 
 def measure_many(batches: Batches, jobs: list[Job], request: Request) -> dict[int, Run | Failure]:
     """By index."""
-    runs: dict[int, Run | Failure] = {}
-    descents = {}
-    for job in jobs:
-        if isinstance(job.ending, NoEvidence) or not job.descent:
-            runs[job.index] = Failure(str(job.ending), job.tally.calls)
-        else:
-            descents[job.index] = Run.of(
-                job.descent, job.descent.setup.problem(job.probes), job.ending
-            )
-
+    descents = {
+        job.index: Run.of(job.descent, job.descent.setup.problem(job.probes), job.ending)
+        for job in jobs
+        if job.descent and not isinstance(job.ending, NoEvidence)
+    }
     setup = batches.setup
     starts = effort.default_starts(setup) if request.search is None else request.search
     capacity = Capacity(setup.num_live, starts, 0, DRAWN_LANES, request.refine)
-    is_batched = (
-        (request.refine or starts) and not setup.anneals and setup.prior.has_free_parameters
-    )
+    is_batched = (request.refine or starts) and not setup.anneals
     batch = [job for job in jobs if is_batched and _can_be_measured(descents.get(job.index))]
-    inputs = [_inputs(batches, job, descents[job.index].record) for job in batch]
-    outcomes = batches.each(_Measure(capacity), batch, inputs) if batch else []
-    measured = {job.index: pair for job, *pair in zip(batch, inputs, outcomes, strict=True)}
+    inputs = {job.index: _inputs(batches, job, descents[job.index].record) for job in batch}
+    outputs = batches.each(_Measure(capacity), batch, [*inputs.values()]) if batch else []
+    outcomes = dict(zip(inputs, outputs, strict=True))
 
-    for job in jobs:
-        if job.descent and job.index in descents:
-            meter = Meter(job.descent.setup, job.tally, batches.budget)
-            try:
-                run = descents[job.index]
-                if job.index in measured:
-                    (_, division, _), outcome = measured[job.index]
-                    settled = _settled(run, meter, division, outcome, capacity)
-                    run = settled or _looped(run, meter, request, outcome.found)
-                elif run.ending != Status.MAX_CALLS:
-                    run = _looped(run, meter, request)
-                runs[job.index] = run.finished(meter.setup, meter.tally).uncached()
-            except NoEvidence as error:
-                runs[job.index] = Failure(str(error), job.tally.calls)
-    return runs
+    def finished(job: Job) -> Run | Failure:
+        if not (job.descent and job.index in descents):
+            return Failure(str(job.ending), job.tally.calls)
+        run, meter = descents[job.index], Meter(job.descent.setup, job.tally, batches.budget)
+        try:
+            if outcome := outcomes.get(job.index):
+                settled = _settled(run, meter, inputs[job.index].division, outcome, capacity)
+                run = settled or _looped(run, meter, request, outcome.found)
+            elif run.ending != Status.MAX_CALLS:
+                run = _looped(run, meter, request)
+        except NoEvidence as error:
+            return Failure(str(error), job.tally.calls)
+        return run.finished(meter.setup, meter.tally).uncached()
+
+    return {job.index: finished(job) for job in jobs}
 
 
 def measure_again(batches: Batches, index: int, run: Run, request: Request) -> Run:
@@ -95,7 +88,7 @@ def measure_again(batches: Batches, index: int, run: Run, request: Request) -> R
 def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None) -> Run:
     loop = Loop(run, request, meter, Searcher(meter.setup, request), Progress(False))
     if loop.census and found and found.is_overfull:
-        loop.census.hints = np.asarray(found.unplaced)
+        loop.census.hints = found.unplaced
     return loop.finish()
 
 
@@ -146,21 +139,26 @@ def _search(found: PyTree, starts: int, record: Record) -> Search:
     )
 
 
+class _Inputs(NamedTuple):
+    key: Key
+    division: Division
+    limits: Limits
+
+
 @dataclass(frozen=True)
 class _Measure:
     capacity: Capacity
 
-    def __call__(self, target: Target, inputs: tuple) -> Outcome:
-        key, division, limits = inputs
-        return fixed.measure(target, key, division, self.capacity, limits)
+    def __call__(self, target: Target, inputs: _Inputs) -> Outcome:
+        return fixed.measure(target, inputs.key, inputs.division, self.capacity, inputs.limits)
 
 
-def _inputs(batches: Batches, job: Job, record: Record) -> tuple:
-    setup: Setup = batches.setup_of(job.index)
+def _inputs(batches: Batches, job: Job, record: Record) -> _Inputs:
+    setup = batches.setup_of(job.index)
     limits = Limits(
         least=float(_LEAST_DRAWS if setup.plan.sizes.saves_calls else _CHEAP_DRAWS),
         most=float(max(job.tally.calls, _MOST_DRAWS)),
         room=float(min(batches.budget.max_calls - job.tally.calls, fixed.AMPLE)),
     )
     division = Division.of(record, setup.num_live, setup.target.space.dim)
-    return fold(setup.key, streams.DRAWS), division, limits
+    return _Inputs(fold(setup.key, streams.DRAWS), division, limits)

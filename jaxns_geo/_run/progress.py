@@ -51,8 +51,11 @@ class Progress:
             state, calls = descent.state, descent.tally.calls
             figures = {"iteration": int(state.iteration), "log_z": float(state.log_z)}
             remaining = -math.expm1(float(state._log_z_dead) - figures["log_z"])
-            self._descent = {"num_calls": calls, **figures, "remaining": round(remaining, 4)}
-            self(self._descent)
+            self._descent |= {"num_calls": calls, **figures, "remaining": round(remaining, 4)}
+            self(dict(self._descent))
+
+    def of_search(self, peaks: int) -> None:
+        self._descent |= {"peaks": peaks}
 
     def of_later_stage(self, figures: Settings) -> None:
         """They join the last figures of the descent, so that a callback always gets those."""

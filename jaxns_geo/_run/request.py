@@ -5,17 +5,18 @@ from dataclasses import dataclass
 
 from .._core.limits import MAX_RECORD_BYTES
 from .._core.record import Record
-from .._discover.census import Census
 from .._evidence.sampler import Goal
 from .._evidence.verdict import DEFAULT_ERROR
+from .._nested import dynamic
 from .._nested.setup import Setup
+from .._result.run import Run
 
 _MOST_DEFAULT_DRAWS = 2**20
 _DRAWS_A_SAMPLE = 8  # the most that are spent on each effective sample, unless it is asked for
 # For each live point of a full descent. They take a cheap likelihood less time than the descent.
 _CHEAP_DRAWS = 8
-# In blocks, for the sake of the local evidences: for each peak, and in all.
-_BLOCKS_A_PEAK, _MOST_BLOCKS, _MOST_BLOCKS_IF_FAINT = 1, 32, 256
+# Each peak gets a block of draws, for the sake of its local evidence, up to so many in all.
+_MOST_BLOCKS, _MOST_BLOCKS_IF_FAINT = 32, 256
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Request:
     faint_modes: bool = False
     method: str = "nested"
 
-    def goal(self, setup: Setup, record: Record, calls: int, census: Census | None) -> Goal:
+    def goal(self, setup: Setup, record: Record, calls: int, peaks: int) -> Goal:
         """`record` is that of the first descent, and `calls` those of all but the draws.
 
         A target that is looser than the default only ends the same work sooner.
@@ -36,10 +37,21 @@ class Request:
         ess = setup.default_ess(record)
         if (self.target_ess or 0) * record.position[0].nbytes < MAX_RECORD_BYTES / 8:
             ess = max(ess, self.target_ess or 0)
-        peaks = len(census.shares) if census else 0
         most_blocks = _MOST_BLOCKS_IF_FAINT if self.faint_modes else _MOST_BLOCKS
-        for_peaks = sizes.block_draws * min(_BLOCKS_A_PEAK * peaks, most_blocks)
+        for_peaks = sizes.block_draws * min(peaks, most_blocks)
         least = max(for_peaks, 0 if sizes.saves_calls else _CHEAP_DRAWS * setup.full_live)
         most = min(max(3 * calls, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
         error = min(self.target_error or math.inf, DEFAULT_ERROR)
         return Goal(error, ess, least, max(most, 4 * least), is_binding=False)
+
+    def extension(self, run: Run) -> dynamic.Extension | None:
+        """The further points that a target calls for, if the run hasn't met it and can."""
+        error, ess = run.estimate[1], run.posterior.ess
+        if self.target_ess and ess < self.target_ess:
+            return dynamic.plan_for_ess(run.record, 1.05 * self.target_ess / ess)
+        target = self.target_error
+        if not target or error <= target or run.rounding[0] > target / 2:
+            return None
+        factor = 1.05 * (error / target) ** 2
+        # A larger record gives a better fit too, which may do the rest.
+        return dynamic.plan_for_error(run.record, min(factor, 4) if self.refine else factor)

@@ -1,12 +1,11 @@
 """A run's search: the model that it climbs, and how many calls it may have."""
 
-import numpy as np
-
 from .._core.random import fold
 from .._core.record import Record
 from .._core.tree import PyTree
 from .._discover import effort
-from .._discover.census import Census, Known
+from .._discover.census import Census
+from .._discover.choices import Known
 from .._discover.surface import Surface, prepare_gradients
 from .._model.changed import unchanged
 from .._model.slopes import has_smooth_gradient
@@ -68,8 +67,3 @@ class Searcher:
         """After a larger descent, whose dead points are new starts."""
         self._descended = self._meter.tally.calls - self._calls
         self._has_new_record = True
-
-    def keep_by_products(self, rows: np.ndarray, meter: Meter) -> None:
-        """Those of the search's own calls are forgotten."""
-        if meter.setup.by_products and meter.setup.by_products.names:
-            meter.evaluate(self._target, rows.T, np.ones(len(rows), bool), are_samples=True)

@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import namespace
-from .._core.tree import Tree
+from .._core.tree import PyTree, Tree
 from . import Line, Product
 from ._product import BUILT_IN
 
@@ -17,7 +17,7 @@ class Box(Tree):
 
     static = ("space",)
 
-    def __init__(self, space: Product, bounds: Array | None) -> None:
+    def __init__(self, space: Product, bounds: PyTree) -> None:
         """`bounds` is (2, size), with ∓inf for a missing one."""
         self.space, self.bounds = space, bounds
 

@@ -39,7 +39,7 @@ class Parts(NamedTuple):
     is_open: Array  # for each chain: whether it may be in a mode that no part has
 
     @property
-    def is_filled(self) -> Array:
+    def is_filled(self) -> PyTree:
         return np.arange(len(self.each.annealed.log_z)) < self.count
 
     @property
@@ -172,9 +172,9 @@ def measurement(parts: Parts, box: Box, record: Record, has_lost: bool) -> Measu
     return Measurement(log_z, errors_, figures, drawn, log_weights, np.zeros(len(record)), nested)
 
 
-def _for_each(fn: Callable[[Part], Array], parts: Part) -> Array:
+def _for_each(fn: Callable[[Part], Array], parts: Part) -> PyTree:
     log_z = parts.annealed.log_z
     if namespace(log_z) is jnp:
         return jax.vmap(fn)(parts)
-    each: PyTree = [fn(jax.tree.map(lambda x, i=i: x[i], parts)) for i in range(len(log_z))]
+    each = [fn(jax.tree.map(lambda x, i=i: x[i], parts)) for i in range(len(log_z))]
     return np.stack(each)

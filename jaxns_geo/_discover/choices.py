@@ -1,0 +1,97 @@
+"""The starts of one of the host's rounds, of each kind."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.random import Key, fold
+from .._core.record import Record
+from .._core.tree import PyTree
+from .._density.protocol import Density
+from .._modes.neighbours import spaced
+from .._modes.peaks import DEPTH
+from . import starts
+from .climb import Starts
+from .laplace import MOST_SHAPED
+from .starts import Landmarks
+from .surface import Surface
+
+
+class Known(NamedTuple):
+    """What the run knows of the posterior when a round begins."""
+
+    record: Record
+    position: np.ndarray  # (size, samples), equally weighted
+    height: np.ndarray
+    log_z: float
+    density: Density
+
+    @property
+    def dead_heights(self) -> np.ndarray:
+        record = self.record
+        is_valid = record.log_likelihood > np.finfo(record.position.dtype).min
+        return np.where(is_valid, record.log_likelihood + record.log_prior, -np.inf)
+
+
+@dataclass
+class Choices:
+    """Each method gives up to `count` starts. `number` is that of the round."""
+
+    surface: Surface
+    known: Known
+    prior_widths: PyTree
+    key: Key
+    number: int
+
+    @cached_property
+    def posterior_widths(self) -> PyTree:
+        return starts.widths(self.surface.space, self.known.position)
+
+    def unscreened(self, count: int) -> Starts:
+        return Starts.at(self.surface.draw(fold(self.key, 0), count), self.prior_widths)
+
+    def from_posterior(self, count: int) -> Starts:
+        """The best dead point, the samples that the mixture fits worst, and a fair few."""
+        known = self.known
+        misfit = known.height - known.density.log_density(known.position)
+        worst = np.argsort(-misfit)[: count // 4]
+        fair = spaced(np.arange(self.number, len(misfit)), count // 2)
+        best = known.record.position[-1:].T[:, : int(self.number == 0)]
+        x = np.hstack([best, known.position[:, np.union1d(worst, fair)]])
+        return Starts.at(x, self.posterior_widths)
+
+    def screened(self, landmarks: Landmarks, draws: int, count: int, floor: float) -> Starts:
+        """Those of so many `draws` that stand out, and the points above `floor` they leap to."""
+        surface = self.surface
+        x = surface.draw(fold(self.key, 1), draws)
+        drawn = starts.screened_again(surface, landmarks, x, starts.screen(surface, landmarks, x))
+        rare = drawn.position[:, starts.rarest(fold(self.key, 2), drawn.crowd, count)]
+        if surface.gradient_width and surface.space.dim <= MOST_SHAPED:
+            landed = starts.leaps(surface, rare, self.prior_widths)
+            return Starts.at(
+                np.hstack([rare, landed[:, surface.heights(landed) > floor]]), self.prior_widths
+            )
+        return Starts.at(rare, self.prior_widths)
+
+    def cut_off(self, landmarks: Landmarks, tried: int, count: int) -> Starts:
+        """Dead points from which the way to the known summits leads down, from every contour."""
+        record = self.known.record
+        rows = np.arange(self.number, len(record))
+        rows = spaced(rows[record.log_prior[rows] > -np.inf], tried)
+        x = record.position[rows].T.copy()
+        heights = self.known.dead_heights[rows].astype(x.dtype)
+        is_downhill = np.asarray(starts.screen(self.surface, landmarks, x, heights).is_downhill)
+        level = (-record.log_volume[rows]).astype(int)
+        crowd = np.where(is_downhill, np.bincount(level, is_downhill)[level], np.inf)
+        chosen = starts.rarest(fold(self.key, 3), crowd, count)
+        # A dead point's basin may be far smaller than the prior.
+        return Starts.at(x[:, chosen[is_downhill[chosen]]], self.prior_widths / 10)
+
+    def spikes(self, landmarks: Landmarks, draws: int, count: int) -> Starts:
+        """Draws of the cores that are higher than their summits."""
+        inputs = self.known.density, fold(self.key, 4), draws
+        x, excess = starts.in_cores(self.surface, landmarks, *inputs)
+        highest = np.argsort(-excess)[:count]
+        return Starts.at(x[:, highest[excess[highest] > DEPTH / 2]], self.posterior_widths)

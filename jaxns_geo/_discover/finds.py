@@ -1,0 +1,73 @@
+"""From summits to peaks, on the host."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.tree import PyTree
+from .._density.peaks import FAINT, students_of, taken
+from .._density.students import Students
+from .laplace import laplace
+from .summits import Summits
+from .surface import Surface
+
+# Summits are examined from the highest down, until so many in a row are of no use. A summit that
+# the mixture covers is measured anyway, and is only wanted for the list of modes.
+_USELESS_IF_UNCOVERED, _USELESS_IF_COVERED = 8, 2
+_MOST_AT_ONCE = 128
+
+
+class Finds(NamedTuple):
+    """The summits that have become peaks, along the leading axis."""
+
+    name: np.ndarray
+    shapes: Students  # by Laplace's method
+    log_z: np.ndarray  # the same
+    was_covered: np.ndarray  # whether the mixture would have measured it anyway
+
+    def take(self, rows: np.ndarray) -> "Finds | None":
+        shapes = taken(self.shapes, rows)
+        kept = Finds(self.name[rows], shapes, self.log_z[rows], self.was_covered[rows])
+        return kept if len(kept.name) else None
+
+
+def joined(*parts: Finds | None) -> Finds | None:
+    some = [part for part in parts if part]
+    return jax.tree.map(lambda *x: np.concatenate(x), *some) if some else None
+
+
+def examine(
+    surface: Surface,
+    summits: Summits,
+    widths: PyTree,
+    log_z: float,
+    are_covered: bool,
+    wants_faint: bool,
+) -> tuple[Finds | None, int]:
+    """Those that are to be peaks, and how many were examined. `log_z` is the whole so far."""
+    patience = _USELESS_IF_COVERED if are_covered else _USELESS_IF_UNCOVERED
+    # On every axis, Laplace's estimate of a skewed peak may fall short.
+    log_least = math.log(FAINT) - (0 if are_covered else surface.space.dim / 4)
+    finds: Finds | None = None
+    done = last_wanted = 0
+    while done < len(summits.name) and (done < last_wanted + patience or wants_faint):
+        some = summits.take(slice(done, done + max(patience, min(done // 2, _MOST_AT_ONCE))))
+        shapes = laplace(surface, some.position, some.height, widths)
+        is_sound = np.isfinite(shapes.log_z) & np.isfinite(shapes.root).all(axis=(1, 2))
+        matters = shapes.log_z > log_z + log_least
+        is_wanted = np.where(matters, shapes.is_peaked | (not are_covered), wants_faint)
+        rows = np.flatnonzero(is_sound & is_wanted)
+        if are_covered and not (done or wants_faint) and len(rows) < len(some.name):
+            return None, len(some.name)  # a rough surface has the odd summit that looks like a peak
+        if len(rows):
+            students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
+            local = np.asarray(shapes.log_z, float)[rows]
+            finds = joined(
+                finds, Finds(some.name[rows], students, local, np.full(len(rows), are_covered))
+            )
+            log_z = max(log_z, local.max())
+            last_wanted = done + rows[-1] + 1
+        done += len(some.name)
+    return finds, done
