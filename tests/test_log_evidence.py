@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 import jaxns_geo as jg
 
 KEYS = jnp.arange(24)
-PLAIN = {"kernel": "differential", "refine": False}  # the quickest to compile
+PLAIN = {"kernel": "differential", "refine": False, "search": 0}  # the quickest to compile
 POLE = np.array([0.0, 0.0, 4.0])
 
 
@@ -43,7 +43,7 @@ def test_gradients_reach_data_closures_and_every_kind_of_prior_argument():
             "uniform": jg.Uniform(t["low"], t["high"]),
             "cut": jg.TruncatedNormal(0, 1, t["edge"], np.inf),
         }
-        options = {"args": (t["datum"],), "num_live": 512, "kernel": "differential"}
+        options = {"args": (t["datum"],), "num_live": 512, "kernel": "differential", "search": 0}
         return jg.log_evidence(log_likelihood, prior, key=key, **options)
 
     def exact(t):

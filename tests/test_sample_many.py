@@ -17,7 +17,7 @@ def run(data, **options):
 
 @pytest.fixture(scope="module")
 def plain():
-    return run(DATA[:20], refine=False)
+    return run(DATA[:20], refine=False, search=0)
 
 
 def test_evidences_are_right_and_their_errors_calibrated():
@@ -54,7 +54,7 @@ def test_a_broken_or_hard_data_set_neither_spoils_nor_stalls_the_rest(plain, tmp
     data[0] *= 1e9  # a posterior far narrower than the others
     data[1, 0, 0], data[2, :, :] = np.nan, 1e307
     with pytest.warns(jg.SamplingWarning, match=r"3 of 20 data sets have warnings \(0, 1, 2\)"):
-        results = run(data, refine=False, max_calls=40_000, progress=seen.append)
+        results = run(data, refine=False, search=0, max_calls=40_000, progress=seen.append)
     assert [r.log_z for r in results[3:]] == [r.log_z for r in plain[3:]]
     assert [r.converged for r in results] == [False] * 3 + [True] * 17
     assert results[0].diagnostics["ending"] == "max_calls"
@@ -69,7 +69,7 @@ def test_a_broken_or_hard_data_set_neither_spoils_nor_stalls_the_rest(plain, tmp
 def test_a_checkpoint_resumes_to_the_same_results(plain, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxns_geo._io.checkpoint._SAVE_SECONDS", 0.0)
     monkeypatch.setattr("jaxns_geo._io.checkpoint._SAVING_SHARE", np.inf)
-    options, seen = {"refine": False, "checkpoint": tmp_path}, []
+    options, seen = {"refine": False, "search": 0, "checkpoint": tmp_path}, []
 
     def interrupt(figures):
         if figures["finished"]:

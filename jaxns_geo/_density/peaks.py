@@ -26,7 +26,7 @@ class Ownership(NamedTuple):
     """What the peaks make of some points."""
 
     log_density: Array
-    lost_share: Array  # of that density, from the peaks that the record has lost
+    lost_share: Array  # of that density, from peaks that the record has lost, within their rims
     owner: Array  # the peak that explains each best. A faint one owns nothing beyond its rim.
     is_inside: Array  # whether it is within the rim of its owner
 
@@ -79,7 +79,8 @@ class Peaks(NamedTuple):
         owner = xp.where(self.is_faint[:, None] & ~is_inside, -np.inf, terms).argmax(axis=0)
         return Ownership(
             log_density=top + xp.log(total),
-            lost_share=(relative * self.is_lost[:, None]).sum(axis=0) / xp.maximum(total, 1),
+            lost_share=(relative * (is_inside & self.is_lost[:, None])).sum(axis=0)
+            / xp.maximum(total, 1),
             owner=owner,
             is_inside=xp.take_along_axis(is_inside, owner[None], axis=0)[0],
         )

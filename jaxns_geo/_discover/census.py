@@ -24,6 +24,7 @@ from .summits import MOST_LANDMARKS, Summits
 from .surface import Ruler, Surface
 
 MOST_PEAKS = 2048
+_FEW_PEAKS = 32
 _SCREENED_ROUNDS = 3  # later ones only add to the depth
 _LEGS = 3  # times that a climb may go on from a new summit
 _JOINED = 1024  # ends that are told apart at once
@@ -58,6 +59,7 @@ class Census:
         self.finds: Finds | None = None
         self.rounds = self.screened = self.unscreened = 0
         self.log_z = self.floor = -math.inf
+        self._is_lost = self._needed_climbs = none > 0  # for each peak
         self._examined = none
         self._next_name = 0
         self._last_find = 0  # the unscreened climbs that it took
@@ -76,7 +78,7 @@ class Census:
     @property
     def unseen_share(self) -> float:
         """Of the evidence, in modes like those found that neither climbs nor draws have reached."""
-        rows = ~self.finds.was_covered if self.finds else slice(0)
+        rows = self._needed_climbs
         return float(effort.unseen_share(self.summit_of_finds().hits[rows], self.shares[rows]))
 
     @property
@@ -85,7 +87,9 @@ class Census:
         if not self.rounds:
             return True
         has_patience = self.unscreened < effort.PATIENCE * self._last_find
-        is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares)
+        # Where there are few peaks, those that needed no climb are told apart by their samples.
+        counts = self._needed_climbs | (len(self.shares) > _FEW_PEAKS)
+        is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
         has_room = len(self.shares) < MOST_PEAKS
         return bool((is_wanted or self.wants_faint) and has_patience and has_room)
 
@@ -94,13 +98,10 @@ class Census:
         order = np.argsort(self.summits.name)
         return self.summits.take(order[np.searchsorted(self.summits.name[order], names)])
 
-    def has_lost_peaks(self, record: Record) -> bool:
-        """Whether a record lacks any that are to be reported, by Laplace's estimate."""
-        if not self.finds:
-            return False
-        peaks = Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z)
-        is_lost = peaks.beside_record(record, self.log_z).is_lost
-        return bool(np.any(np.where(self.shares > MATTERS, is_lost, self.wants_faint)))
+    @property
+    def has_lost_peaks(self) -> bool:
+        """Whether the record lacks any that are to be reported, by Laplace's estimate."""
+        return bool(np.any(np.where(self.shares > MATTERS, self._is_lost, self.wants_faint)))
 
     def explore(self, known: Known) -> None:
         """One more round. It makes as many unscreened climbs as all those before it."""
@@ -120,6 +121,7 @@ class Census:
         if self.rounds < _SCREENED_ROUNDS or self.wants_faint:
             self._climb(choices, *self._screened(choices, first))
         self._examine(known)
+        self._compare_with(known.record)
 
         is_new = self.finds.name >= first_name if self.finds else np.zeros(0, bool)
         if self.shares[is_new].sum() > MATTERS or (self.wants_faint and is_new.any()):
@@ -143,6 +145,15 @@ class Census:
         log_volume = known.record.log_z - known.record.weights @ known.dead_heights.clip(-1e300)
         lowest = effort.lowest_that_matters(self.log_z, log_volume)
         self.floor = -math.inf if self.wants_faint else lowest
+
+    def _compare_with(self, record: Record) -> None:
+        """Only a peak that nothing but climbs has reached says that its like may be missing."""
+        self._is_lost = self._needed_climbs = np.zeros(0, bool)
+        if self.finds:
+            peaks = Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z)
+            self._is_lost = np.asarray(peaks.beside_record(record, self.log_z).is_lost)
+            is_high = self.summit_of_finds().height > self.floor
+            self._needed_climbs = self._is_lost & is_high & ~self.finds.was_covered
 
     def _check_gradients(self, known: Known) -> None:
         """A likelihood with steps has no slope across them, and NaN hides a slope."""

@@ -6,6 +6,7 @@ past a narrow mode. The inverse curvature is the dense one, kept as the sum of i
 step costs in proportion to the dimension and not to its square (Nocedal & Wright 2006, ch. 6).
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -95,7 +96,8 @@ def climb(surface: Surface, starts: Starts, level: float = math.inf) -> Ends:
 
     def climb_block(first: int) -> Ends:
         some = jax.tree.map(lambda x: x[..., first : first + lanes], starts)
-        return meter.block((some, level), 0, lambda: _climb(surface, some, level), like)
+        own = dataclasses.replace(surface, _seen={})  # what a block skips mustn't change another
+        return meter.block((some, level), 0, lambda: _climb(own, some, level), like)
 
     blocks = map(climb_block, range(0, max(count, 1), lanes))
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)

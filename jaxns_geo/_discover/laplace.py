@@ -62,7 +62,7 @@ def laplace(surface: Surface, summits: PyTree, height: PyTree, widths: PyTree) -
 
     def measure(turn: PyTree, now: _Measured) -> _Measured:
         """The widths along the axes. Turn 0 only finds their scale."""
-        ladder = xp.where(turn > 0, _LADDER, _FIRST_LADDER).astype(dtype)
+        ladder = xp.where(turn > 0, _LADDER.astype(dtype), _FIRST_LADDER.astype(dtype))
         rays = xp.concatenate([now.axes, -now.axes], axis=2)[..., None] * ladder[None, None, None]
         is_wanted = np.tile(np.diff(_LADDER, prepend=0) > 0, 2 * dim) | (turn == 0)
         falls = now.here - heights(now.offset + rays.reshape(count, dim, -1), is_wanted)

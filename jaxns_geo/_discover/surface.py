@@ -1,6 +1,6 @@
 """The surface that the search explores: the height ln(L π) at any coordinates, and its slope."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -30,6 +30,7 @@ class Surface:
     inside: Array  # (size, 1): a point of the prior, to stand in for those outside it
     meter: Meter | None = None
     gradient_width: int = 0  # the lanes in each of the host's calls for gradients; 0 for none
+    _seen: dict[bytes, float] = field(default_factory=dict)
 
     @property
     def space(self) -> Product:
@@ -55,11 +56,26 @@ class Surface:
         x = x.astype(self.inside.dtype)
         log_prior = self.target._log_prior(x)
         active = namespace(x).isfinite(log_prior) & active
-        if self.meter:
+        if self.meter and self.target.is_external:
+            values = self._once(self.meter, x, active)
+        elif self.meter:
             values = self.meter.evaluate(self.target, x, active, are_samples=False)
         else:
             values = self.target.evaluate(jnp.where(active[None], x, self.inside), active)[0]
         return Points(x, values, log_prior)
+
+    def _once(self, meter: Meter, x: PyTree, active: PyTree) -> PyTree:
+        """Climbs meet in the prior's corners, and an external call is worth saving."""
+        keys = [column.tobytes() for column in x.T]
+        new = {key: row for row, key in enumerate(keys) if active[row] and key not in self._seen}
+        rows = list(new.values())
+        values = meter.evaluate(self.target, x[:, rows], active[rows], are_samples=False)
+        self._seen.update(zip(new, values, strict=True))
+        lowest = np.finfo(x.dtype).min
+        return np.array(
+            [self._seen[key] if on else lowest for key, on in zip(keys, active, strict=True)],
+            x.dtype,
+        )
 
     def dips(self, a: PyTree, b: PyTree, lower: PyTree) -> Array:
         """How far the surface falls below the height `lower`, on the way from each a to its b."""

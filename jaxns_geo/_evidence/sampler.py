@@ -119,7 +119,7 @@ class Sampler:
         latest = self.epochs[-1]
         is_short = min(self._needed(goal), self._room(goal)) > _WORTH_A_FIT * latest.count
         is_close = latest.estimate.spread < _CLOSE and latest.estimate.error < 2 * goal.error
-        return is_short and not (is_close and not self._was_poor)
+        return is_short and (self._is_open() or not is_close)
 
     def draw_more(self, goal: Goal, census: Census | None) -> None:
         latest = self.epochs[-1]
@@ -166,6 +166,8 @@ class Sampler:
         """Draws in all, were they like those of the latest epoch."""
         latest = self.epochs[-1]
         estimate = latest.estimate
+        if not goal.is_binding:  # draws hardly reduce the allowance, so it may be twice the goal
+            estimate = estimate._replace(from_unseen=estimate.from_unseen / 4)
         needed = [goal.least, float(verdict.draws_needed(estimate, goal.error))]
         needed += [1.02 * latest.count * goal.ess / max(latest.ess, 1)] * (latest.ess < goal.ess)
         # Only a better fit, or a higher cap, cures the other parts of the error.
@@ -213,9 +215,11 @@ class Sampler:
         if not (self.epochs or finds):
             return self.mixture, log_z, highest
         pool, bulk = self.pool(), self.mixture.bulk
-        if self.epochs:
+        x, height = self._strays(census, self.mixture)
+        has_new_peaks = finds and not np.isin(finds.name, self._names).all()
+        # New peaks may be all that was lacking, and a fit takes longer than the draws that tell.
+        if self.epochs and (len(height) or not has_new_peaks or not self.own_epochs):
             wide = pool.widened(self.record, self.division) if self._was_poor else pool
-            x, height = self._strays(census, self.mixture)
             wide = wide.joined(x, height, np.ones(len(height)))
             bulk = training.trained_bulk(target.prior._box, key, wide, self.mixture, log_z)
         if not finds:
@@ -235,6 +239,7 @@ class Sampler:
         whole = float(np.logaddexp.reduce(log_lacking[is_new], initial=log_z))
         peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
         share = training.bulk_share(pool, bulk, peaks, math.exp(log_z - whole))
+        share = min(share, 0.5) if census and census.wants_faint else share
         summits = students.components.centre[..., 0].T
         tops = local - students.components.log_determinant - target._log_prior(summits)
         return (

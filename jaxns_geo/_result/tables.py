@@ -56,7 +56,8 @@ def headline(result: Figures) -> list[str]:
     evidence = f"ln Z = {with_error(result.log_z, result.log_z_err)}"
     if result.log_z != result.log_z_nested:
         nested = with_error(result.log_z_nested, result.log_z_nested_err)
-        remark = "; the descent went wrong, and refinement corrected it" * result._run.is_corrected
+        method = "annealing" if result._run.is_annealed else "refinement"
+        remark = f"; the descent went wrong, and {method} corrected it" * result._run.is_corrected
         evidence += f"  (nested sampling alone: {nested}{remark})"
     state = "converged" if result.converged else "NOT CONVERGED"
     is_pressing = result.diagnostics["ruled_out_pressure"] > PRESSING

@@ -9,6 +9,7 @@ from .._core.tree import PyTree
 from .._density.peaks import Peaks, taken
 from .._density.students import Students
 from .._discover.census import MOST_PEAKS, Census
+from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
 from .._result.run import Run
 from .._result.samples import PeakLabels, rows_by_label
@@ -16,7 +17,8 @@ from .._result.samples import PeakLabels, rows_by_label
 # A peak is an island if no point near it falls less than this share of what its shape foretells. At
 # a wall Laplace's width is half of the true one, which makes a quarter.
 _ISLAND_FALL = 1 / 8
-_SEA = 8.0  # widths, within which an island has no other summit
+_SEA = 12.0  # widths, within which an island has no other summit: halfway, that fall is over a nat
+_MAINLAND_POINTS = 8192
 _WEIGHTLESS = 10.0  # nats below the heaviest of a peak's samples
 _NEAREST, _POSTERIOR_POINTS = 32, 2048
 _TOO_MANY = (
@@ -42,12 +44,24 @@ def with_peaks(run: Run, census: Census, peaks: Peaks | None) -> Run:
     )
     is_alone = ~is_near.any(axis=1) & ~is_near.any(axis=0)
     log_weights = np.concatenate(run.posterior.apart(run.posterior.log_weights))
-    for index, rows in rows_by_label(owner).items():
-        if index >= 0 and is_alone[index]:
-            rows = rows[log_weights[rows] > log_weights[rows].max() - _WEIGHTLESS]
-            foretold = (taken(census.finds.shapes, [index]).whitened(x[:, rows])[0] ** 2).sum(0) / 2
-            falls = summits.height[index] - height[rows]
-            is_apart[index] = np.all(falls + DEPTH > _ISLAND_FALL * foretold)
+    owned = {
+        index: rows[log_weights[rows] > log_weights[rows].max() - _WEIGHTLESS]
+        for index, rows in rows_by_label(owner).items()
+    }
+
+    def falls_away(index: int, rows: np.ndarray, reach: float = np.inf) -> bool:
+        assert census.finds
+        radii2 = (taken(census.finds.shapes, [index]).whitened(x[:, rows])[0] ** 2).sum(axis=0)
+        falls = summits.height[index] - height[rows]
+        return bool(np.all((falls + DEPTH > _ISLAND_FALL * radii2 / 2) | (radii2 > reach**2)))
+
+    for index in np.intersect1d(np.flatnonzero(is_alone), list(owned)):
+        is_apart[index] = falls_away(index, owned[index])
+    # The samples of a ridge that leads to it may belong to another peak.
+    if mainland := [rows for index, rows in owned.items() if index < 0 or not is_apart[index]]:
+        rows = spaced(np.concatenate(mainland), _MAINLAND_POINTS)
+        for index in np.flatnonzero(is_apart):
+            is_apart[index] = falls_away(index, rows, _SEA)
 
     neighbour = summits.position.T.copy()
     if len(rows := np.flatnonzero(is_listed & ~is_apart)):

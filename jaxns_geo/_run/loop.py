@@ -211,7 +211,7 @@ class Loop:
         return bool(self.request.refine and not is_flat) or self._has_lost_peaks()
 
     def _has_lost_peaks(self) -> bool:
-        return bool(self.census and self.census.has_lost_peaks(self.run.record))
+        return bool(self.census and self.census.has_lost_peaks)
 
     def _so_far(self) -> Run:
         """With the best measurement that there is."""

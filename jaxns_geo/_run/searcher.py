@@ -1,5 +1,7 @@
 """A run's search: the model that it climbs, and how many calls it may have."""
 
+import copy
+
 from .._core.random import fold
 from .._core.record import Record
 from .._core.tree import PyTree
@@ -58,7 +60,10 @@ class Searcher:
 
     def explore(self, census: Census, known: Known) -> None:
         before = self._meter.tally.calls
-        census.explore(known)
+        # A round that a budget stops leaves the census as it was.
+        trial = copy.copy(census)
+        trial.explore(known)
+        vars(census).update(vars(trial))
         self._calls += self._meter.tally.calls - before
         self._first_calls = self._first_calls or self._calls
         self._has_new_record = False

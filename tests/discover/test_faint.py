@@ -45,10 +45,11 @@ def test_modes_hundreds_of_nats_down_get_their_evidences(result):
     check(result)
 
 
-def test_the_rest_of_the_result_is_that_of_the_plain_run(result):
+def test_they_add_nothing_to_the_evidence_and_are_listed_only_if_asked_for(result):
     plain = run(faint_modes=False)
     assert len(plain.modes) == 1
-    assert (result.log_z, result.log_z_err) == pytest.approx((plain.log_z, plain.log_z_err), 1e-3)
+    assert abs(result.log_z) < 4 * result.log_z_err < 4 * plain.log_z_err
+    assert result.log_z_nested == plain.log_z
     assert result.num_calls > plain.num_calls
 
 

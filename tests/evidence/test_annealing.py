@@ -19,6 +19,7 @@ from jaxns_geo._evidence.annealing.reference import Reference
 from jaxns_geo._evidence.annealing.runner import Runner
 from jaxns_geo._evidence.annealing.settle import settle
 from jaxns_geo._nested import descent
+from jaxns_geo._nested.setup import prepare
 from tests.support import SIGMAS, assert_right, assert_same, setup_of, warned
 
 DIM = 36
@@ -213,3 +214,27 @@ def test_float32_stays_float32_and_lowers_for_cuda():
         )
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "f64" not in text and "callback" not in text and "lapack" not in text
+
+
+def test_a_likelihood_of_steps_is_not_annealed_under_jit_either():
+    def steps(params):
+        return -jnp.sum(jnp.floor(4 * abs(params["x"])))
+
+    prior = {"x": jg.Uniform(-1, 1, shape=36)}
+    seen = []
+    jax.eval_shape(lambda: seen.append(prepare(jg.Model(steps, prior), 0, may_anneal=True).anneals))
+    assert seen == [False]
+
+
+@pytest.mark.long
+def test_a_likelihood_of_steps_is_right_with_and_without_jit():
+    def log_z(key):
+        prior = {"x": jg.Uniform(-1, 1, shape=36)}
+        return jg.log_evidence(
+            lambda p: -jnp.sum(jnp.floor(4 * abs(p["x"]))), prior, key=key, search=0
+        )
+
+    truth = 36 * np.log(np.mean(np.exp(-np.arange(4))))
+    # At worst it is the nested estimate, of an information of 16 nats with 2,048 live points.
+    for run in (log_z, jax.jit(log_z)):
+        assert abs(run(0) - truth) < SIGMAS * np.sqrt(16 / 2048 / np.log(2))

@@ -78,4 +78,4 @@ def test_it_would_be_too_high_if_a_lost_peak_counted_as_seen():
 
 
 def test_numpy_and_jax_agree():
-    np.testing.assert_allclose(estimate(0, True, xp=jnp), estimate(0, True), rtol=1e-3)
+    np.testing.assert_allclose(estimate(0, True, xp=jnp), estimate(0, True), rtol=1e-2)

@@ -34,7 +34,7 @@ def test_it_is_ten_times_sharper_and_leaves_the_nested_estimate_alone():
 
 def test_mass_that_the_fit_misses_is_still_counted(monkeypatch):
     spoil_the_fit(monkeypatch, lambda x: x[0] < PEAK[0][0] + 0.5 * PEAK[1])
-    results = [run_peak(key) for key in range(20)]
+    results = [run_peak(key, search=0) for key in range(20)]
     assert all(result.diagnostics["refinement"]["fallback"] is None for result in results)
     pulls = np.array([(result.log_z - BOX_LOG_Z) / result.log_z_err for result in results])
     assert abs(pulls.mean()) < SIGMAS / math.sqrt(20) and pulls.std() < 1 + SIGMAS / math.sqrt(40)
@@ -42,7 +42,7 @@ def test_mass_that_the_fit_misses_is_still_counted(monkeypatch):
 
 def test_a_useless_fit_falls_back(monkeypatch):
     spoil_the_fit(monkeypatch, lambda x: x[0] == x[0, -1])
-    result = run_peak()
+    result = run_peak(search=0)  # a climb would mend it
     assert "covers too little" in result.diagnostics["refinement"]["fallback"]
     assert result.log_z == result.log_z_nested
     assert_right(result, BOX_LOG_Z)

@@ -248,6 +248,7 @@ def test_log_evidence_takes_a_model_and_its_derivatives():
 
     def log_z(loc):
         options = {"key": 0, "num_live": 512, "kernel": "differential", "refine": False}
+        options |= {"search": 0}
         return jg.log_evidence(*jg.from_numpyro(model, loc), **options)
 
     value, slope = jax.jit(jax.value_and_grad(log_z))(2.0)

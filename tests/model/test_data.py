@@ -101,7 +101,7 @@ def test_a_nan_that_spoils_every_call_is_named_at_once():
         with pytest.raises(ValueError, match=f"at all 256 points.*{place}"):
             run(*case)
     with pytest.raises(ValueError, match="NaN at index 2"):
-        jg.log_evidence(of_column, PRIOR, args=(y,), **QUICK)
+        jg.log_evidence(of_column, PRIOR, args=(y,), search=0, **QUICK)
 
     def skipping(params, y):
         return jnp.nansum(jax.scipy.stats.norm.logpdf(y, params["mu"]))

@@ -1,5 +1,8 @@
 """A warm start keeps the evidence, and is dropped where it would lose some."""
 
+import functools
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +15,7 @@ from jaxns_geo._nested.budget import Budget, Tally
 from jaxns_geo._nested.descent import Descent
 from jaxns_geo._priors.joint import Layout
 from jaxns_geo._run.pilot import warm_start_if_safe
-from tests.support import setup_of
+from tests.support import peak, setup_of, warned
 
 WIDTH = 0.003
 PRIOR = {"x": jg.Uniform(-1, 1, shape=2), "y": jg.LogUniform(np.exp(-1), np.exp(1))}
@@ -55,9 +58,31 @@ def test_a_small_change_takes_a_third_of_the_calls(earlier):
 
 @pytest.mark.parametrize("centre", [0.501, 0.53, -0.5])
 def test_the_evidence_and_the_posterior_are_right_after_any_shift(earlier, centre):
-    result = sample(centre, centre, warm_start=earlier)
+    run = functools.partial(sample, centre, centre, warm_start=earlier)
+    result = run() if centre == 0.501 else warned("not used.*found mass", run)
     assert abs(result.log_z - LOG_Z) < 4 * result.log_z_err
     assert np.all(abs(result.mean()["x"] - centre) < 4 * result.mean_err()["x"])
+
+
+@pytest.mark.parametrize(
+    ("dim", "is_external"), [(13, True), pytest.param(29, False, marks=pytest.mark.long)]
+)
+def test_it_saves_calls_or_says_why_not(dim, is_external):
+    def outside(params, centre, width):
+        return -np.sum((params["x"] - centre) ** 2, axis=-1) / (2 * width**2)
+
+    model = jg.external(outside, vectorized=True) if is_external else peak
+    run = functools.partial(
+        jg.sample, model, {"x": jg.Normal(0, 1, shape=dim)}, args=(0.0, 0.1), search=0
+    )
+    cold = run(key=0)
+    with warnings.catch_warnings(action="ignore", category=jg.SamplingWarning):
+        warm = run(key=1, warm_start=cold)
+    assert warm.converged and abs(warm.log_z - cold.log_z) < 4 * np.hypot(
+        warm.log_z_err, cold.log_z_err
+    )
+    says_why = any("not used" in each and "live points" in each for each in warm.warnings)
+    assert says_why != (warm.num_calls < 0.8 * cold.num_calls)
 
 
 def test_draws_beyond_a_bound_count_and_never_reach_the_likelihood():

@@ -172,7 +172,7 @@ def test_derivatives_reach_their_arguments():
         def log_likelihood(p):
             return jnp.log(p["b"] / (1 + p["c"] ** 2)) - p["a"] - jnp.exp(-p["d"])
 
-        options = {"num_live": 512, "kernel": "differential", "refine": False}
+        options = {"num_live": 512, "kernel": "differential", "refine": False, "search": 0}
         return jg.log_evidence(log_likelihood, prior, key=key, **options)
 
     def exact(t):

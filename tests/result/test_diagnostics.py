@@ -16,12 +16,12 @@ def test_a_biased_kernel_is_caught_by_the_insertion_test():
     assert not result.converged
 
 
-def test_chains_that_are_stuck_on_a_ridge_are_flagged_though_a_found_peak_claims_them():
+def test_chains_that_are_stuck_on_a_ridge_are_flagged_whatever_the_search_finds():
     ring, options = problems.get("xy_ring"), {"kernel": jg.kernels.Differential(1), "refine": False}
     key = problems.key_of("xy_ring", 1)  # with this one, all the live points end on one piece
     run = partial(jg.sample, ring.log_likelihood, ring.prior, key=key, args=ring.args, **options)
     result = warned("chains are too short", run)
-    assert result.diagnostics["search"]["found"] == 1 and not result.converged
+    assert not result.converged
 
 
 def offset_peak(params, offset):
