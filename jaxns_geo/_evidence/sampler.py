@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._core.random import Key, fold
-from .._core.record import Record, resample
+from .._core.record import Record
 from .._core.tree import PyTree
 from .._density.mixture import Mixture
 from .._density.opened import Opened
@@ -51,6 +51,7 @@ class Sampler:
         self._names = np.zeros(0, int)  # of the mixture's peaks
         self._was_poor = self._was_open = False
         self._first_pooled = 0
+        self._highest = -math.inf  # ln L, at the peaks
         self._rounds = 0  # of the search, when the latest epoch was frozen
         self.take_record(record, meter.setup.num_live, lag)
 
@@ -134,7 +135,10 @@ class Sampler:
     def begin_epoch(self, goal: Goal, census: Census | None, planned: float = 0) -> None:
         """Fit the mixture again, freeze it, and draw."""
         key = fold(self._key, 1 + len(self.epochs))
-        mixture, log_z, highest = self._trained(fold(key, 0), census)
+        mixture, log_z = self._trained(fold(key, 0), census)
+        if census:
+            self._take_note(census)
+        highest = max(self._highest, self.record.log_likelihood[-1])
         block = self._meter.setup.plan.sizes.block_draws
         count = self._in_blocks(max(planned, 2 * block, 32 * len(self._names)))
         bridge = Bridge.frozen(mixture, self.division, log_z, max(count, goal.least), highest)
@@ -203,17 +207,11 @@ class Sampler:
         block = self._meter.setup.plan.sizes.block_draws
         return block * math.ceil(count / block)
 
-    def _trained(self, key: Key, census: Census | None) -> tuple[Mixture, float, float]:
-        """The next mixture, a guess of ln Z, and the highest ln L that is known."""
-        target, log_z, highest = (
-            self._meter.setup.target,
-            self.log_z,
-            self.record.log_likelihood[-1],
-        )
+    def _trained(self, key: Key, census: Census | None) -> tuple[Mixture, float]:
+        """The next mixture, and a guess of ln Z."""
         finds = census.finds if census else None
-        self._rounds = census.rounds if census else 0
         if not (self.epochs or finds):
-            return self.mixture, log_z, highest
+            return self.mixture, self.log_z
         pool, bulk = self.pool(), self.mixture.bulk
         x, height = self._strays(census, self.mixture)
         has_new_peaks = finds and not np.isin(finds.name, self._names).all()
@@ -221,32 +219,31 @@ class Sampler:
         if self.epochs and (len(height) or not has_new_peaks or not self.own_epochs):
             wide = pool.widened(self.record, self.division) if self._was_poor else pool
             wide = wide.joined(x, height, np.ones(len(height)))
-            bulk = training.trained_bulk(target.prior._box, key, wide, self.mixture, log_z)
-        if not finds:
-            self._names = self._names[:0]
-            return Mixture(bulk), log_z, highest
+            box = self._meter.setup.target.prior._box
+            bulk = training.trained_bulk(box, key, wide, self.mixture, self.log_z)
+        if not (census and finds):
+            return Mixture(bulk), self.log_z
 
         is_new = ~np.isin(finds.name, self._names)
         students, local = self._latest_peaks(finds, is_new)
-        self._names = finds.name
-        if is_new.any():  # earlier draws may lack them, and what they have shown is in the bulk
+        whole = training.with_new_peaks(
+            pool, Peaks.of(students, local, self.log_z), is_new, self.log_z
+        )
+        peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
+        share = training.bulk_share(pool, bulk, peaks, math.exp(self.log_z - whole))
+        return Mixture(bulk, peaks, min(share, 0.5) if census.wants_faint else share), whole
+
+    def _take_note(self, census: Census) -> None:
+        """Of what the search has found, once a mixture has it."""
+        names = census.finds.name if census.finds else self._names[:0]
+        if not np.isin(names, self._names).all():
+            # Earlier draws may lack the new peaks, and what they have shown is in the bulk.
             self._first_pooled = len(self.epochs)
             self._was_poor = self._lag >= _NECK_LAG or self._was_open
-        # A new peak adds what the pool lacks of it.
-        pooled = Peaks.of(students, local, log_z).at(pool.position[:, resample(pool.weights, 1024)])
-        shares = np.bincount(pooled.owner, pooled.is_inside / 1024, len(local))
-        log_lacking = local + np.log1p(-np.exp(np.log(shares) + log_z - local).clip(max=1))
-        whole = float(np.logaddexp.reduce(log_lacking[is_new], initial=log_z))
-        peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
-        share = training.bulk_share(pool, bulk, peaks, math.exp(log_z - whole))
-        share = min(share, 0.5) if census and census.wants_faint else share
-        summits = students.components.centre[..., 0].T
-        tops = local - students.components.log_determinant - target._log_prior(summits)
-        return (
-            Mixture(bulk, peaks, share),
-            whole,
-            max(highest, tops[np.isfinite(tops)].max(initial=highest)),
-        )
+        self._names, self._rounds = names, census.rounds
+        summits = census.summit_of_finds()
+        tops = summits.height - self._meter.setup.target._log_prior(summits.position)
+        self._highest = tops[np.isfinite(tops)].max(initial=self._highest)
 
     def _latest_peaks(self, finds: Finds, is_new: np.ndarray) -> tuple[PyTree, np.ndarray]:
         """The shape and the evidence of each: Laplace's for a new one, and else as trained."""

@@ -112,6 +112,15 @@ def trained_peaks(epoch: Epoch) -> Peaks | None:
     return peaks._replace(students=jax.tree.map(lambda *x: np.concatenate(x), *each), log_z=log_z)
 
 
+def with_new_peaks(pool: Pool, peaks: Peaks, is_new: np.ndarray, log_z: float) -> float:
+    """A guess of the whole, to which each new peak adds what the pool lacks of it."""
+    pool = pool.thinned(_FIT_POINTS // 4)
+    pooled = peaks.at(pool.position)
+    shares = np.bincount(pooled.owner, pooled.is_inside * pool.weights, len(is_new))
+    had = np.exp(np.log(shares) + log_z - peaks.log_z).clip(max=1)
+    return float(np.logaddexp.reduce((peaks.log_z + np.log1p(-had))[is_new], initial=log_z))
+
+
 def bulk_share(pool: Pool, bulk: Density, peaks: Peaks, share_pooled: float) -> float:
     """The one that fits the pool best. That holds only so much of the posterior."""
     pool = pool.thinned(_FIT_POINTS // 4)

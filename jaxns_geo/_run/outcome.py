@@ -29,7 +29,7 @@ def of_draws(run: Run, sampler: Sampler | None, census: Census | None, is_needed
     """Draws are `is_needed` where the nested estimate can't stand in for them."""
     found, error = 0, verdict.DEFAULT_ERROR
     if sampler and (measurement := sampler.measurement(is_needed)):
-        found, error = sampler.num_lost, min(measurement.log_z_err, error)
+        found, error = sampler.num_lost, measurement.log_z_err
         run = dataclasses.replace(run, measurement=measurement)
         if is_needed or found:
             run = _with_fault(run, _status_of(sampler.fault(), run.takes_gradients))
