@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._core.random import raw_key
 from .._core.tree import PyTree
 from .._density.peaks import FAINT, students_of, taken
 from .._density.students import Students
@@ -17,6 +18,8 @@ from .surface import Surface
 # the mixture covers is measured anyway, and is only wanted for the list of modes.
 _USELESS_IF_UNCOVERED, _USELESS_IF_COVERED = 8, 2
 _MOST_AT_ONCE = 128
+_TRIAL_DRAWS = 64
+_UNDERSHOOT = 0.3  # nats, by which so few draws are apt to fall short
 
 
 class Finds(NamedTuple):
@@ -63,7 +66,7 @@ def examine(
             return None, len(some.name)  # a rough surface has the odd summit that looks like a peak
         if len(rows):
             students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
-            local = np.asarray(shapes.log_z, float)[rows]
+            local = np.minimum(shapes.log_z[rows], _tried(surface, students) + _UNDERSHOOT)
             finds = joined(
                 finds, Finds(some.name[rows], students, local, np.full(len(rows), are_covered))
             )
@@ -71,3 +74,11 @@ def examine(
             last_wanted = done + rows[-1] + 1
         done += len(some.name)
     return finds, done
+
+
+def _tried(surface: Surface, students: Students) -> np.ndarray:
+    """ln Z from a few draws of each. Rays overrate a peak that has arms, as in a star."""
+    each = taken(students, np.arange(len(students.components.log_share))[:, None])
+    x = each.draw(raw_key(0), _TRIAL_DRAWS)
+    log_weights = np.nan_to_num(surface.heights(x) - each.log_density(x), nan=-np.inf).astype(float)
+    return np.logaddexp.reduce(log_weights.clip(-1e30), axis=1) - math.log(_TRIAL_DRAWS)

@@ -22,6 +22,7 @@ _FIT_POINTS = 4096  # for each 16 dimensions
 # Tails of a plain form miss the ends of a curved valley, and the neck of a funnel. Earlier and
 # later contours had points there, so a share of what is fitted has this power of their weights.
 _FLATTENING, _WIDER_SHARE = 0.25, 0.15
+_HEAVIEST = 4  # times the mean weight of the points that are fitted
 _SHARE_ROUNDS = 8  # of expectation–maximisation
 
 
@@ -31,7 +32,7 @@ class Pool(NamedTuple):
     position: np.ndarray  # (size, samples)
     height: np.ndarray  # ln(L π)
     weights: np.ndarray  # they sum to one
-    ess: float
+    independent: float  # points among them, at most
 
     @classmethod
     def of(cls, epochs: list[Epoch], division: Division) -> "Pool":
@@ -52,7 +53,12 @@ class Pool(NamedTuple):
             dead_weights += seen.weights * trust.sum() * handed
         parts.append((seen.position, seen.log_density.astype(float) + division.log_z, dead_weights))
         x, height, weights = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        return cls(x, height, weights / weights.sum(), fresh.sum() + nested / 2)
+        return cls(
+            x,
+            height,
+            weights / weights.sum(),
+            sum(len(epoch.draws[1]) for epoch in epochs) + nested / 2,
+        )
 
     def widened(self, record: Record, division: Division) -> "Pool":
         dead: PyTree = Posterior.of(record)
@@ -65,12 +71,19 @@ class Pool(NamedTuple):
             return self
         weights = np.append(self.weights, _WIDER_SHARE * weights / weights.sum())
         x, height = np.hstack([self.position, x]), np.append(self.height, height)
-        return Pool(x, height, weights / weights.sum(), self.ess)
+        return Pool(x, height, weights / weights.sum(), self.independent)
 
     def thinned(self, size: int) -> "Pool":
         rows, counts = np.unique(resample(self.weights, size), return_counts=True)
-        ess = min(self.ess, effective_size(counts))
-        return Pool(self.position[:, rows], self.height[rows], counts / size, ess)
+        return Pool(self.position[:, rows], self.height[rows], counts / size, self.independent)
+
+    def levelled(self) -> "Pool":
+        """A few heavy points would leave too few effective ones for any but the plainest fit.
+
+        With them cut down, a poor fit still moves towards them, in stages (Koblents & Míguez 2015).
+        """
+        weights = np.minimum(self.weights, _HEAVIEST / len(self.weights))
+        return self._replace(weights=weights / weights.sum())
 
 
 def trained_bulk(box: Box, key: Key, pool: Pool, mixture: Mixture, log_z: float) -> Density:
@@ -78,13 +91,17 @@ def trained_bulk(box: Box, key: Key, pool: Pool, mixture: Mixture, log_z: float)
     if mixture.bulk_share <= LEAST_SHARE:
         return mixture.bulk
     size = _FIT_POINTS * math.ceil(box.space.dim / 16)
-    pool = pool.thinned(size)
-    share = np.asarray(mixture.account(pool.position).bulk_share) + 1e-12
-    own = pool.weights @ share
-    heights = pool.height - log_z + np.log(share / own)
-    weights = pool.weights * share / own
-    ess = min(pool.ess, effective_size(weights))
-    return factored.fit(box, key, pool.position, heights, weights, ess, mixture.bulk)
+    if mixture.peaks:
+        pool = pool.thinned(4 * size)
+        share = np.asarray(mixture.account(pool.position).bulk_share) + 1e-12
+        own = pool.weights @ share
+        pool = pool._replace(
+            height=pool.height + np.log(share / own), weights=pool.weights * share / own
+        )
+    pool = pool.thinned(size).levelled()
+    ess = min(pool.independent, effective_size(pool.weights))
+    heights = pool.height - log_z
+    return factored.fit(box, key, pool.position, heights, pool.weights, ess, mixture.bulk)
 
 
 def trained_peaks(epoch: Epoch) -> Peaks | None:

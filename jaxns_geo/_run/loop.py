@@ -193,13 +193,19 @@ class Loop:
         return max(_FAIR_ERROR, self.request.target_error or 0)
 
     def _goal(self) -> Goal:
-        drawn = sum(epoch.count for epoch in self.sampler.epochs)
+        calls = self.meter.tally.calls - sum(epoch.count for epoch in self.sampler.epochs)
         peaks = len(self.census.shares) if self.census else 0
-        goal = self.request.goal(*self._first_descent, self.meter.tally.calls - drawn, peaks)
-        for latest in self.sampler.own_epochs[-1:]:
-            is_rough = bool(latest.estimate.error > (self.request.target_error or math.inf))
-            goal = goal._replace(is_binding=is_rough or latest.ess < (self.request.target_ess or 0))
-        return goal
+        goal = self.request.goal(*self._first_descent, calls, peaks)
+        if not self.sampler.own_epochs:
+            return goal
+        latest = self.sampler.epochs[-1]
+        error = float(latest.estimate.error)
+        is_rough = error > (self.request.target_error or math.inf)
+        # So many more draws cost less than the larger descent that would follow.
+        most = max(goal.most, 2 * calls) if error > self._fair_error else goal.most
+        return goal._replace(
+            most=most, is_binding=is_rough or latest.ess < (self.request.target_ess or 0)
+        )
 
     def _measures_by_draws(self) -> bool:
         """Annealing takes one mode at a time, so where there are several, draws go first."""

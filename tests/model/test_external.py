@@ -35,9 +35,9 @@ def test_every_call_is_counted_new_and_inside_the_prior():
     assert result.diagnostics["kernel"] == "mixture"
     assert len(seen) == result.num_calls
     assert np.all((np.array(seen) > 0) & (np.array(seen) < 1))
-    # An idle lane would repeat its point. Only the check for noise does so, and now and then
-    # a move by the difference of two duplicates. Idle lanes would be thousands.
-    assert 8 <= len(seen) - len(set(seen)) < 8 + len(seen) / 500
+    # An idle lane would repeat its point. Only the check for noise does so, a climb that starts
+    # from a known point, and a move by the difference of two duplicates. Idle lanes would be half.
+    assert 8 <= len(seen) - len(set(seen)) < 8 + len(seen) / 100
 
 
 def test_vectorized_calls_give_the_same_run_within_batch_size(serial):
