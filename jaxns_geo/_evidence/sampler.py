@@ -65,9 +65,9 @@ class Sampler:
         self.division = Division.of(record, num_live, space.dim)
         self._num_live = num_live
         self._first_on_record = len(self.epochs)
-        has_neck = checks.has_neck(record, space.dim)
-        self._was_poor |= has_neck
-        self._lag = max(lag, _NECK_LAG * has_neck)
+        self._has_neck = checks.has_neck(record, space.dim)
+        self._was_poor |= self._has_neck
+        self._lag = max(lag, _NECK_LAG * self._has_neck)
         self._first_bulk: Opened | None = None
 
     @property
@@ -237,9 +237,10 @@ class Sampler:
         """Of what the search has found, once a mixture has it."""
         names = census.finds.name if census.finds else self._names[:0]
         if not np.isin(names, self._names).all():
-            # Earlier draws may lack the new peaks, and what they have shown is in the bulk.
+            # Earlier draws may lack the new peaks, and so have seemed poor. The bulk has the rest.
             self._first_pooled = len(self.epochs)
-            self._was_poor = self._lag >= _NECK_LAG or self._was_open
+            self._was_open = False
+            self._was_poor = self._has_neck
         self._names, self._rounds = names, census.rounds
         summits = census.summit_of_finds()
         tops = summits.height - self._meter.setup.target._log_prior(summits.position)

@@ -15,7 +15,7 @@ _MOST_DEFAULT_DRAWS = 2**20
 _DRAWS_A_SAMPLE = 8  # the most that are spent on each effective sample, unless it is asked for
 # For each live point of a full descent. They take a cheap likelihood less time than the descent.
 _CHEAP_DRAWS = 8
-# Each peak gets a block of draws, for the sake of its local evidence, up to so many in all.
+# Each peak gets half a block of draws, for the sake of its local evidence, up to so many in all.
 # Faint ones have a smaller share of those, and get three.
 _MOST_BLOCKS, _MOST_BLOCKS_IF_FAINT = 32, 256
 
@@ -38,9 +38,8 @@ class Request:
         ess = setup.default_ess(record)
         if (self.target_ess or 0) * record.position[0].nbytes < MAX_RECORD_BYTES / 8:
             ess = max(ess, self.target_ess or 0)
-        blocks = (
-            min(3 * peaks, _MOST_BLOCKS_IF_FAINT) if self.faint_modes else min(peaks, _MOST_BLOCKS)
-        )
+        usual = min(peaks // 2, _MOST_BLOCKS)
+        blocks = min(3 * peaks, _MOST_BLOCKS_IF_FAINT) if self.faint_modes else usual
         for_peaks = sizes.block_draws * blocks
         least = max(for_peaks, 0 if sizes.saves_calls else _CHEAP_DRAWS * setup.full_live)
         most = min(max(3 * calls, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
