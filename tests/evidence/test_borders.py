@@ -65,7 +65,7 @@ def test_every_entry_point_tells_the_two_apart(plan):
     assert [result.converged for result in results] == [False, True]
 
     def pure(edge):
-        return jg.log_evidence(failing, prior, key=0, args=(edge,), return_status=True)[1]
+        return jg.log_evidence(failing, prior, key=0, args=(edge,), search=0, return_status=True)[1]
 
     def stepped(edge):
         state = jg.init(failing, prior, key=0, args=(edge,))

@@ -157,7 +157,7 @@ def test_a_derivative_rule_and_a_solver_are_trusted():
 def test_whole_runs(is_double):
     def of_cut(limit):
         return jg.log_evidence(
-            lambda p: TRUE["cut"][0](p["x"], limit), {"x": jg.Uniform(-5, 5)}, key=0
+            lambda p: TRUE["cut"][0](p["x"], limit), {"x": jg.Uniform(-5, 5)}, key=0, search=0
         )
 
     def of_edge(limit):
@@ -165,11 +165,11 @@ def test_whole_runs(is_double):
             lambda x: jnp.where(x > limit, limit - x, -jnp.inf),
             lambda key: limit + jax.random.exponential(key),
         )
-        return jg.log_evidence(lambda p: -((1 - p["x"]) ** 2) / 2, {"x": prior}, key=0)
+        return jg.log_evidence(lambda p: -((1 - p["x"]) ** 2) / 2, {"x": prior}, key=0, search=0)
 
     def of_loop(limit):
         model = lambda p: in_a_loop(p["x"], limit), {"x": jg.Uniform(-5, 5)}
-        return jg.log_evidence(*model, key=0, return_status=True)
+        return jg.log_evidence(*model, key=0, search=0, return_status=True)
 
     with jax.enable_x64(is_double):
         assert jax.grad(of_cut)(0.0) == pytest.approx(0.798, abs=0.05)

@@ -71,7 +71,7 @@ def test_the_other_ways_of_running_flag_it():
 
     def evidence(*args):
         return jg.log_evidence(
-            transits, prior, args=args, return_status=True, refine=False, **QUICK
+            transits, prior, args=args, return_status=True, refine=False, search=0, **QUICK
         )
 
     log_z, status = jax.vmap(evidence)(*args)

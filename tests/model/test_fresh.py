@@ -102,7 +102,7 @@ def test_the_other_ways_of_running_read_it_afresh_too():
         state = jg.init(log_likelihood, PRIOR, **QUICK)
         while not state.done:
             state, _ = jg.step(state)
-        pure = jg.log_evidence(log_likelihood, PRIOR, refine=False, **QUICK)
+        pure = jg.log_evidence(log_likelihood, PRIOR, refine=False, search=0, **QUICK)
         for found in (one.log_z, state.log_z, pure):
             assert abs(found - log_z(value)) < SIGMAS * nested_error
 

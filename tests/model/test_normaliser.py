@@ -122,7 +122,7 @@ def test_a_measurement_that_is_too_rough_is_refused():
 def test_an_integral_that_moves_is_differentiated():
     def log_z(low):
         return jg.log_evidence(
-            lambda p: log_gaussian(p["x"], 0.0, 1.0), {"x": cut_normal(low)}, key=0
+            lambda p: log_gaussian(p["x"], 0.0, 1.0), {"x": cut_normal(low)}, key=0, search=0
         )
 
     def truth(low):

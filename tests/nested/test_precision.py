@@ -117,7 +117,9 @@ def test_log_evidence_is_right_alone_and_refuses_under_a_float32_jit(name):
     (log_likelihood, prior, args, _), truth = MODELS[name]()
 
     def run(*args):
-        return jg.log_evidence(log_likelihood, prior, key=0, args=args, return_status=True)
+        return jg.log_evidence(
+            log_likelihood, prior, key=0, args=args, search=0, return_status=True
+        )
 
     assert abs(float(run(*args)[0]) - truth) < SIGMAS * 0.01
     log_z, status = jax.jit(run)(*args)
@@ -138,7 +140,9 @@ def test_a_users_own_loop_in_float32_ends_with_the_cause(name):
 @pytest.mark.filterwarnings("error")
 def test_log_evidence_loses_no_digits_and_can_be_used_in_float32():
     def run(offset):
-        return jg.log_evidence(lambda p: offset + log_gaussian(p["x"], 0.0, 1.0), NORMAL, key=0)
+        return jg.log_evidence(
+            lambda p: offset + log_gaussian(p["x"], 0.0, 1.0), NORMAL, key=0, search=0
+        )
 
     truth = line_log_z([0.0], [1.0], 1.0)
     assert abs(run(0.0) - truth) < SIGMAS * 0.01
@@ -214,7 +218,7 @@ def test_a_float32_checkpoint_resumes_in_float32(tmp_path):
 
 def test_a_wrong_dtype_is_refused():
     def run(dtype):
-        return jg.log_evidence(lambda p: -(p["x"] ** 2), NORMAL, key=0, dtype=dtype)
+        return jg.log_evidence(lambda p: -(p["x"] ** 2), NORMAL, key=0, dtype=dtype, search=0)
 
     for dtype in (jnp.float16, int, "double precision"):
         with pytest.raises(ValueError, match="dtype must be"):
