@@ -165,10 +165,10 @@ def _run(
         faults[Status.MORE_MODES] = outcome.has_more_modes
         faults[Status.UNMEASURED_MODE] = has_lost & ~is_used
         drawn, drawn_weights = outcome.posterior(division)
-        spare = len(drawn_weights) - len(weights)
+        position, _, weights, *_ = posterior.thinned(len(drawn_weights))
         log_z = jnp.where(is_used, estimate.log_z, log_z)
-        weights = jnp.where(is_used, drawn_weights, jnp.pad(weights, (0, spare)))
-        position = jnp.where(is_used, drawn, jnp.pad(position, ((0, 0), (0, spare))))
+        weights = jnp.where(is_used, drawn_weights, weights)
+        position = jnp.where(is_used, drawn, position)
 
     # The model's derivatives are taken at every point, so those of no weight repeat the heaviest.
     position = jnp.where((weights > 0)[None], position, position[:, jnp.argmax(weights), None])

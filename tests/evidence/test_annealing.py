@@ -92,11 +92,15 @@ def test_every_kind_of_parameter_at_once():
 
 
 @pytest.mark.long
-def test_a_mode_that_the_live_points_lost_is_annealed_too():
+@pytest.mark.parametrize("is_annealed", [False, True])
+def test_a_mode_that_the_live_points_lost_is_measured_too(is_annealed, monkeypatch):
+    if is_annealed:  # as it is where Laplace's method would cost too much
+        monkeypatch.setattr("jaxns_geo._discover.census.MOST_SHAPED", 0)
     problem = hidden.narrow_twin(DIM, 2)
     result = run(problem)
     assert_right(result, problem.log_z)
     assert result.diagnostics["search"]["found"] == 1 and len(result.modes) == 2
+    assert ("paths" in result.diagnostics["error"]) == is_annealed
     for mode in result.modes:
         assert abs(mode.log_z - problem.mode_log_z[0]) < SIGMAS * mode.log_z_err
     assert run(problem, search=0).log_z == pytest.approx(problem.mode_log_z[0], abs=0.05)
@@ -230,9 +234,7 @@ def test_a_likelihood_of_steps_is_not_annealed_under_jit_either():
 def test_a_likelihood_of_steps_is_right_with_and_without_jit():
     def log_z(key):
         prior = {"x": jg.Uniform(-1, 1, shape=36)}
-        return jg.log_evidence(
-            lambda p: -jnp.sum(jnp.floor(4 * abs(p["x"]))), prior, key=key, search=0
-        )
+        return jg.log_evidence(lambda p: -jnp.sum(jnp.floor(4 * abs(p["x"]))), prior, key=key)
 
     truth = 36 * np.log(np.mean(np.exp(-np.arange(4))))
     # At worst it is the nested estimate, of an information of 16 nats with 2,048 live points.
