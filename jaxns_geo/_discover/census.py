@@ -24,6 +24,7 @@ from .summits import MOST_LANDMARKS, Summits
 from .surface import Ruler, Surface
 
 MOST_PEAKS = 2048
+_MOST_SUMMITS = 2 * MOST_PEAKS  # on a rough surface, every climb has its own
 _FEW_PEAKS = 32
 _SCREENED_ROUNDS = 3  # later ones only add to the depth
 _LEGS = 3  # times that a climb may go on from a new summit
@@ -90,7 +91,7 @@ class Census:
         # Where there are few peaks, those that needed no climb are told apart by their samples.
         counts = self._needed_climbs | (len(self.shares) > _FEW_PEAKS)
         is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
-        has_room = len(self.shares) < MOST_PEAKS
+        has_room = len(self.shares) < MOST_PEAKS and len(self.summits.name) < _MOST_SUMMITS
         return bool((is_wanted or self.wants_faint) and has_patience and has_room)
 
     def summit_of_finds(self) -> Summits:

@@ -34,14 +34,24 @@ class Summits(NamedTuple):
         if len(order) < 2:
             return both
         x, height = both.position, both.height
-        squares = ruler.squares(surface.space, x, x)
-        higher = np.where(np.tri(len(height), k=-1, dtype=bool), squares, np.inf).argmin(axis=1)
-        rows = np.flatnonzero(~(is_old & is_old[higher]) & (np.arange(len(height)) > 0))
-        lower = np.minimum(height[rows], height[higher[rows]])
-        joining = rows[surface.dips(x[:, rows], x[:, higher[rows]], lower) < DEPTH / 2]
-        for row in joining[::-1]:
-            both.hits[higher[row]] += both.hits[row]
-        return both.take(np.setdiff1d(np.arange(len(height)), joining))
+        ranks = np.arange(len(height))
+
+        def nearest(rows: np.ndarray, is_eligible: np.ndarray) -> np.ndarray:
+            squares = ruler.squares(surface.space, x[:, rows], x)
+            return np.where(is_eligible, squares, np.inf).argmin(axis=1)
+
+        # The old ones have been told apart already, but each end may outdo one of them.
+        new = ranks[~is_old]
+        outdone = nearest(new, is_old & (ranks > new[:, None]))
+        rows = np.setdiff1d(np.union1d(new, outdone), 0)
+        higher = nearest(rows, ranks < rows[:, None])
+        is_open = ~(is_old[rows] & is_old[higher])
+        rows, higher = rows[is_open], higher[is_open]
+        lower = np.minimum(height[rows], height[higher])
+        joins = surface.dips(x[:, rows], x[:, higher], lower) < DEPTH / 2
+        for row, top in zip(rows[joins][::-1], higher[joins][::-1], strict=True):
+            both.hits[top] += both.hits[row]
+        return both.take(np.setdiff1d(ranks, rows[joins]))
 
     def landmarks(self) -> np.ndarray:
         """The rows of the highest, and of those with the largest basins."""

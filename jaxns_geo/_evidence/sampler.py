@@ -230,7 +230,7 @@ class Sampler:
             pool, Peaks.of(students, local, self.log_z), is_new, self.log_z
         )
         peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
-        share = training.bulk_share(pool, bulk, peaks, math.exp(self.log_z - whole))
+        share = training.bulk_share(pool, bulk, peaks, self.log_z, whole)
         return Mixture(bulk, peaks, min(share, 0.5) if census.wants_faint else share), whole
 
     def _take_note(self, census: Census) -> None:

@@ -138,11 +138,16 @@ def with_new_peaks(pool: Pool, peaks: Peaks, is_new: np.ndarray, log_z: float) -
     return float(np.logaddexp.reduce((peaks.log_z + np.log1p(-had))[is_new], initial=log_z))
 
 
-def bulk_share(pool: Pool, bulk: Density, peaks: Peaks, share_pooled: float) -> float:
-    """The one that fits the pool best. That holds only so much of the posterior."""
+def bulk_share(pool: Pool, bulk: Density, peaks: Peaks, log_pooled: float, log_z: float) -> float:
+    """The one that fits the pool best, whose evidence is `log_pooled` of the whole `log_z`.
+
+    The pool's dead points lack the lost peaks, so those get no less than they weigh.
+    """
     pool = pool.thinned(_FIT_POINTS // 4)
     log_ratio = peaks.at(pool.position).log_density - bulk.log_density(pool.position)
     ratio, share = np.exp(np.nan_to_num(log_ratio).clip(max=30)), 0.5
     for _ in range(_SHARE_ROUNDS):
         share = pool.weights @ (share / (share + (1 - share) * ratio + 1e-30))
-    return float(np.clip(share * share_pooled, LEAST_SHARE, 1 - LEAST_SHARE))
+    lost = np.exp(peaks.log_z - log_z) @ peaks.is_lost
+    share = min(share * math.exp(log_pooled - log_z), 1 - lost)
+    return float(np.clip(share, LEAST_SHARE, 1 - LEAST_SHARE))

@@ -168,13 +168,35 @@ def test_targets_are_met_with_a_found_mode():
 
 
 @pytest.mark.long
-def test_a_search_that_is_still_finding_modes_says_so():
+def test_a_small_search_goes_on_while_it_finds_modes():
     problem = problems.get("sixty_peaks")
-    settings = {"key": 0, "num_live": 100, "search": 32}
+    found = jg.sample(problem.log_likelihood, problem.prior, key=0, num_live=100, search=32)
+    assert_right(found, problem.log_z)
+    assert len(found.modes) == 60
+
+
+def test_a_search_that_ends_while_it_finds_modes_says_so(monkeypatch):
+    monkeypatch.setattr("jaxns_geo._discover.census._MOST_SUMMITS", 16)
+    problem = problems.get("sixty_peaks")
+    settings = {"key": 0, "num_live": 100, "num_steps": 30, "search": 32}
     found = warned(
         "still finding", lambda: jg.sample(problem.log_likelihood, problem.prior, **settings)
     )
     assert not found.converged
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")
+def test_a_surface_on_which_every_climb_has_its_own_summit_takes_bounded_work():
+    """Rounding makes this one rough, by three nats."""
+    counts = np.array([6077516, 6068071, 6074682, 6073349])
+    found = jg.sample(
+        lambda p: jax.scipy.stats.poisson.logpmf(counts, p["rate"]).sum(),
+        {"rate": jg.Uniform(0, 2.0 * counts.max())},
+        key=19,
+        dtype=jnp.float32,
+    )
+    assert not found.converged and found.num_calls < 1e7
 
 
 @pytest.mark.long
