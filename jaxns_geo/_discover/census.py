@@ -77,9 +77,18 @@ class Census:
         return self.summits.take(self.summits.height > self.floor)
 
     @property
-    def unseen_share(self) -> float:
-        """Of the evidence, in modes like those found that neither climbs nor draws have reached."""
-        rows = self._needed_climbs
+    def _num_high(self) -> float:
+        """With those that no climb has hit yet."""
+        return len(self.high.hits) + float(effort.num_unseen(self.high.hits))
+
+    def unseen_share(self, measured_weight: float) -> float:
+        """Of the evidence, in modes like those found that neither climbs nor draws have reached.
+
+        The draws have measured modes of up to `measured_weight`, found or not.
+        """
+        if not self.finds:
+            return 0.0
+        rows = self._needed_climbs & (self.finds.log_weight > math.log(measured_weight))
         return float(effort.unseen_share(self.summit_of_finds().hits[rows], self.shares[rows]))
 
     @property
@@ -91,7 +100,7 @@ class Census:
         # Where there are few peaks, those that needed no climb are told apart by their samples.
         counts = self._needed_climbs | (len(self.shares) > _FEW_PEAKS)
         is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
-        has_room = len(self.shares) < MOST_PEAKS and len(self.summits.name) < _MOST_SUMMITS
+        has_room = len(self.shares) < MOST_PEAKS and self._num_high < _MOST_SUMMITS
         return bool((is_wanted or self.wants_faint) and has_patience and has_room)
 
     def summit_of_finds(self) -> Summits:
@@ -154,7 +163,8 @@ class Census:
             peaks = Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z)
             self._is_lost = np.asarray(peaks.beside_record(record, self.log_z).is_lost)
             is_high = self.summit_of_finds().height > self.floor
-            self._needed_climbs = self._is_lost & is_high & ~self.finds.was_covered
+            was_uncovered = self.finds.log_weight >= effort.LOG_UNCOVERED
+            self._needed_climbs = self._is_lost & is_high & was_uncovered
 
     def _check_gradients(self, known: Known) -> None:
         """A likelihood with steps has no slope across them, and NaN hides a slope."""
@@ -226,21 +236,21 @@ class Census:
         new = high.take(~np.isin(high.name, self._examined))
         if self.surface.space.dim > MOST_SHAPED or not len(new.name):
             return
-        excess = new.height - known.log_z - known.density.log_density(new.position)
-        is_covered = excess < effort.LOG_UNCOVERED
-        self._adopt(new.take(~is_covered), known, are_covered=False)
-        can_be_listed = len(high.name) + effort.num_unseen(high.hits) < MOST_PEAKS
+        is_covered = known.log_weight(new.position, new.height) < effort.LOG_UNCOVERED
+        self._adopt(new.take(~is_covered), known)
+        can_be_listed = self._num_high < MOST_PEAKS
         if (len(high.name) > 1 and can_be_listed) or self.wants_faint:
-            self._adopt(new.take(is_covered), known, are_covered=True)
+            self._adopt(new.take(is_covered), known)
         elif not (can_be_listed or self._has_too_many):
             # A ridge has summits without end too, and is one mode.
             some = high.take(spaced(np.arange(len(high.name)), 2))
             shapes = laplace(self.surface, some.position, some.height, self._widths)
             self._has_too_many = bool(shapes.is_peaked.all())
 
-    def _adopt(self, summits: Summits, known: Known, are_covered: bool) -> None:
+    def _adopt(self, summits: Summits, known: Known) -> None:
         summits = summits.take(slice(MOST_PEAKS - len(self.shares)))
-        inputs = self._widths, self.log_z, are_covered, self.wants_faint
+        log_weight = known.log_weight(summits.position, summits.height)
+        inputs = self._widths, self.log_z, log_weight, self.wants_faint
         more, count = finds.examine(self.surface, summits, *inputs)
         self.finds = finds.joined(self.finds, more)
         self._examined = np.append(self._examined, summits.name[:count])

@@ -28,6 +28,10 @@ class Known(NamedTuple):
     log_z: float
     density: Density
 
+    def log_weight(self, x: np.ndarray, height: np.ndarray) -> np.ndarray:
+        """What draws at these points would weigh, beside a typical one."""
+        return height - self.log_z - self.density.log_density(x)
+
     @property
     def dead_heights(self) -> np.ndarray:
         record = self.record
@@ -55,7 +59,7 @@ class Choices:
     def from_posterior(self, count: int) -> Starts:
         """The best dead point, the samples that the mixture fits worst, and a fair few."""
         known = self.known
-        misfit = known.height - known.density.log_density(known.position)
+        misfit = known.log_weight(known.position, known.height)
         worst = np.argsort(-misfit)[: count // 4]
         fair = spaced(np.arange(self.number, len(misfit)), count // 2)
         best = known.record.position[-1:].T[:, : int(self.number == 0)]

@@ -10,6 +10,7 @@ from .._core.random import raw_key
 from .._core.tree import PyTree
 from .._density.peaks import FAINT, students_of, taken
 from .._density.students import Students
+from .effort import LOG_UNCOVERED
 from .laplace import laplace
 from .summits import Summits
 from .surface import Surface
@@ -28,11 +29,11 @@ class Finds(NamedTuple):
     name: np.ndarray
     shapes: Students  # by Laplace's method
     log_z: np.ndarray  # the same
-    was_covered: np.ndarray  # whether the mixture would have measured it anyway
+    log_weight: np.ndarray  # that a draw at its summit had, before the mixture knew of it
 
     def take(self, rows: np.ndarray) -> "Finds | None":
         shapes = taken(self.shapes, rows)
-        kept = Finds(self.name[rows], shapes, self.log_z[rows], self.was_covered[rows])
+        kept = Finds(self.name[rows], shapes, self.log_z[rows], self.log_weight[rows])
         return kept if len(kept.name) else None
 
 
@@ -46,10 +47,14 @@ def examine(
     summits: Summits,
     widths: PyTree,
     log_z: float,
-    are_covered: bool,
+    log_weight: np.ndarray,
     wants_faint: bool,
 ) -> tuple[Finds | None, int]:
-    """Those that are to be peaks, and how many were examined. `log_z` is the whole so far."""
+    """Those that are to be peaks, and how many were examined. `log_z` is the whole so far.
+
+    The mixture covers either all of the summits or none.
+    """
+    are_covered = bool(np.all(log_weight < LOG_UNCOVERED))
     patience = _USELESS_IF_COVERED if are_covered else _USELESS_IF_UNCOVERED
     # On every axis, Laplace's estimate of a skewed peak may fall short.
     log_least = math.log(FAINT) - (0 if are_covered else surface.space.dim / 4)
@@ -68,7 +73,7 @@ def examine(
             students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
             local = np.minimum(shapes.log_z[rows], _tried(surface, students) + _UNDERSHOOT)
             finds = joined(
-                finds, Finds(some.name[rows], students, local, np.full(len(rows), are_covered))
+                finds, Finds(some.name[rows], students, local, log_weight[done + rows])
             )
             log_z = max(log_z, local.max())
             last_wanted = done + rows[-1] + 1

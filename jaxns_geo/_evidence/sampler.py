@@ -108,8 +108,10 @@ class Sampler:
         names = census.finds.name if census and census.finds else self._names[:0]
         if not (self.own_epochs and np.array_equal(self._names, names)):
             return True
-        is_news = census is not None and census.rounds > self._rounds
-        return is_news and len(self._strays(census, self.mixture)[1]) > 0
+        if not (census and census.rounds > self._rounds):
+            return False
+        # Draws would measure a stray that is lighter than the cap.
+        return len(self._strays(census, math.log(self.epochs[-1].bridge.cap))[1]) > 0
 
     def is_short_of(self, goal: Goal) -> bool:
         """Whether more draws are wanted, and allowed."""
@@ -191,16 +193,16 @@ class Sampler:
         most = _MOST_DRAWS if goal.is_binding and can_help else goal.most
         return most - sum(epoch.count for epoch in self.own_epochs)
 
-    def _strays(self, census: Census | None, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
-        """The climbs' landings that a mixture, and any new peaks, would seldom draw."""
+    def _strays(self, census: Census | None, log_weight: float) -> tuple[np.ndarray, np.ndarray]:
+        """The climbs' landings that would weigh more than this, with any new peaks drawn too."""
         if not (census and len(census.landings[1])):
             return np.zeros((self._meter.setup.target.space.size, 0)), np.zeros(0)
         x, height = census.landings
-        expected = self.log_z + mixture.log_density(x)
+        expected = self.log_z + self.mixture.log_density(x)
         if finds := census.finds:
             peaks = Peaks.of(finds.shapes, finds.log_z, census.log_z)
             expected = np.logaddexp(expected, census.log_z + peaks.at(x).log_density)
-        is_stray = height > expected + LOG_UNCOVERED
+        is_stray = height > expected + log_weight
         return x[:, is_stray], height[is_stray]
 
     def _in_blocks(self, count: float) -> int:
@@ -213,7 +215,7 @@ class Sampler:
         if not (self.epochs or finds):
             return self.mixture, self.log_z
         pool, bulk = self.pool(), self.mixture.bulk
-        x, height = self._strays(census, self.mixture)
+        x, height = self._strays(census, LOG_UNCOVERED)
         has_new_peaks = finds and not np.isin(finds.name, self._names).all()
         # New peaks may be all that was lacking, and a fit takes longer than the draws that tell.
         if self.epochs and (len(height) or not has_new_peaks or not self.own_epochs):

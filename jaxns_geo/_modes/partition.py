@@ -4,11 +4,12 @@ import numpy as np
 
 from .._core.record import Record, resample
 from ..spaces import Product
-from .neighbours import Cells, landmarks
-from .peaks import distinct, find_peaks
+from .neighbours import Cells, landmarks, spaced
+from .peaks import Witnesses, distinct, find_peaks
 
 _NODES = 4096  # the search for neighbours takes a time in proportion to the square of this
 _NUMBERS = 2**18  # so in many dimensions there are fewer
+_WITNESSES_A_NODE = 8
 _LANDMARKS_EACH, _LANDMARKS_ADDED = 24, 256
 _FEWEST_SAMPLES = 5.0  # effective ones. A mode with fewer died before its evidence was measured.
 
@@ -23,8 +24,10 @@ def partition(
     one = None, np.zeros(len(record), int)
     nodes = max(min(_NODES, _NUMBERS // space.size), _NODES // 4)
     rows = distinct(record.position, np.unique(resample(chances, nodes)))
-    height = record.log_height[rows] + record.log_prior[rows]
-    peaks = find_peaks(space, record.position[rows], height)
+    height = record.log_height + record.log_prior
+    others = spaced(np.flatnonzero(chances), _WITNESSES_A_NODE * nodes)
+    witnesses = Witnesses(record.position[others], height[others])
+    peaks = find_peaks(space, record.position[rows], height[rows], witnesses)
     if peaks is None:
         return one
     chosen = landmarks(peaks.points, peaks.labels, _LANDMARKS_EACH, _LANDMARKS_ADDED)

@@ -30,6 +30,18 @@ class Basins(NamedTuple):
     labels: np.ndarray  # of each point, from 0
 
 
+class Witnesses(NamedTuple):
+    """Points that are not in the graph. Relatives in it may feign a gap, which these then fill."""
+
+    position: np.ndarray
+    height: np.ndarray
+
+    def lie_between(self, a: np.ndarray, b: np.ndarray, level: float) -> bool:
+        """Whether any that is above the level lies in the middle half of the way from a to b."""
+        squares = squared_distances((a + b) / 2, self.position[self.height > level])
+        return bool(np.any(squares < np.sum((a - b) ** 2) / 16))
+
+
 def distinct(position: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`rows`, less the repeats that unmoved chains leave."""
     points = np.ascontiguousarray(position[rows])
@@ -37,7 +49,9 @@ def distinct(position: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return rows[np.sort(np.unique(whole, return_index=True)[1])]
 
 
-def find_peaks(space: Product, position: np.ndarray, height: np.ndarray) -> Basins | None:
+def find_peaks(
+    space: Product, position: np.ndarray, height: np.ndarray, witnesses: Witnesses | None = None
+) -> Basins | None:
     """The peaks among distinct points, or None if there is only one."""
     if len(position) < _SHORE:
         return None
@@ -45,7 +59,8 @@ def find_peaks(space: Product, position: np.ndarray, height: np.ndarray) -> Basi
     # The higher points have the shape of the peaks, and the lower ones that of the prior.
     metric = Metric.learn(space, position[order[len(order) // 2 :: -1]])
     y = metric(space, position)
-    labels = _merge(y[order], height[order], *_edges(y[order]))
+    others, their_height = witnesses or (position[:0], height[:0])
+    labels = _merge(y[order], height[order], Witnesses(metric(space, others), their_height))
     peaks, labels = np.unique(labels, return_inverse=True)
     return Basins(metric, y, labels[np.argsort(order)]) if len(peaks) > 1 else None
 
@@ -59,8 +74,9 @@ def _edges(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum(a, b), np.maximum(a, b)
 
 
-def _merge(y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+def _merge(y: np.ndarray, height: np.ndarray, witnesses: Witnesses) -> np.ndarray:
     """The peak of each point, named by one of its points."""
+    upper, lower = _edges(y)
     labels = np.arange(len(y))
     np.minimum.at(labels, lower, upper)
     while np.any(labels[labels] != labels):
@@ -79,7 +95,8 @@ def _merge(y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarr
         if not is_peak[label] and (top := summit(label)) > level + DEPTH:
             depth = max(top - max(level, height[labels == label][-1]), _CLUMP_DEPTH)
             fewest = max(_OWN_SHORE * _CLUMP_DEPTH / depth, _SUMMIT)
-            is_peak[label] = _is_island(y, height, labels == label, (level, top - DEPTH), fewest)
+            gap = _gap_round(y, height, labels == label, (level, top - DEPTH), fewest)
+            is_peak[label] = gap is not None and not witnesses.lie_between(*gap, top - DEPTH)
         return bool(is_peak[label])
 
     def host(label: int, level: float, beyond: int) -> int:
@@ -110,10 +127,10 @@ def _merge(y: np.ndarray, height: np.ndarray, upper: np.ndarray, lower: np.ndarr
     return labels
 
 
-def _is_island(
+def _gap_round(
     y: np.ndarray, height: np.ndarray, inside: np.ndarray, levels: tuple, fewest: float
-) -> bool:
-    """Whether a gap surrounds the points `inside`, as the level rises from the first to the second.
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The ends of any gap that parts `inside` from the rest, as the level rises between `levels`.
 
     A graph's pass lies below the true one, so a gap that opens only higher up is a shallow dip.
     """
@@ -128,16 +145,16 @@ def _is_island(
         own_shore, compact = np.sum(own < gap), np.sum(own < gap / 4)
         is_wide = own_shore + np.sum(squared_distances(far, y[others]) < gap) >= _SHORE
         if is_wide and own_shore >= _OWN_SHORE:
-            return True
+            return near, far
         if compact >= fewest and is_wide:
             valley = height[nearest((near + far) / 2, y, 2)[0]].max()
             if valley < height[members[0]] - _CLUMP_DEPTH:
-                return True
+                return near, far
         # The level rises at the pace of the smaller side, or it could pass all of that at once.
         smaller = min(members, others, key=len)
         last = max(smaller[2 * len(smaller) // 3 - 1], np.sum(height > levels[1]) - 1)
         if last >= above.sum() - 1:
-            return False
+            return None
         above = np.arange(len(y)) <= last
         members = np.flatnonzero(inside & above)
-    return False
+    return None

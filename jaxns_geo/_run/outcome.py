@@ -15,6 +15,8 @@ from .._result.run import Run
 from . import annealed, labels
 from .request import Request
 
+_FEW_DRAWS = 3
+
 
 def of_annealing(run: Run, outcome: annealed.Outcome, census: Census | None) -> Run:
     return dataclasses.replace(
@@ -27,15 +29,18 @@ def of_annealing(run: Run, outcome: annealed.Outcome, census: Census | None) -> 
 
 def of_draws(run: Run, sampler: Sampler | None, census: Census | None, is_needed: bool) -> Run:
     """Draws are `is_needed` where the nested estimate can't stand in for them."""
-    found, error = 0, verdict.DEFAULT_ERROR
+    found, error, draws = 0, verdict.DEFAULT_ERROR, 0.0
     if sampler and (measurement := sampler.measurement(is_needed)):
         found, error = sampler.num_lost, measurement.log_z_err
+        draws = sampler.epochs[-1].count * sampler.mixture.bulk_share
         run = dataclasses.replace(run, measurement=measurement)
         if is_needed or found:
             run = _with_fault(run, _status_of(sampler.fault(), run.takes_gradients))
     if census and census.rounds:
         run = dataclasses.replace(run, search=census.so_far(found))
-        run = _with_fault(run, Status.MORE_MODES) if census.unseen_share > error else run
+        # Modes of such a weight that held as much as the error would have had a few draws.
+        if census.unseen_share(measured_weight=1 + draws * error / _FEW_DRAWS) > error:
+            run = _with_fault(run, Status.MORE_MODES)
     return run
 
 

@@ -61,6 +61,10 @@ def test_a_curved_ridge_is_one_mode_and_its_ends_are_covered():
     assert_whole("twisted_ridge", run("twisted_ridge", problems.key_of("twisted_ridge", 5)))
 
 
+def test_a_gap_that_the_dead_points_feign_does_not_split_a_ridge():
+    assert_whole("twisted_ridge", run("twisted_ridge", 8))
+
+
 def test_an_axis_that_is_rough_at_every_scale_is_left_to_the_draws():
     result = run("table_row")
     assert result.converged and result.num_calls < 500_000

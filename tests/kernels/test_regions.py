@@ -194,7 +194,11 @@ def test_toy1a_takes_fewer_calls_than_in_feroz_and_hobson():
     results = [
         jg.sample(problem.log_likelihood, problem.prior, key=k, **settings) for k in range(8)
     ]
-    assert max(result.num_calls for result in results) <= 39_911
+    # The paper's runs have no search, which goes on for longer once it has found a lost mode.
+    assert np.median([result.num_calls for result in results]) <= 39_911
+    alone = {"search": 0, "refine": False, **settings}
+    descents = [jg.sample(problem.log_likelihood, problem.prior, key=k, **alone) for k in range(8)]
+    assert max(result.num_calls for result in descents) <= 12_569  # their best method
     scores = [(each.log_z_nested - problem.log_z) / each.log_z_nested_err for each in results]
     assert abs(np.mean(scores)) < 3.5 / math.sqrt(len(scores))
     assert all(len(each.modes) == 5 for each in results)

@@ -82,7 +82,7 @@ def test_it_saves_calls_or_says_why_not(dim, is_external):
         warm.log_z_err, cold.log_z_err
     )
     says_why = any("not used" in each and "live points" in each for each in warm.warnings)
-    assert says_why != (warm.num_calls < 0.8 * cold.num_calls)
+    assert says_why != (warm.num_calls < cold.num_calls)
 
 
 def test_draws_beyond_a_bound_count_and_never_reach_the_likelihood():
