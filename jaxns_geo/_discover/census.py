@@ -130,6 +130,8 @@ class Census:
         self.unscreened += count
         if self.rounds < _SCREENED_ROUNDS or self.wants_faint:
             self._climb(choices, *self._screened(choices, first))
+        if self.rounds and len(self.shares) > 2:
+            self._climb(choices, choices.crossed(self._ruler, self.summit_of_finds()))
         self._examine(known)
         self._compare_with(known.record)
 

@@ -16,7 +16,10 @@ from . import starts
 from .climb import Starts
 from .laplace import MOST_SHAPED
 from .starts import Landmarks
-from .surface import Surface
+from .summits import Summits
+from .surface import Ruler, Surface
+
+_CROSSINGS, _CLIMBED_CROSSINGS = 128, 8  # for each summit
 
 
 class Known(NamedTuple):
@@ -92,6 +95,14 @@ class Choices:
         chosen = starts.rarest(fold(self.key, 3), crowd, count)
         # A dead point's basin may be far smaller than the prior.
         return Starts.at(x[:, chosen[is_downhill[chosen]]], self.prior_widths / 10)
+
+    def crossed(self, ruler: Ruler, summits: Summits) -> Starts:
+        """Those of the summits' crossings that are about as high as a summit."""
+        space, key = self.surface.space, fold(self.key, 5)
+        x = np.asarray(starts.crossings(space, ruler, summits.position, key, _CROSSINGS))
+        is_high = self.surface.heights(x) > summits.height.min() - space.dim / 2
+        x = x[:, spaced(np.flatnonzero(is_high), _CLIMBED_CROSSINGS * len(summits.name))]
+        return Starts.at(x, self.posterior_widths / 10)
 
     def spikes(self, landmarks: Landmarks, draws: int, count: int) -> Starts:
         """Draws of the cores that are higher than their summits."""

@@ -17,8 +17,8 @@ LOG_UNCOVERED = math.log(32)
 _ENOUGH_HITS = 5  # with three, one run in 70 would stop short among 24 like modes
 PATIENCE = 4  # a search ends once it has spent this many times what its last find took
 
-_STARTS, _STARTS_IF_FEW = 2**15, 2**14 + 2**11  # in few dimensions, each has two chances
-_CORE_DIM = 22  # from here on there are as many draws of the cores as starts
+_STARTS, _STARTS_IF_FEW = 3 * 2**14, 2**14 + 2**11  # in few dimensions, each has two chances
+_CORE_DIM = 22  # from here on there are two draws of the cores for every three starts
 _FREE_OPERATIONS = 2**28  # they take a CPU less than a second
 _STARTS_A_LIVE = 15  # all that a given `num_live` gets: few live points ask for a quick run
 _CALLS_A_START = 16  # of the descent
@@ -38,8 +38,8 @@ class Effort(NamedTuple):
         calls_a_climb = slope_cost * (12 + dim)
         return cls(
             screened=starts,
-            cores=max(starts * min(dim, _CORE_DIM) ** 2 // _CORE_DIM**2, 1),
-            unscreened=8 * max(starts // 20 // calls_a_climb, 1),
+            cores=max(2 * starts // 3 * min(dim, _CORE_DIM) ** 2 // _CORE_DIM**2, 1),
+            unscreened=8 * max(starts // 24 // calls_a_climb, 1),
             chosen=8 * min(max(starts // 24 // calls_a_climb, 1), max(starts // 4096, 1)),
         )
 

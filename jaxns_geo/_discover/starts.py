@@ -101,7 +101,9 @@ def screen(
     space, xp = surface.space, namespace(x)
     summit = landmarks.likeliest(space, x, rank)
     share = step_share(space.dim)
-    ahead = _towards(space, x, landmarks.position[:, summit], share)
+    # On a sphere this shortens the chord by that share, so a Fisher density is like a Gaussian.
+    shares = xp.full((space.num_blocks, x.shape[1]), share, x.dtype)
+    ahead = xp.asarray(space.displace(x, landmarks.position[:, summit], x, shares))
     if height is None:
         height, there = surface.heights(xp.stack([x, ahead]))
     else:
@@ -164,6 +166,23 @@ def in_cores(
     summit = landmarks.likeliest(space, x)
     x = _towards(space, landmarks.position[:, summit], x, space.dim**-0.5)
     return x, surface.heights(x) - landmarks.height[summit]
+
+
+def crossings(space: Product, ruler: Ruler, summits: PyTree, key: Key, count: int) -> Array:
+    """On the host: the fourth corners of `count` parallelograms at each of the summits.
+
+    Where modes are the combinations of a few choices, as the labellings of a mixture or the cells
+    of a lattice are, that is often another, however small its basin. Near neighbours are apt to
+    differ in one choice alone, so their ranks are drawn evenly in the logarithm.
+    """
+    num_summits = summits.shape[1]
+    by_distance = np.argsort(ruler.squares(space, summits, summits), axis=1)
+    corner = np.repeat(np.arange(num_summits), count)
+    ranks = (num_summits ** np.asarray(random.uniform(key, (2, len(corner))))).astype(int)
+    one, other = by_distance[corner, ranks.clip(max=num_summits - 1)]
+    corner, one, other = np.unique(np.stack([corner, one, other])[:, one != other], axis=1)
+    whole: PyTree = np.ones((space.num_blocks, len(corner)), summits.dtype)
+    return space.displace(summits[:, one], summits[:, other], summits[:, corner], whole)
 
 
 def _towards(space: Product, x: PyTree, goal: PyTree, share: float) -> Array:
