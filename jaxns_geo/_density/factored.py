@@ -6,6 +6,7 @@ All this is done in NumPy, so that new data compile nothing, whatever form they 
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _DEFENSIVE = 0.04  # of the draws have heavy tails in some group
 _POINTS_A_PARAMETER, _FEW_DIMENSIONS = 40, 4
 # Variances of ln w that are not worth a larger fit: for each component, and at most.
 _CLOSE, _FAIR = 0.08, 0.6
+_CORRELATED = 0.5  # nats that a finer grouping may lose beside a coarser, with one component each
 _GAIN = 0.02  # nats that a larger mixture must gain
 # Dependences that tie two blocks together. Chains' relatives can feign a weak one.
 _DEPENDENT = (0.25, 0.01)
@@ -48,6 +50,12 @@ class Factored(NamedTuple):
 
     def log_density(self, x: PyTree) -> PyTree:
         return sum(f.log_density(x[rows]) for rows, f in zip(self.rows, self.factors, strict=True))
+
+
+class _Form(NamedTuple):
+    density: Density
+    log_q: PyTree  # at the points
+    parameters: float
 
 
 @dataclasses.dataclass
@@ -90,21 +98,34 @@ def fit(
     """A density for weighted points, whose ln(L π / Z) are `heights`, or else the `latest`."""
     points = _Points(box.space, x, weights, ess, _bounds(box, x))
     best, least = latest, points.loss(heights - latest.log_density(x), 0)
-    for blocks in _groupings(points):
-        rows, parts = zip(*map(points.part, blocks), strict=True)
-        ladders = [
-            _ladder(fold(key, i), part, len(parts), heights if len(parts) == 1 else None)
-            for i, part in enumerate(parts)
-        ]
-        for count, fits in zip(_COMPONENTS, zip(*ladders, strict=True), strict=False):
-            factors, log_q, parameters = zip(*fits, strict=True)
-            log_w = heights - sum(log_q)
-            if (loss := points.loss(log_w, sum(parameters))) < least:
-                best, least = Factored(list(rows), list(factors)), loss
+    forms = [_forms(key, points, blocks, heights) for blocks in _groupings(points)]
+    plainest = [next(each) for each in forms]
+    scores = [points.score(form.log_q, form.parameters) for form in plainest]
+    for first, richer, score in zip(plainest, forms, scores, strict=True):
+        if score < max(scores) - _CORRELATED:  # no factors can make up for what lies between them
+            continue
+        for count, form in zip(_COMPONENTS, itertools.chain([first], richer), strict=False):
+            log_w = heights - form.log_q
+            if (loss := points.loss(log_w, form.parameters)) < least:
+                best, least = form.density, loss
             variance = weights @ (log_w - weights @ log_w) ** 2
             if variance < min(_CLOSE * count, _FAIR):
                 return best
     return best
+
+
+def _forms(
+    key: Key, points: _Points, blocks: list[np.ndarray], heights: np.ndarray
+) -> Iterator[_Form]:
+    """Products of a factor for each group of blocks, with more and more components."""
+    rows, parts = zip(*map(points.part, blocks), strict=True)
+    ladders = [
+        _ladder(fold(key, index), part, len(parts), heights if len(parts) == 1 else None)
+        for index, part in enumerate(parts)
+    ]
+    for fits in zip(*ladders, strict=True):
+        factors, log_q, parameters = zip(*fits, strict=True)
+        yield _Form(Factored(list(rows), list(factors)), sum(log_q), sum(parameters))
 
 
 def _bounds(box: Box, x: np.ndarray) -> np.ndarray:
@@ -114,21 +135,19 @@ def _bounds(box: Box, x: np.ndarray) -> np.ndarray:
     return np.where(np.isinf(given) & ~box.space._is_smooth.T, seen, given)
 
 
-def _ladder(
-    key: Key, points: _Points, groups: int, heights: np.ndarray | None
-) -> Iterator[tuple[Density, PyTree, float]]:
-    """For each number of components: the best density so far, its ln q, and its parameters."""
+def _ladder(key: Key, points: _Points, groups: int, heights: np.ndarray | None) -> Iterator[_Form]:
+    """For each number of components, the best density so far."""
     space, x, weights, dim = points.space, points.x, points.weights, points.space.dim
     if all(type(f) is Integers for f in space.factors) and Spins.suits(points.bounds):
         spins = Spins.fit(x, weights, points.bounds, points.ess)
         log_q = spins.log_density(x)
-        yield from [(spins, log_q, spins.coupling.size / 4)] * len(_COMPONENTS)
+        yield from [_Form(spins, log_q, spins.coupling.size / 4)] * len(_COMPONENTS)
         return
     opening, defensive = Opening.fit(Box(space, points.bounds), x, weights), _DEFENSIVE / groups
     y, log_jacobian = opening.opened(x) if opening else (x, 0)
     density, log_q = students.fit_one(space, y, weights.astype(y.dtype), 0, defensive)
     each, log_q, is_gaining = (dim + 1) * (dim + 2) / 2, log_q + log_jacobian, True
-    yield (best := (Opened(density, opening), log_q, each))
+    yield (best := _Form(Opened(density, opening), log_q, each))
     for count in _COMPONENTS[1:]:
         if is_gaining and count * each < points.ess:
             some = slice(
@@ -143,7 +162,7 @@ def _ladder(
                 key, space, (x if is_plain else y)[:, some], weights[some], **options
             )
             mixture = Opened(density, None if is_plain else opening)
-            new = mixture, mixture.log_density(x), count * each
+            new = _Form(mixture, mixture.log_density(x), count * each)
             if is_gaining := points.score(*new[1:]) > points.score(*best[1:]) + _GAIN / groups:
                 best = new
             # A few components may gain nothing on many modes, unless those lie in a row.

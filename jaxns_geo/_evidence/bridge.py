@@ -34,6 +34,7 @@ MOST_GAIN = 50  # of even sets over independent draws. A few sets may agree by c
 # A nested sample counts for this much against a fresh draw, as it leans on the chains' mixing.
 NESTED_WORTH = 0.25
 OPEN_TAIL = 0.5  # a Pareto shape, beyond which the weights' variance would be infinite undamped
+_STEADY_RANK = 16  # the term of this rank from the top hardly varies between runs
 _LOG_HOPELESS = -20.0  # ln w, were the likelihood as high as any that is known
 
 
@@ -174,7 +175,7 @@ class Estimate(NamedTuple):
             log_z=bridge.log_scale + xp.log(total / count),
             from_draws=xp.where(sums.terms > 0, from_draws, 1e20),
             from_record=shared**2 * bridge.odds_variance,
-            from_unseen=_unseen(k, sums.largest[-1] / total, handed) ** 2,
+            from_unseen=_unseen(k, sums.largest / total, handed) ** 2,
             covered=1 - handed,
             spread=xp.where(sums.terms > 0, drawn + undrawn, 1e30),
             pareto_k=k,
@@ -190,12 +191,15 @@ class Estimate(NamedTuple):
 def _unseen(k: Array, largest: Array, handed: Array) -> Array:
     """The share of the evidence that may lie where neither the draws nor the record reached.
 
-    A Pareto tail holds k / (1 - k) times its largest term beyond that one. Where the tail is open,
-    as in a funnel's neck, chains lag too, so the record may have only half of what it is handed.
+    A Pareto tail holds k / (1 - k) times its greatest term beyond that one. Draws that have missed
+    the heaviest terms look the best, so the greatest is no less than the lesser ones foretell.
+    Where the tail is open, as in a funnel's neck, chains lag too, so the record may have only half
+    of what it is handed.
     """
     xp = namespace(k)
     shape = xp.clip(k, 0, 0.8)
-    return xp.hypot(largest * shape / (1 - shape), xp.where(k > OPEN_TAIL, handed / 2, 0))
+    greatest = xp.maximum(largest[-1], largest[-_STEADY_RANK] * _STEADY_RANK**shape)
+    return xp.hypot(greatest * shape / (1 - shape), xp.where(k > OPEN_TAIL, handed / 2, 0))
 
 
 def log_kept(block: Split) -> Array:
