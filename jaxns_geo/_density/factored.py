@@ -108,6 +108,8 @@ def fit(
             log_w = heights - form.log_q
             if (loss := points.loss(log_w, form.parameters)) < least:
                 best, least = form.density, loss
+            # Points that are drawn far too often cost no more than their share.
+            log_w = np.maximum(log_w, weights @ log_w - 1)
             variance = weights @ (log_w - weights @ log_w) ** 2
             if variance < min(_CLOSE * count, _FAIR):
                 return best

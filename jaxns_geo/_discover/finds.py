@@ -72,9 +72,7 @@ def examine(
         if len(rows):
             students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
             local = np.minimum(shapes.log_z[rows], _tried(surface, students) + _UNDERSHOOT)
-            finds = joined(
-                finds, Finds(some.name[rows], students, local, log_weight[done + rows])
-            )
+            finds = joined(finds, Finds(some.name[rows], students, local, log_weight[done + rows]))
             log_z = max(log_z, local.max())
             last_wanted = done + rows[-1] + 1
         done += len(some.name)

@@ -175,7 +175,7 @@ class Estimate(NamedTuple):
             log_z=bridge.log_scale + xp.log(total / count),
             from_draws=xp.where(sums.terms > 0, from_draws, 1e20),
             from_record=shared**2 * bridge.odds_variance,
-            from_unseen=_unseen(k, sums.largest / total, handed) ** 2,
+            from_unseen=_unseen(k, sums.largest / total, handed, 1 - shared) ** 2,
             covered=1 - handed,
             spread=xp.where(sums.terms > 0, drawn + undrawn, 1e30),
             pareto_k=k,
@@ -188,17 +188,17 @@ class Estimate(NamedTuple):
         return (self.from_draws + self.from_record + self.from_unseen) ** 0.5
 
 
-def _unseen(k: Array, largest: Array, handed: Array) -> Array:
+def _unseen(k: Array, largest: Array, handed: Array, unshared: Array) -> Array:
     """The share of the evidence that may lie where neither the draws nor the record reached.
 
     A Pareto tail holds k / (1 - k) times its greatest term beyond that one. Draws that have missed
-    the heaviest terms look the best, so the greatest is no less than the lesser ones foretell.
-    Where the tail is open, as in a funnel's neck, chains lag too, so the record may have only half
-    of what it is handed.
+    the heaviest terms look the best, and in the `unshared` mass no record shows those. So there the
+    greatest is no less than the lesser ones foretell. Where the tail is open, as in a funnel's
+    neck, chains lag too, so the record may have only half of what it is handed.
     """
     xp = namespace(k)
     shape = xp.clip(k, 0, 0.8)
-    greatest = xp.maximum(largest[-1], largest[-_STEADY_RANK] * _STEADY_RANK**shape)
+    greatest = xp.maximum(largest[-1], unshared * largest[-_STEADY_RANK] * _STEADY_RANK**shape)
     return xp.hypot(greatest * shape / (1 - shape), xp.where(k > OPEN_TAIL, handed / 2, 0))
 
 
