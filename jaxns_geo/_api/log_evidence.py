@@ -14,7 +14,7 @@ from .._core.compiled import bounded_jit
 from .._core.random import Key, Seed, fold
 from .._core.record import resample
 from .._core.status import SamplingWarning, Status
-from .._core.tree import PyTree, float_type, is_concrete
+from .._core.tree import PyTree, float_type, is_concrete, replaced
 from .._discover.effort import check_search, default_starts
 from .._evidence import borders, rounding, verdict
 from .._evidence.annealing.chains import LANES
@@ -112,8 +112,7 @@ def _evidence(
     setup = setup._replace(target=lax.stop_gradient(given := setup.target))
 
     def attempt(setup: Setup) -> tuple[Setup, tuple[Array, ...]]:
-        inputs = setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance
-        outputs = _annealed(*inputs, starts) if anneals else _run(*inputs, refine, starts)
+        outputs = _outputs(setup, anneals, refine, starts)
         return setup, jax.block_until_ready(outputs) if is_concrete(outputs) else outputs
 
     (setup, (log_z, status, position, weights, calls)), notes = within_memory(attempt, setup)
@@ -129,6 +128,20 @@ def _evidence(
         change, is_refused = log_z_change(setup, position, weights, status != Status.CONVERGED)
         log_z, status = log_z + change, _first_fault(status, {Status.MOVING_JUMP: is_refused})
     return log_z + jnp.where(status != Status.CONVERGED, jnp.nan, 0), status
+
+
+def _outputs(setup: Setup, anneals: bool, refine: bool, starts: int) -> tuple[Array, ...]:
+    def run(target: Target, key: Key) -> tuple[Array, ...]:
+        inputs = target, setup.kernel, key, setup.num_live, setup.tolerance
+        return _annealed(*inputs, starts) if anneals else _run(*inputs, refine, starts)
+
+    target = setup.target
+    if not setup.plan.fuses:  # the program calls the likelihood in a dozen places
+        target = replaced(target, _batching=target._batching.uniform())
+    if setup.plan.stays_on_device or is_concrete((target, setup.key)):
+        return run(target, setup.key)
+    # Under `vmap` runs take turns, as in `sample_many`. None waits, and far less is compiled.
+    return jax.custom_batching.sequential_vmap(run)(target, setup.key)
 
 
 @functools.partial(bounded_jit, static=("kernel", "num_live", "refine", "starts"))

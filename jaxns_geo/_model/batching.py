@@ -1,5 +1,7 @@
 """How points are grouped into calls of the likelihood."""
 
+import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -11,11 +13,19 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from .._core.arrays import vectorised
-from .._core.compiled import full_precision
+from .._core.compiled import bounded_jit, full_precision
 from .._core.tree import PyTree
 from .devices import spread
 
 _BLOCK, _NARROW = 4, 256
+_UNIFORM = 128  # points, which fill a CPU's vectors
+
+
+def _batch(fn: Callable[[PyTree, Array], PyTree], common: PyTree, points: Array) -> PyTree:
+    return vectorised(lambda point: fn(common, point), points, axis=1)
+
+
+_shared_batch = bounded_jit(_batch, static=("fn",))
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Batching:
     width: int = 1024  # the points in each call that the host makes
     packs: bool = False  # whether the host leaves idle lanes out of its calls
     fuses: bool = True  # whether whole chains are compiled, with the likelihood inside
+    is_uniform: bool = False  # whether every call is padded to `batch_size`
 
     def map(self, fn: Callable[[PyTree, Array], PyTree], common: PyTree, x: Array) -> PyTree:
         """`fn(common, point)` for each lane, within `batch_size` and over the devices."""
@@ -34,9 +45,7 @@ class Batching:
         rounds, padded = self._rounds(lanes), self.padded(lanes)
 
         def on_device(common: PyTree, x: Array) -> PyTree:
-            def batch(points: Array) -> PyTree:
-                return vectorised(lambda point: fn(common, point), points, axis=1)
-
+            batch = functools.partial(_shared_batch if self.is_uniform else _batch, fn, common)
             if rounds == 1:
                 return batch(x)
             results = lax.map(batch, x.reshape(len(x), rounds, -1).swapaxes(0, 1))
@@ -50,7 +59,13 @@ class Batching:
     def padded(self, lanes: int) -> int:
         """The calls that `map` makes for so many lanes."""
         batches = self._rounds(lanes) * self._devices
-        return batches * math.ceil(lanes / batches)
+        each = self.batch_size if self.is_uniform else None
+        return batches * (each or math.ceil(lanes / batches))
+
+    def uniform(self) -> "Batching":
+        """With calls of one shape, so that a program with many is traced and compiled for one."""
+        batch_size = min(self.batch_size or _UNIFORM, _UNIFORM)
+        return dataclasses.replace(self, batch_size=batch_size, is_uniform=True)
 
     @property
     def block(self) -> int:

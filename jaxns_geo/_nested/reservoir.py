@@ -58,9 +58,8 @@ def descend(state: State, key: Key) -> Summary:
     )
     end, reservoir, sums = lax.while_loop(lambda x: ~x[0].done, advance, (state, empty, sums))
 
-    both = jax.tree.map(
-        lambda x, live: jnp.concatenate([*x, live], axis=-1), reservoir, _sample(end._live, n)
-    )
+    in_one_row = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2), reservoir)
+    both = jax.tree.map(lambda *x: jnp.concatenate(x, axis=-1), in_one_row, _sample(end._live, n))
     log_likelihood = both.position[-1]
     order, weights = argsort(log_likelihood), jax.nn.softmax(both.weights)
     posterior = both._replace(
