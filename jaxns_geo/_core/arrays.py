@@ -100,6 +100,15 @@ def with_row(stack: Array, index: ArrayLike, row: ArrayLike) -> Array:
     return stack
 
 
+def with_rows(x: Array, rows: Array, new: Array) -> Array:
+    """A copy of `x` with other values in those rows."""
+    if namespace(x, rows, new) is jnp:
+        return jnp.asarray(x).at[rows].set(new.astype(x.dtype))
+    changed: PyTree = np.array(x)
+    changed[rows] = new
+    return changed
+
+
 def appended(stacks: T, count: ArrayLike, rows: PyTree) -> T:
     """Pytrees with `count` rows, and then one more. JAX's have room for it, and NumPy's grow."""
     if namespace(*jax.tree.leaves(rows)) is jnp:

@@ -2,7 +2,7 @@
 
 The blocks of coordinates are sorted into groups that look independent, and each group gets the
 simplest density that fits it. A wrong choice costs only efficiency, since the weights are exact.
-All this is done in NumPy, so that new data compile nothing, whatever form they call for.
+The fit is made in NumPy, so that it compiles nothing, whatever form the data call for.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from .._core.arrays import namespace
 from .._core.random import Key, fold
 from .._core.tree import PyTree, float_type
 from ..spaces import Integers, Product
@@ -43,10 +44,9 @@ class Factored(NamedTuple):
     factors: list[Density]
 
     def draw(self, key: Key, count: int, sets: int) -> PyTree:
-        x = np.empty((sum(map(len, self.rows)), count), float_type())
-        for index, (rows, factor) in enumerate(zip(self.rows, self.factors, strict=True)):
-            x[rows] = factor.draw(fold(key, index), count, sets)
-        return x
+        xp = namespace(key)
+        parts = [each.draw(fold(key, i), count, sets) for i, each in enumerate(self.factors)]
+        return xp.concatenate(parts).astype(float_type())[xp.argsort(xp.concatenate(self.rows))]
 
     def log_density(self, x: PyTree) -> PyTree:
         return sum(f.log_density(x[rows]) for rows, f in zip(self.rows, self.factors, strict=True))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import in_chunks
+from .._core.arrays import in_chunks, namespace, with_rows
 from .._core.random import Key
 from .._core.tree import PyTree
 from ..spaces._box import Box
@@ -23,8 +23,8 @@ class Opening(NamedTuple):
     """
 
     box: Box  # with no bounds for the other coordinates
-    rows: np.ndarray
-    knots: np.ndarray  # (rows, quantiles)
+    rows: PyTree
+    knots: PyTree  # (rows, quantiles)
 
     @classmethod
     def fit(cls, box: Box, x: np.ndarray, weights: np.ndarray) -> "Opening | None":
@@ -46,14 +46,13 @@ class Opening(NamedTuple):
 
     def opened(self, x: PyTree) -> tuple[PyTree, PyTree]:
         """The new coordinates, and ln |d new / d old|."""
-        y = np.array(self.box.opened(x))
-        y[self.rows], log_slope = _broken_line(y[self.rows], self.knots, self._normal_knots())
-        return y, log_slope - self.box.log_jacobian(x)
+        y = self.box.opened(x)
+        normal, log_slope = _broken_line(y[self.rows], self.knots, self._normal_knots())
+        return with_rows(y, self.rows, normal), log_slope - self.box.log_jacobian(x)
 
     def closed(self, y: PyTree) -> PyTree:
-        y = np.array(y)
-        y[self.rows] = _broken_line(y[self.rows], self._normal_knots(), self.knots)[0]
-        return self.box.closed(y)
+        opened = _broken_line(y[self.rows], self._normal_knots(), self.knots)[0]
+        return self.box.closed(with_rows(y, self.rows, opened))
 
     def _normal_knots(self) -> np.ndarray:
         return np.tile(_KNOTS, (len(self.rows), 1))
@@ -75,11 +74,13 @@ class Opened(NamedTuple):
         return in_chunks(self.students.log_density, y, step) + log_jacobian
 
 
-def _broken_line(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+def _broken_line(x: PyTree, knots: PyTree, values: PyTree) -> tuple[PyTree, PyTree]:
     """Each row's interpolation, carried on past its ends, and the sum of the ln slopes."""
-    y, log_slope = np.empty(x.shape), 0.0
-    for row, slopes in enumerate(np.diff(values) / np.diff(knots)):
-        piece = np.searchsorted(knots[row, 1:-1], x[row])
-        y[row] = values[row, piece] + slopes[piece] * (x[row] - knots[row, piece])
-        log_slope = log_slope + np.log(slopes)[piece]
-    return y, np.asarray(log_slope)
+    xp = namespace(x, knots, values)
+    slopes = xp.diff(values) / xp.diff(knots)
+    piece = (x[:, None] > knots[:, 1:-1, None]).sum(axis=1, dtype=np.int32)
+    start, value, slope, log_slope = (
+        xp.take_along_axis(xp.asarray(each), piece, axis=1)
+        for each in (knots, values, slopes, xp.log(slopes))
+    )
+    return value + slope * (x - start), log_slope.sum(axis=0)

@@ -7,6 +7,7 @@ step costs in proportion to the dimension and not to its square (Nocedal & Wrigh
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,7 +16,9 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import appended, each_until_done, namespace
-from .._core.tree import PyTree
+from .._core.compiled import compiled
+from .._core.tree import PyTree, to_host
+from .._model.target import Target
 from .surface import Surface
 
 MOST_STEPS = 64
@@ -90,17 +93,34 @@ def climb(surface: Surface, starts: Starts, level: float = math.inf) -> Ends:
     if not (meter := surface.meter):
         return _climb(surface, starts, level)
     size, count = starts.position.shape
-    lanes = max(_HOST_NUMBERS // size, surface.gradient_width, 1)
+    is_compiled = meter.setup.plan.stays_on_device and surface.gradient_width > 0 and count > 0
+    lanes = max(0 if is_compiled else _HOST_NUMBERS // size, surface.gradient_width, 1)
+    most_gradients = surface.target._batching.padded(lanes) * MOST_STEPS * is_compiled
 
-    like = Ends._make([0] * len(Ends._fields))
+    def on_host(some: Starts) -> Ends:
+        own = dataclasses.replace(surface, _seen={})  # what a block skips mustn't change another
+        return _climb(own, some, level)
+
+    def on_device(some: Starts) -> Ends:
+        rows = np.arange(len(some.gain))
+        padded = jax.tree.map(lambda x: x.take(np.arange(lanes), axis=-1, mode="clip"), some)
+        ends = to_host(_compiled_climb(surface.target, surface.inside, padded, float(level)))
+        meter.tally.add_gradients(most_gradients // MOST_STEPS * int(ends.steps.max()))
+        return jax.tree.map(lambda x: x[..., rows], ends)
 
     def climb_block(first: int) -> Ends:
         some = jax.tree.map(lambda x: x[..., first : first + lanes], starts)
-        own = dataclasses.replace(surface, _seen={})  # what a block skips mustn't change another
-        return meter.block((some, level), 0, lambda: _climb(own, some, level), like)
+        work = functools.partial(on_device if is_compiled else on_host, some)
+        like = Ends._make([0] * len(Ends._fields))
+        return meter.block((some, level), surface.slope_cost * most_gradients, work, like)
 
     blocks = map(climb_block, range(0, max(count, 1), lanes))
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
+
+
+@compiled
+def _compiled_climb(target: Target, inside: Array, starts: Starts, level: float) -> Ends:
+    return _climb(Surface(target, inside, gradient_width=len(starts.gain)), starts, level)
 
 
 def _climb(surface: Surface, starts: Starts, level: float) -> Ends:

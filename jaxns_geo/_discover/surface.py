@@ -94,8 +94,7 @@ class Surface:
 
         def work() -> tuple[PyTree, PyTree]:
             found = [_gradients(self.target, self.inside, lanes[:, rows]) for rows in batches]
-            meter.tally.calls += (1 + GRADIENT_COST) * num_gradients
-            meter.tally.gradients += num_gradients
+            meter.tally.add_gradients(num_gradients)
             return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *found)
 
         return meter.block(lanes, (1 + GRADIENT_COST) * num_gradients, work, like=(0, 0))

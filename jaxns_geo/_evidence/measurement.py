@@ -53,13 +53,16 @@ class Measurement:
         bridge: Bridge,
         estimate: Estimate,
         division: Division,
-        record: Record,
+        handed: np.ndarray,
         draws: Record,
         log_weights: np.ndarray,
         has_lost: bool = False,
         is_needed: bool = False,
     ) -> "Measurement":
-        """One that `is_needed` is used even if it is unsound: the record can't stand in for it."""
+        """One that `is_needed` is used even if it is unsound: the record can't stand in for it.
+
+        `handed` is what `handed_weights` gives.
+        """
         fault = int(verdict.fault(estimate, bridge, division, has_lost))
         is_used = fault == verdict.SOUND or (is_needed and len(draws) > 0)
         covered = min(float(estimate.covered), 1 - 1e-12)
@@ -79,14 +82,13 @@ class Measurement:
         }
         rows = np.flatnonzero(np.isfinite(log_weights) & is_used)
         log_weights = np.asarray(log_weights[rows], float)
-        dead = handed_weights(bridge, record)
         return cls(
             log_z=float(estimate.log_z),
             errors=errors,
             figures=figures,
             draws=draws.take(rows),
             log_weights=log_weights - np.logaddexp.reduce(log_weights) + np.log(covered),
-            dead_weights=dead * (1 - covered) / dead.sum(),
+            dead_weights=handed * (1 - covered) / handed.sum(),
             nested=(float(estimate.log_z), float(estimate.error)) if has_lost else None,
         )
 

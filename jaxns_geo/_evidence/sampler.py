@@ -9,7 +9,7 @@ import numpy as np
 from .._core.random import Key, fold
 from .._core.record import Record
 from .._core.tree import PyTree
-from .._density.mixture import Mixture
+from .._density.mixture import Mixture, OnDevice
 from .._density.opened import Opened
 from .._density.peaks import Peaks, taken
 from .._discover.census import Census
@@ -47,6 +47,7 @@ class Sampler:
 
     def __init__(self, meter: Meter, key: Key, record: Record, lag: float) -> None:
         self._meter, self._key = meter, key
+        self._mixture_of = OnDevice if meter.setup.plan.stays_on_device else Mixture
         self.epochs: list[Epoch] = []
         self._names = np.zeros(0, int)  # of the mixture's peaks
         self._was_poor = self._was_open = False
@@ -82,7 +83,7 @@ class Sampler:
         if not self._first_bulk:
             space, seen = self._meter.setup.target.space, self.division.seen
             self._first_bulk = Opened(first_fit(space, self._num_live, self._key, seen))
-        return Mixture(self._first_bulk)
+        return self._mixture_of(self._first_bulk)
 
     @property
     def log_z(self) -> float:
@@ -164,7 +165,7 @@ class Sampler:
             # A piece at a valley's end may have had no nested sample, and so no draw either.
             rarest = self._lag * HELD_OUT / (NESTED_WORTH * self.division.held_ess)
             estimate = estimate._replace(from_unseen=estimate.from_unseen + rarest**2)
-        parts = epoch.bridge, estimate, epoch.division, epoch.record, *epoch.draws
+        parts = epoch.bridge, estimate, epoch.division, epoch.dead_weights, *epoch.draws
         has_lost = self.num_lost > 0
         return Measurement.of_draws(*parts, has_lost, is_needed or has_lost)
 
@@ -224,7 +225,7 @@ class Sampler:
             box = self._meter.setup.target.prior._box
             bulk = training.trained_bulk(box, key, wide, self.mixture, self.log_z)
         if not (census and finds):
-            return Mixture(bulk), self.log_z
+            return self._mixture_of(bulk), self.log_z
 
         is_new = ~np.isin(finds.name, self._names)
         students, local = self._latest_peaks(finds, is_new)
@@ -233,7 +234,8 @@ class Sampler:
         )
         peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
         share = training.bulk_share(pool, bulk, peaks, self.log_z, whole)
-        return Mixture(bulk, peaks, min(share, 0.5) if census.wants_faint else share), whole
+        share = min(share, 0.5) if census.wants_faint else share
+        return self._mixture_of(bulk, peaks, share), whole
 
     def _take_note(self, census: Census) -> None:
         """Of what the search has found, once a mixture has it."""

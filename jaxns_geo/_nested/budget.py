@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._model.devices import agreed
-from .._model.target import Calls
+from .._model.target import GRADIENT_COST, Calls
 from .setup import Setup
 
 
@@ -42,6 +42,11 @@ class Tally:
         self.calls += int(calls.total.sum())
         self.gradients += int(calls.gradients.sum())
         self.nans += int(calls.nans.sum())
+
+    def add_gradients(self, count: int) -> None:
+        """Of the search, whose faults aren't reported."""
+        self.calls += (1 + GRADIENT_COST) * count
+        self.gradients += count
 
     def since(self, earlier: "Tally") -> "Tally":
         return Tally(

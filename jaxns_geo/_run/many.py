@@ -20,7 +20,7 @@ from .._discover.best_fits import Search
 from .._discover.fixed import Found
 from .._evidence import verdict
 from .._evidence.bridge import SETS
-from .._evidence.measurement import Measurement
+from .._evidence.measurement import Measurement, handed_weights
 from .._io.survey import Failure
 from .._model.identity import program_of
 from .._model.target import Target
@@ -109,7 +109,8 @@ def _settled(
     if estimate.draws:
         sets = np.arange(capacity.lanes) * SETS // capacity.lanes
         draws = Record.of_draws(outcome.points, sets), np.asarray(outcome.log_weights)
-        measurement = Measurement.of_draws(outcome.bridge, estimate, division, record, *draws)
+        handed = handed_weights(outcome.bridge, record)
+        measurement = Measurement.of_draws(outcome.bridge, estimate, division, handed, *draws)
         run = dataclasses.replace(run, measurement=measurement)
     if outcome.is_cut_short:
         return dataclasses.replace(run, ending=Status.MAX_CALLS)
