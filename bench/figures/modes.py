@@ -17,7 +17,7 @@ from bench.figures.climbs import our_climbs
 from bench.manual import Block, count, table
 from bench.problems import family, mixtures
 
-MEMBERS = range(4000, 4060)  # the search was tuned on lower ones
+MEMBERS = range(6000, 6060)  # the search was tuned on lower ones
 CLIMBS = 4096
 _BASINS = {"under 10⁻³": (0, 1e-3), "10⁻³ to 10⁻²": (1e-3, 1e-2), "over 10⁻²": (1e-2, 2)}
 CHANCE = 0.01  # that a true depth fails its test

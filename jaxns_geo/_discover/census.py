@@ -155,6 +155,9 @@ class Census:
         of_peaks = np.logaddexp.reduce(self.finds.log_z) if self.finds else -math.inf
         self.log_z = max(known.log_z, of_peaks)
         log_volume = known.record.log_z - known.record.weights @ known.dead_heights.clip(-1e300)
+        if self.finds:  # a descent that has lagged makes its posterior seem far too small
+            tops = self.summit_of_finds().height - self.surface.space.dim / 2
+            log_volume = max(log_volume, (self.finds.log_z - tops).max())
         lowest = effort.lowest_that_matters(self.log_z, log_volume)
         self.floor = -math.inf if self.wants_faint else lowest
 
@@ -186,7 +189,7 @@ class Census:
         self.screened += draws
         dead = (len(choices.known.record), max(self.unscreened, count))
         return (
-            choices.screened(landmarks, draws, count, self.floor),
+            choices.screened(landmarks, draws, 2 * count, self.floor),
             choices.cut_off(landmarks, *dead if self.wants_faint else (draws // 8 + 256, count)),
             choices.spikes(landmarks, first.cores, first.chosen // 2),
         )

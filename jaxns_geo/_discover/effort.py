@@ -31,7 +31,7 @@ class Effort(NamedTuple):
     screened: int  # draws of the prior, at two calls each
     cores: int  # draws near the summits, at one
     unscreened: int  # climbs from draws of the prior
-    chosen: int  # climbs from the screened draws, and half as many from each other kind of start
+    chosen: int  # the most climbs from each other kind of start. The screen has twice as many.
 
     @classmethod
     def of(cls, starts: int, dim: int, slope_cost: int) -> "Effort":
@@ -86,7 +86,7 @@ def unseen_share(hits: PyTree, shares: PyTree) -> PyTree:
 
 
 def lowest_that_matters(log_z: PyTree, log_volume: PyTree) -> PyTree:
-    """The height below which even a summit as broad as the record's posterior holds too little.
+    """The height below which even a summit as broad as the known posterior holds too little.
 
     A broader one could not have been lost, since live points favour the broad.
     """

@@ -44,9 +44,9 @@ class Searcher:
         return Surface(self._target, best, meter, self._gradient_width)
 
     def census(self, record: Record, meter: Meter) -> Census | None:
+        self._meter, self._descended = meter, meter.tally.calls
         if not self._is_on:
             return None
-        self._meter, self._descended = meter, meter.tally.calls
         starts = self._request.search or effort.default_starts(meter.setup, meter.tally.calls)
         key = fold(meter.setup.key, streams.SEARCH)
         return Census(self.surface(record, meter), key, starts, self._request.faint_modes)

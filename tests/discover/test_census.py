@@ -57,6 +57,11 @@ def test_the_diffusive_method_finds_the_spike_too():
     assert result.converged and abs(result.log_z - math.log(101)) < SIGMAS * result.log_z_err
 
 
+@pytest.mark.long
+def test_a_descent_that_lags_by_tens_of_nats_hides_no_modes():
+    assert_whole("mixture4007", run("mixture4007", 4007))
+
+
 def test_a_curved_ridge_is_one_mode_and_its_ends_are_covered():
     assert_whole("twisted_ridge", run("twisted_ridge", problems.key_of("twisted_ridge", 5)))
 
