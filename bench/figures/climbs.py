@@ -65,7 +65,7 @@ def compared(name, count):
     problem = problems.get(name)
     model = problem.log_likelihood, problem.prior, problem.args
     both = our_climbs(*model, count)[1:], optax_climbs(*model, count)
-    top = max(np.nanmax(heights) for heights, _ in both)
+    top = np.nanmax([heights for heights, _ in both])
     return [x for heights, steps in both for x in (np.mean(heights > top - 0.1), np.mean(steps))]
 
 

@@ -67,9 +67,11 @@ class Box(Tree):
         return (xp.where(has_low, below, 0) - xp.where(has_high, above, 0)) / width
 
     def _sides(self) -> tuple[Array, ...]:
+        """The bounds, and whether each exists. A missing one is 0: ∞ would spoil a gradient."""
         assert self.bounds is not None
-        (low, high), is_line = self.bounds[..., None], self.space._rows(lambda f: type(f) is Line)
-        return low, high, is_line & (low > -np.inf), is_line & (high < np.inf)
+        xp, bounds = namespace(self.bounds), self.bounds[..., None]
+        exists = self.space._rows(lambda f: type(f) is Line)[None] & xp.isfinite(bounds)
+        return *xp.where(exists, bounds, 0), *exists
 
     def _gaps(self, x: Array) -> tuple[Array, ...]:
         """From the lower bound, to the upper, and between them. A missing one is 1."""
