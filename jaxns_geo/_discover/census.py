@@ -94,11 +94,13 @@ class Census:
     @property
     def is_due(self) -> bool:
         """Whether another round may well find something."""
-        if not self.rounds:
-            return True
+        if not (self.rounds and self.finds):
+            return not self.rounds
         has_patience = self.unscreened < effort.PATIENCE * self._last_find
         # Where there are few peaks, those that needed no climb are told apart by their samples.
-        counts = self._needed_climbs | (len(self.shares) > _FEW_PEAKS)
+        # A ridge has no end of patches, and they are one mode.
+        is_peaked = self.finds.is_peaked
+        counts = self._needed_climbs | (is_peaked & (is_peaked.sum() > _FEW_PEAKS))
         is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
         has_room = len(self.shares) < MOST_PEAKS and self._num_high < _MOST_SUMMITS
         return bool((is_wanted or self.wants_faint) and has_patience and has_room)

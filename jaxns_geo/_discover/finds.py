@@ -10,7 +10,7 @@ from .._core.random import raw_key
 from .._core.tree import PyTree
 from .._density.peaks import FAINT, students_of, taken
 from .._density.students import Students
-from .effort import LOG_UNCOVERED
+from . import effort
 from .laplace import laplace
 from .summits import Summits
 from .surface import Surface
@@ -30,10 +30,10 @@ class Finds(NamedTuple):
     shapes: Students  # by Laplace's method
     log_z: np.ndarray  # the same
     log_weight: np.ndarray  # that a draw at its summit had, before the mixture knew of it
+    is_peaked: np.ndarray  # if not, it is a patch of a ridge
 
     def take(self, rows: np.ndarray) -> "Finds | None":
-        shapes = taken(self.shapes, rows)
-        kept = Finds(self.name[rows], shapes, self.log_z[rows], self.log_weight[rows])
+        kept = jax.tree.map(lambda x: x[rows], self)
         return kept if len(kept.name) else None
 
 
@@ -54,7 +54,7 @@ def examine(
 
     The mixture covers either all of the summits or none.
     """
-    are_covered = bool(np.all(log_weight < LOG_UNCOVERED))
+    are_covered = bool(np.all(log_weight < effort.LOG_UNCOVERED))
     patience = _USELESS_IF_COVERED if are_covered else _USELESS_IF_UNCOVERED
     # On every axis, Laplace's estimate of a skewed peak may fall short.
     log_least = math.log(FAINT) - (0 if are_covered else surface.space.dim / 4)
@@ -72,7 +72,8 @@ def examine(
         if len(rows):
             students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
             local = np.minimum(shapes.log_z[rows], _tried(surface, students) + _UNDERSHOOT)
-            finds = joined(finds, Finds(some.name[rows], students, local, log_weight[done + rows]))
+            notes = log_weight[done + rows], np.asarray(shapes.is_peaked[rows])
+            finds = joined(finds, Finds(some.name[rows], students, local, *notes))
             log_z = max(log_z, local.max())
             last_wanted = done + rows[-1] + 1
         done += len(some.name)

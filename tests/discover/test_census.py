@@ -62,6 +62,14 @@ def test_a_descent_that_lags_by_tens_of_nats_hides_no_modes():
     assert_whole("mixture4007", run("mixture4007", 4007))
 
 
+@pytest.mark.long
+def test_the_patches_of_a_ridge_do_not_keep_the_search_going():
+    """With no fit to cover the shells, dozens of their summits become peaks."""
+    alone = run("shells10", 1, refine=False, search=0)
+    result = run("shells10", 1, refine=False, max_calls=2 * alone.num_calls)
+    assert result.converged and len(result.modes) == 2
+
+
 def test_a_curved_ridge_is_one_mode_and_its_ends_are_covered():
     assert_whole("twisted_ridge", run("twisted_ridge", problems.key_of("twisted_ridge", 5)))
 
