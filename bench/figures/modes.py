@@ -89,12 +89,11 @@ def _line(title, rows):
 
 
 def blocks():
-    lines = []
+    families = {}
     for title, measure in {"narrow modes": narrow, "mixtures": mixture}.items():
-        lines.append(
-            _line(title, [measure(index) for index in sorted(MEMBERS, key=lambda i: i % 8)])
-        )
+        families[title] = [measure(index) for index in sorted(MEMBERS, key=lambda i: i % 8)]
         jax.clear_caches()
+    lines = [_line(title, rows) for title, rows in families.items()]
     header = " | ".join(
         [
             f"{len(MEMBERS)} of each",
@@ -106,4 +105,13 @@ def blocks():
     )
     yield Block(
         "lost-modes", table(header, [line for line, _ in lines]), all(ok for _, ok in lines)
+    )
+
+    rows = sum(families.values(), [])
+    lost = sum(row["converged"] and not all(row["found"]) for row in rows)
+    yield Block(
+        "lost-modes-headline",
+        f"- **Thorough.** Of {len(rows)} problems that hide their modes, and that nothing was "
+        f"tuned on, {lost or 'none'} lost a mode\n  with no warning "
+        "([lost modes](docs/calibration.md#lost-modes)).",
     )

@@ -50,10 +50,13 @@ def details(problem, result, has_modes):
 def mode_pulls(problem, result):
     """The pull of each mode's local evidence, or None if the number of modes is wrong.
 
-    Modes are matched to the truth by rank, which flatters modes of equal evidence a little.
+    Unless the problem knows them by their places, modes are matched to the truth by rank. That
+    flatters modes of equal evidence a little, and may swap a rough one with a precise one.
     """
     if len(result.modes) != len(problem.mode_log_z):
         return None
     errors = np.hypot([mode.log_z_err for mode in result.modes], problem.log_z_err)
-    misses = np.subtract([mode.log_z for mode in result.modes], problem.mode_log_z)
+    local = problem.local_log_z
+    truths = [local(mode.mean) for mode in result.modes] if local else problem.mode_log_z
+    misses = np.subtract([mode.log_z for mode in result.modes], truths)
     return (misses / errors).tolist()

@@ -38,7 +38,11 @@ def gaussian_means(name, data, width, centres, spread):
     term = functools.partial(log_term, data, width, prior["means"])
     log_z = scipy.special.logsumexp(list(map(term, itertools.product(range(count), repeat=count))))
     modes = tuple(sorted(map(term, itertools.permutations(range(count))), reverse=True))
-    known = {"dim": count * axes, "mode_log_z": modes}
+
+    def local_log_z(mean):
+        return term(scipy.spatial.distance.cdist(data, mean["means"]).argmin(axis=1))
+
+    known = {"dim": count * axes, "mode_log_z": modes, "local_log_z": local_log_z}
     return Problem(name, log_likelihood, prior, log_z, (data, np.float64(width)), **known)
 
 

@@ -25,7 +25,7 @@ from .surface import Ruler, Surface
 
 MOST_PEAKS = 2048
 _MOST_SUMMITS = 2 * MOST_PEAKS  # on a rough surface, every climb has its own
-_FEW_PEAKS = 32
+_FEW_PEAKS = 8  # among more, a light descent has too few live points for each to be sure of it
 _SCREENED_ROUNDS = 3  # later ones only add to the depth
 _LEGS = 3  # times that a climb may go on from a new summit
 _JOINED = 1024  # ends that are told apart at once
@@ -100,7 +100,7 @@ class Census:
         # Where there are few peaks, those that needed no climb are told apart by their samples.
         # A ridge has no end of patches, and they are one mode.
         is_peaked = self.finds.is_peaked
-        counts = self._needed_climbs | (is_peaked & (is_peaked.sum() > _FEW_PEAKS))
+        counts = is_peaked & (self._needed_climbs | (is_peaked.sum() > _FEW_PEAKS))
         is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
         has_room = len(self.shares) < MOST_PEAKS and self._num_high < _MOST_SUMMITS
         return bool((is_wanted or self.wants_faint) and has_patience and has_room)
@@ -114,6 +114,12 @@ class Census:
     def has_lost_peaks(self) -> bool:
         """Whether the record lacks any that are to be reported, by Laplace's estimate."""
         return bool(np.any(np.where(self.shares > MATTERS, self._is_lost, self.wants_faint)))
+
+    @property
+    def has_lost_ridge(self) -> bool:
+        """Whether the record lacks a piece of one. Its patches may not cover all of that."""
+        is_patch = ~self.finds.is_peaked if self.finds else self._is_lost
+        return bool(np.any(is_patch & self._is_lost & (self.shares > MATTERS)))
 
     def explore(self, known: Known) -> None:
         """One more round. It makes as many unscreened climbs as all those before it."""

@@ -11,7 +11,7 @@ from .._core.record import Record
 from .._core.tree import PyTree
 from .._density.mixture import Mixture, OnDevice
 from .._density.opened import Opened
-from .._density.peaks import Peaks, taken
+from .._density.peaks import MATTERS, Peaks, taken
 from .._discover.census import Census
 from .._discover.effort import LOG_UNCOVERED
 from .._discover.finds import Finds
@@ -109,10 +109,14 @@ class Sampler:
         names = census.finds.name if census and census.finds else self._names[:0]
         if not (self.own_epochs and np.array_equal(self._names, names)):
             return True
-        if not (census and census.rounds > self._rounds):
-            return False
-        # Draws would measure a stray that is lighter than the cap.
-        return len(self._strays(census, math.log(self.epochs[-1].bridge.cap))[1]) > 0
+        return bool(census and census.rounds > self._rounds and self._has_strays(census))
+
+    def leaves_a_gap(self, census: Census | None) -> bool:
+        """Whether climbs have shown mass that the draws don't reach, though the fit seems good.
+
+        One that was poor has been widened, and its tail has been watched.
+        """
+        return bool(self.own_epochs) and not self._was_poor and self._has_strays(census)
 
     def is_short_of(self, goal: Goal) -> bool:
         """Whether more draws are wanted, and allowed."""
@@ -194,6 +198,10 @@ class Sampler:
         most = _MOST_DRAWS if goal.is_binding and can_help else goal.most
         return most - sum(epoch.count for epoch in self.own_epochs)
 
+    def _has_strays(self, census: Census | None) -> bool:
+        """Draws would measure one that is lighter than the cap."""
+        return len(self._strays(census, math.log(self.epochs[-1].bridge.cap))[1]) > 0
+
     def _strays(self, census: Census | None, log_weight: float) -> tuple[np.ndarray, np.ndarray]:
         """The climbs' landings that would weigh more than this, with any new peaks drawn too."""
         if not (census and len(census.landings[1])):
@@ -240,11 +248,12 @@ class Sampler:
     def _take_note(self, census: Census) -> None:
         """Of what the search has found, once a mixture has it."""
         names = census.finds.name if census.finds else self._names[:0]
-        if not np.isin(names, self._names).all():
-            # Earlier draws may lack the new peaks, and so have seemed poor. The bulk has the rest.
+        is_new = ~np.isin(names, self._names)
+        if is_new.any():  # earlier draws may lack them
             self._first_pooled = len(self.epochs)
-            self._was_open = False
-            self._was_poor = self._has_neck
+        if census.shares[is_new].sum() > MATTERS:  # and so have seemed poor
+            self._was_open = census.has_lost_ridge
+            self._was_poor = self._has_neck or census.has_lost_ridge
         self._names, self._rounds = names, census.rounds
         summits = census.summit_of_finds()
         tops = summits.height - self._meter.setup.target._log_prior(summits.position)

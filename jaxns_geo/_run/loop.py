@@ -148,8 +148,9 @@ class Loop:
             return False
         run = self._so_far()
         doubts = {doubt.status for doubt in grave_doubts(run)}
-        is_rough = self.request.refine and not self.annealed and run.estimate[1] > self._fair_error
-        return bool(doubts or is_rough) and doubts <= _CURABLE
+        is_drawn = self.request.refine and not self.annealed
+        is_rough = run.estimate[1] > self._fair_error or self.sampler.leaves_a_gap(self.census)
+        return bool(doubts or (is_drawn and is_rough)) and doubts <= _CURABLE
 
     def _descend_again(self) -> None:
         larger = self.setup.larger()
@@ -201,8 +202,11 @@ class Loop:
         latest = self.sampler.epochs[-1]
         error = float(latest.estimate.error)
         is_rough = error > (self.request.target_error or math.inf)
-        # So many more draws cost less than the larger descent that would follow.
-        most = max(goal.most, 2 * calls) if error > self._fair_error else goal.most
+        most = goal.most
+        if error > 2 * goal.error:  # a heavy weight may come late, and the next fit learns from it
+            most *= 2
+        if error > self._fair_error:  # these cost less than the larger descent that would follow
+            most = max(most, 2 * calls)
         return goal._replace(
             most=most, is_binding=is_rough or latest.ess < (self.request.target_ess or 0)
         )

@@ -91,7 +91,7 @@ def test_a_costly_run_whose_descent_loses_a_peak_is_right(monkeypatch):
 @pytest.mark.long
 def test_a_model_with_a_component_to_spare_is_right():
     problem = problems.get("spare_tone")
-    results = [jg.sample(problem.log_likelihood, problem.prior, key=key) for key in range(4)]
+    results = [jg.sample(problem.log_likelihood, problem.prior, key=key) for key in range(5)]
     pulls = np.array([(r.log_z - problem.log_z) / r.log_z_err for r in results])
     assert pulls @ pulls < stats.chi2.isf(1e-4, len(pulls))
 

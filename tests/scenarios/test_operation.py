@@ -23,7 +23,8 @@ def is_about_compiling(record):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxns_geo.SamplingWarning")
 def test_new_data_compile_nothing_and_memory_stays_flat(caplog, monkeypatch):
-    run_peak(num_live=256)
+    for _ in range(2):  # the first may be the run after which old models' programs are dropped
+        run_peak(num_live=256)
     rng, results, held = np.random.default_rng(0), [], []
     # Lines about tracing would pile up in the log, and look like a leak.
     monkeypatch.setattr(logging.getLogger("jax._src.dispatch"), "filters", [is_about_compiling])
