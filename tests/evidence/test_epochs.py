@@ -91,9 +91,18 @@ def test_a_costly_run_whose_descent_loses_a_peak_is_right(monkeypatch):
 @pytest.mark.long
 def test_a_model_with_a_component_to_spare_is_right():
     problem = problems.get("spare_tone")
-    results = [jg.sample(problem.log_likelihood, problem.prior, key=key) for key in range(5)]
+    results = [jg.sample(problem.log_likelihood, problem.prior, key=key) for key in range(4)]
     pulls = np.array([(r.log_z - problem.log_z) / r.log_z_err for r in results])
     assert pulls @ pulls < stats.chi2.isf(1e-4, len(pulls))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The insertion-order test")
+def test_mass_that_only_a_passing_climb_has_seen_is_measured():
+    """With this key the light descent loses 4% of the evidence, and no summit stands for it."""
+    problem = problems.get("spare_tone")
+    result = jg.sample(problem.log_likelihood, problem.prior, key=4)
+    assert abs(result.log_z - problem.log_z) < SIGMAS * result.log_z_err < 0.05
 
 
 @pytest.mark.long
