@@ -11,6 +11,7 @@ PARTS = {
     "kernels": (),
     "safeguards": (),
     "speed": (),
+    "first_gradient": (),
     "calls": ("eprv3",),
     "dimensions": ("ionosphere.csv",),
     "eprv3": ("eprv3",),

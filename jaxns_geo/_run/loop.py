@@ -203,8 +203,8 @@ class Loop:
         error = float(latest.estimate.error)
         is_rough = error > (self.request.target_error or math.inf)
         most = goal.most
-        if error > 2 * goal.error:  # a heavy weight may come late, and the next fit learns from it
-            most *= 2
+        if error > 2 * goal.error and not self.setup.plan.sizes.saves_calls:
+            most *= 2  # a heavy weight may have come at the very end
         if error > self._fair_error:  # these cost less than the larger descent that would follow
             most = max(most, 2 * calls)
         return goal._replace(
