@@ -58,9 +58,10 @@ def runs(problem, seeds, time_limit=math.inf, **settings):
 
 
 @kept
-def timed_runs(sampler, problem, seeds, time_limit, **settings):
+def timed_runs(sampler, problem, seeds, time_limit, goal=0.0, **settings):
     """In a fresh process with no compiled programs on disk. It is stopped at the limit."""
-    job = json.dumps([sysconfig.get_path("purelib"), sampler, problem, seeds, time_limit, settings])
+    packages = sysconfig.get_path("purelib")
+    job = json.dumps([packages, sampler, problem, seeds, time_limit, settings, goal])
     command = [environments.interpreter(sampler), "-m", "bench.worker", job]
     options = {"cwd": ROOT, "env": os.environ | _VARIABLES, "capture_output": True}
     try:

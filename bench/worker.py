@@ -11,13 +11,17 @@ import warnings
 from bench.peers import SAMPLERS
 
 
-def runs(sampler, name, seeds, time_limit, settings, has_modes=False):
-    """Yield a dict for each seed. The first one's seconds include compiling."""
+def runs(sampler, name, seeds, time_limit, settings, goal=0.0, has_modes=False):
+    """Yield a dict for each seed. The first one's seconds include compiling.
+
+    It stops early once the stated error of their mean is under the `goal`.
+    """
     from bench import problems  # once the search path is complete
 
     adapter = importlib.import_module(f"bench.peers.{SAMPLERS[sampler].adapter}")
     problem, began, deadline = problems.get(name), time.perf_counter(), None
     run = adapter.prepare(problem, **settings)
+    variances = []
     for seed in range(seeds):
         log_z, log_z_err, calls, result = run(problems.key_of(name, seed))
         row = {"problem": name, "seconds": time.perf_counter() - began, "calls": int(calls)}
@@ -25,7 +29,9 @@ def runs(sampler, name, seeds, time_limit, settings, has_modes=False):
         row |= {"truth": float(problem.log_z), "truth_err": problem.log_z_err, "dim": problem.dim}
         yield row | (adapter.details(problem, result, has_modes) if result else {})
         began = time.perf_counter()
-        if began > (deadline := deadline or began + time_limit):
+        variances.append(log_z_err**2)
+        is_precise = sum(variances) ** 0.5 / len(variances) < goal
+        if is_precise or began > (deadline := deadline or began + time_limit):
             return
 
 

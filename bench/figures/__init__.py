@@ -10,6 +10,7 @@ PARTS = {
     "climbs": (),
     "kernels": (),
     "safeguards": (),
+    "race": ("eprv3", "ionosphere.csv"),
     "speed": (),
     "first_gradient": (),
     "calls": ("eprv3",),

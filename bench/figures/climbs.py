@@ -22,7 +22,7 @@ PROBLEMS = {"corr16": 256, "rosenbrock8": 256, "k2_24_b": 256, "compass5": 256, 
 
 def _prepared(log_likelihood, prior, args, count):
     setup = prepare(jg.Model(log_likelihood, prior, args), 0).on_host("the benchmark")
-    x = setup.target._positions(np.asarray(jax.random.split(raw_key(7), count)))[0]
+    x = setup.target.prior._draw_each(np.asarray(jax.random.split(raw_key(7), count)))
     return setup, x
 
 

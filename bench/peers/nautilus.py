@@ -7,8 +7,8 @@ from bench.peers import Estimate
 from bench.peers.cube import Cube
 
 
-def prepare(problem, discard_exploration=False, **settings):
-    """`settings` are arguments of `nautilus.Sampler`."""
+def prepare(problem, n_eff=10_000, **settings):
+    """`settings` are arguments of `nautilus.Sampler`. `n_eff` has its own default."""
     cube = Cube(problem)
     log_likelihood = cube.vectorised()
     periodic = np.flatnonzero(cube.periodic) if cube.periodic.any() else None
@@ -23,7 +23,7 @@ def prepare(problem, discard_exploration=False, **settings):
             seed=seed,
             **settings,
         )
-        sampler.run(discard_exploration=discard_exploration)
+        sampler.run(n_eff=n_eff)
         # It states no error; its effective sample size implies this one.
         return Estimate(sampler.log_z, sampler.n_eff**-0.5, sampler.n_like)
 

@@ -71,6 +71,13 @@ def each_until_done(advance: Callable[[T], T], lanes: T, outputs: Callable[[T], 
     return found
 
 
+def lanes_of(x: PyTree, start: int, stop: int) -> np.ndarray:
+    """`x[..., start:stop]` on the host, filled up with copies of the last lane."""
+    if stop <= x.shape[-1]:
+        return x[..., start:stop]
+    return x.take(np.arange(start, stop), axis=-1, mode="clip")
+
+
 def in_chunks(fn: Callable[[PyTree], T], x: PyTree, lanes: int) -> T:
     """`fn(x)`, with lanes last. NumPy takes so many at a time, to stay within its cache."""
     if namespace(x) is jnp or x.shape[-1] <= lanes:

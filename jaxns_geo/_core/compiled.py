@@ -23,9 +23,12 @@ _OPTIONS: dict[str, int | str] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_llvm_disable_expensive_passes": True,  # they gain nothing on short loops
 }
-# XLA's older generator compiles twice as fast. Its code takes up to three times as long over a
-# likelihood's data, as in a Kepler fit or a logistic regression.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# For a CPU. The lower level of optimisation compiles a fifth sooner, and its code is as fast.
+_QUICK: dict[str, int | str] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    # XLA's older generator compiles twice as fast. Its code takes up to three times as long over a
+    # likelihood's data, as in a Kepler fit or a logistic regression.
+    _QUICK = {"xla_cpu_use_fusion_emitters": False}
 
 _MOST_VARIANTS = 24  # of one function. A model has up to four, of a few megabytes each.
 _variants: Counter[PyTree] = Counter()  # by jitted function
@@ -59,8 +62,16 @@ class compiled(Generic[P, R]):
     """
 
     def __init__(self, fn: Callable[P, R], *static: str, is_costly: bool = False) -> None:
-        options = _OPTIONS if is_costly else _OPTIONS | _QUICK
-        self.jitted = bounded_jit(fn, static, compiler_options=options)
+        self._fn = fn
+        self._static = static
+        self._is_costly = is_costly
+
+    @functools.cached_property
+    def jitted(self) -> PyTree:
+        """It is made on first use, since asking for the backend starts it."""
+        is_quick = not self._is_costly and jax.default_backend() == "cpu"
+        options = _OPTIONS | _QUICK if is_quick else _OPTIONS
+        return bounded_jit(self._fn, self._static, compiler_options=options)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return self.jitted(*args, **kwargs)

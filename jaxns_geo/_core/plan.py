@@ -23,6 +23,7 @@ _BLOCK_DRAWS, _BLOCK_DRAWS_IF_SAVING = 2048, 512
 _GRADIENT_WIDTH, _GRADIENT_WIDTH_IF_SAVING, _GRADIENT_WIDTH_ON_DEVICE = 32, 8, 256
 _COSTLY = 2**15  # operations. From here on, an idle lane costs a CPU more than leaving it out does.
 _PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
+_DISPATCH = 2**21  # operations that take a CPU about as long as a dispatch does
 MOST_FUSED = 200  # operations. A longer likelihood takes more to compile again than fusing saves.
 _CACHE_BYTES = 2**23  # for the largest array of a batch. Beyond a CPU's cache, wider is slower.
 _CPU_RUNS = 16  # in a batch of runs: enough to hide the cost of a dispatch
@@ -67,6 +68,7 @@ class Plan:
     stays_on_device: bool  # whether whole iterations are compiled. If not, NumPy joins the chains.
     fuses: bool  # whether whole chains are compiled, with the likelihood inside
     packs: bool  # whether the host leaves idle lanes out of its calls
+    least_lanes: int  # in one of those calls, for its work to outweigh its dispatch
 
     @classmethod
     def of(
@@ -84,7 +86,8 @@ class Plan:
             sizes = _sizes(dim, saves_calls, is_costly=saves_calls or work.cost > _COSTLY)
         packs = sizes.saves_calls and not stays_on_device
         fuses = stays_on_device or (not packs and work.num_operations <= MOST_FUSED)
-        return cls(device, sizes, batch_size, stays_on_device, fuses, packs)
+        least_lanes = 1 if saves_calls else 2 ** (_DISPATCH // work.cost).bit_length() // 2
+        return cls(device, sizes, batch_size, stays_on_device, fuses, packs, least_lanes)
 
     def for_annealing(self, dim: int) -> "Plan":
         """Trajectories need few live points. No lane of one is idle, so nothing is packed."""
@@ -102,7 +105,8 @@ class Plan:
         """The lanes in each of the host's calls for a climb. Its last lanes end one by one."""
         if self.stays_on_device:
             return _GRADIENT_WIDTH_ON_DEVICE
-        return _GRADIENT_WIDTH_IF_SAVING if self.sizes.saves_calls else _GRADIENT_WIDTH
+        least = max(_GRADIENT_WIDTH_IF_SAVING, min(self.least_lanes // 2, _GRADIENT_WIDTH))
+        return least if self.sizes.saves_calls else _GRADIENT_WIDTH
 
     def with_sizes(self, **sizes: PyTree) -> "Plan":
         return replace(self, sizes=replace(self.sizes, **sizes))
@@ -110,7 +114,9 @@ class Plan:
     def width(self, num_live: int, anneals: bool, is_external: bool) -> int:
         """The points in each call that the host makes."""
         lanes = _ANNEALED_WIDTH if anneals else (num_live + 1) // 2
-        return math.ceil(lanes / _PACKED_BATCHES) if self.packs and not is_external else lanes
+        if is_external or not self.packs:
+            return lanes
+        return max(math.ceil(lanes / _PACKED_BATCHES), min(self.least_lanes, lanes))
 
     def runs_in_a_batch(self, count: int, num_live: int, dead_bytes: int) -> int:
         """How many of `count` runs a device takes at once. Each hands over `dead_bytes` a turn.

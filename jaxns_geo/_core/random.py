@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .arrays import barrier, namespace, rough_log
-from .tree import float_type
+from .tree import PyTree, float_type
 
 Key = Array  # uint32[2]
 Seed = int | np.integer | np.ndarray | Array  # what users give as `key`
@@ -26,6 +26,7 @@ Shape = tuple[int, ...]
 
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples, modulo 1, are spread as evenly as any can be
 _STRIDE = np.uint32(GOLDEN * 2**32)
+_CENTRE = 5.0  # the range of -ln(1 - x²) over which erfinv(x) is a polynomial
 
 
 def _mix(word: Array) -> Array:
@@ -134,9 +135,35 @@ def normal(key: Key, shape: Shape = ()) -> Array:
 
 
 def normal_quantile(u: Array) -> Array:
-    if namespace(u) is np:
-        return scipy.special.ndtri(u).astype(float_type())
-    return (math.sqrt(2) * lax.erf_inv(2 * u - 1)).astype(float_type())
+    """Of single-precision numbers."""
+    erf_inv = _erf_inv if namespace(u) is np else lax.erf_inv
+    return (math.sqrt(2) * erf_inv(2 * u - 1)).astype(float_type())
+
+
+def _erf_inv(x: PyTree) -> PyTree:
+    """SciPy's takes each number alone. A polynomial serves all but 3 in 1,000 (Giles 2011)."""
+    shifted = -np.log((1 - x) * (1 + x)) - _CENTRE / 2
+    first, *rest = _central_polynomial()
+    ratio = np.full_like(x, first)
+    for coefficient in rest:
+        ratio *= shifted
+        ratio += coefficient
+    ratio *= x
+    is_far = shifted > _CENTRE / 2
+    ratio[is_far] = scipy.special.erfinv(x[is_far])
+    return ratio
+
+
+@functools.cache
+def _central_polynomial() -> list[float]:
+    """For erfinv(x) / x, to single precision, in -ln(1 - x²) less the middle of its range."""
+
+    def ratio(t: np.ndarray) -> np.ndarray:
+        x = np.sqrt(-np.expm1(-(t + 1) * _CENTRE / 2))
+        return scipy.special.erfinv(x) / x
+
+    powers = np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 9))
+    return (powers / (_CENTRE / 2) ** np.arange(len(powers)))[::-1].tolist()
 
 
 def categorical(key: Key, shape: Shape, weights: Array) -> Array:

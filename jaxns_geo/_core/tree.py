@@ -1,6 +1,7 @@
 """Objects that cross `jit`, and which of a user's values are traced."""
 
 import copy
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
@@ -25,10 +26,10 @@ class Tree:
         jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
 
     def _flatten(self) -> tuple[list[PyTree], tuple]:
-        children = vars(self).copy()
-        static = tuple([(name, children.pop(name)) for name in self.static if name in children])
-        names = tuple(sorted(children))
-        return [children[name] for name in names], (names, static)
+        """Every dispatch calls this, so it is kept short."""
+        values = vars(self)
+        names, fixed = _divided(tuple(values), self.static)
+        return [values[name] for name in names], (names, tuple([(k, values[k]) for k in fixed]))
 
     def _with_keys(self) -> tuple[list[tuple], tuple]:
         children, structure = self._flatten()
@@ -42,6 +43,11 @@ class Tree:
         vars(self).update(zip(names, children, strict=True))
         vars(self).update(static)
         return self
+
+
+@functools.cache
+def _divided(names: tuple[str, ...], static: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
+    return tuple(sorted(set(names) - set(static))), tuple(k for k in static if k in names)
 
 
 def replaced(tree: T, /, **attributes: PyTree) -> T:

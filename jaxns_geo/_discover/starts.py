@@ -27,7 +27,7 @@ FEW_DIMENSIONS = 3
 _LONG_STEP, _SHORT_STEP = 0.15, 0.01
 _LEAP_PROBE = 1e-4  # of the prior's width
 _FAR_PROBES, _FAR_STEP = 8, 0.05
-_COMPARED = 8192  # points that NumPy compares with all the summits at once
+_COMPARED = 1024  # points that NumPy compares with all the summits at once
 _COMMON = 1 / 16  # a ratio that this share of the points has is that of a known summit
 
 
@@ -60,13 +60,22 @@ class Landmarks(NamedTuple):
         """For each point, the summit that best explains it, or the next best, and so on."""
         xp = namespace(x)
 
-        def among(x: PyTree) -> Array:
-            squares = self.ruler.squares(space, self.position, x)
-            falls = self.curvature[:, None] * squares - self.height[:, None]
-            return falls.argpartition(rank, axis=0)[rank] if rank else falls.argmin(axis=0)
-
         if len(self.height) == 1:
             return xp.zeros(x.shape[1], np.int32)
+        # Each parabola is linear in a point, its square and one.
+        tops, curvature = self.ruler(space, self.position), self.curvature[None]
+        constant = curvature * (tops * tops).sum(axis=0, keepdims=True) - self.height[None]
+        parabolas = xp.concatenate([-2 * curvature * tops, curvature, constant])
+
+        def among(x: PyTree) -> Array:
+            x = self.ruler(space, x)
+            square = (x * x).sum(axis=0, keepdims=True)
+            falls = matmul(xp.concatenate([x, square, xp.ones_like(square)]).T, parabolas)
+            for _ in range(rank):
+                falls = xp.where(falls.argmin(axis=1)[:, None] == places, np.inf, falls)
+            return falls.argmin(axis=1)
+
+        places = np.arange(len(self.height))[None]
         return in_chunks(among, x, _COMPARED)
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.arrays import barrier, matmul, namespace
+from .._core.arrays import barrier, lanes_of, matmul, namespace
 from .._core.compiled import staged
-from .._core.random import Key, split
+from .._core.random import Key
 from .._core.tree import PyTree, float_type
 from .._model.target import GRADIENT_COST, Points, Target
 from .._nested.meter import Meter
@@ -43,7 +43,7 @@ class Surface:
 
     def draw(self, key: Key, count: int) -> Array:
         """Points of the prior, with no call of the likelihood."""
-        return self.target._positions(split(key, count))[0]
+        return self.target.prior.draw(key, count)
 
     def heights(self, x: PyTree, active: PyTree = True) -> Array:
         """(..., size, lanes) to (..., lanes)."""
@@ -54,7 +54,7 @@ class Surface:
 
     def points(self, x: PyTree, active: PyTree = True) -> Points:
         x = x.astype(self.inside.dtype)
-        log_prior = self.target._log_prior(x)
+        log_prior = self.target.prior.log_density(x)
         active = namespace(x).isfinite(log_prior) & active
         if self.meter and self.target.is_external:
             values = self._once(self.meter, x, active)
@@ -89,11 +89,11 @@ class Surface:
         if not (meter := self.meter):
             return _gradients(self.target, self.inside, lanes)
         count, width = x.shape[1], self.gradient_width
-        batches = np.minimum(np.arange(count + -count % width), count - 1).reshape(-1, width)
+        batches = [lanes_of(lanes, first, first + width) for first in range(0, count, width)]
         num_gradients = len(batches) * self.target._batching.padded(width)
 
         def work() -> tuple[PyTree, PyTree]:
-            found = [_gradients(self.target, self.inside, lanes[:, rows]) for rows in batches]
+            found = [_gradients(self.target, self.inside, batch) for batch in batches]
             meter.tally.add_gradients(num_gradients)
             return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *found)
 

@@ -56,7 +56,7 @@ def measure(
         share = xp.where(is_end, s.far, xp.where(s.turn == 1, s.near, middle))
         fraction = xp.broadcast_to(share * (width / math.sqrt(2)), (space.num_blocks, count))
         moved = xp.asarray(space.displace(x, a, b, fraction))
-        log_prior = target._log_prior(moved)
+        log_prior = target.prior.log_density(moved)
         is_inside = log_prior > -np.inf
         active = s.active & is_inside & ((s.turn < final) | (chance < s.last - s.first))
         log_likelihood, calls = target.evaluate(xp.where(is_inside[None], moved, x), active)

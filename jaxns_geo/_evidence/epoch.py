@@ -36,7 +36,7 @@ class Epoch:
     def count(self) -> int:  # type: ignore[override]
         return int(self.sums.draws)
 
-    @property
+    @cached_property
     def estimate(self) -> Estimate:
         return Estimate.of(self.bridge, self.sums, self.division.held_ess)
 
@@ -51,7 +51,7 @@ class Epoch:
     def dead_weights(self) -> np.ndarray:
         return handed_weights(self.bridge, self.record)
 
-    @property
+    @cached_property
     def ess(self) -> float:
         """Of the posterior, which has dead points too."""
         covered, log_weights = float(self.estimate.covered), self.draws[1]
@@ -71,7 +71,7 @@ class Epoch:
         key = fold(self.key, self.count)
         x = bridge.mixture.draw(fold(key, 0), count, sets)
         account = bridge.mixture.account(x)
-        log_prior = target._log_prior(x)
+        log_prior = target.prior.log_density(x)
         active = bridge.is_worth_a_call(log_prior, account.log_density)
         if peaks := bridge.mixture.peaks:
             active |= np.isfinite(log_prior) & account.is_inside & peaks.is_faint[account.owner]
@@ -89,3 +89,5 @@ class Epoch:
         raised = np.maximum(log_weights, log_light)
         self._kept.append((Record.of_draws(points, in_set).take(rows), raised[rows]))
         self.sums = self.sums.with_block(bridge, block, sets)
+        for stale in ("estimate", "ess"):
+            vars(self).pop(stale, None)

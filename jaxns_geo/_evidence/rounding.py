@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.arrays import namespace
-from .._core.compiled import bounded_jit
+from .._core.compiled import bounded_jit, staged
 from .._core.tree import PyTree, float_type, is_concrete, is_narrow, replaced, to_host
 from .._model import jaxprs
 from .._model.batching import Batching
@@ -49,6 +49,13 @@ def measure(program: PyTree, batch_size: int | None, x: PyTree) -> Rounding:
     """From equally weighted posterior points, (size, POINTS)."""
     values = _dithered(program, Batching(batch_size), x)
     return _summary(to_host(values) if is_concrete(values) else values)
+
+
+def prepare(setup: Setup) -> None:
+    """If it will be needed, it starts to compile meanwhile."""
+    if is_needed(program := setup.target._likelihood):
+        x = np.zeros((setup.target.space.size, POINTS), float_type())
+        _dithered.compile_ahead(program, Batching(setup.plan.batch_size), x)
 
 
 def of_setup(setup: Setup, x: PyTree) -> Rounding:
@@ -95,8 +102,7 @@ def _summary(values: Array) -> Rounding:
     return Rounding(xp.where(has_run, shift, np.inf), xp.sqrt(variance.mean()))
 
 
-@functools.partial(bounded_jit, static=("batching",))
-def _dithered(program: Program, batching: Batching, x: Array) -> Array:
+def _trials(program: Program, batching: Batching, x: Array) -> Array:
     def at(common: tuple[Program, Array], point: Array) -> Array:
         program, trial = common
         inputs = program.constants, program.bound[-1], program.floats, point
@@ -109,6 +115,9 @@ def _dithered(program: Program, batching: Batching, x: Array) -> Array:
 
     trials = jnp.arange(_DITHERS + 1, dtype=np.uint32)
     return lax.map(lambda trial: batching.map(at, (program, trial), x), trials)
+
+
+_dithered = staged(bounded_jit(_trials, static=("batching",)), "batching")
 
 
 def _perturbed(

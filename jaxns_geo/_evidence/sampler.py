@@ -256,7 +256,7 @@ class Sampler:
             self._was_poor = self._has_neck or census.has_lost_ridge
         self._names, self._rounds = names, census.rounds
         summits = census.summit_of_finds()
-        tops = summits.height - self._meter.setup.target._log_prior(summits.position)
+        tops = summits.height - self._meter.setup.target.prior.log_density(summits.position)
         self._highest = tops[np.isfinite(tops)].max(initial=self._highest)
 
     def _latest_peaks(self, finds: Finds, is_new: np.ndarray) -> tuple[PyTree, np.ndarray]:

@@ -17,7 +17,7 @@ from .._core.compiled import bounded_jit, full_precision
 from .._core.tree import PyTree
 from .devices import spread
 
-_BLOCK, _NARROW = 4, 256
+_WIDE = 1024  # points, beside which the dispatch of a short likelihood costs little
 _UNIFORM = 128  # points, which fill a CPU's vectors
 
 
@@ -70,7 +70,7 @@ class Batching:
     @property
     def block(self) -> int:
         """The widths that go into one call where they can, so that its dispatch costs less."""
-        return _BLOCK if self.fuses and self.width <= _NARROW else 1
+        return max(_WIDE // self.width, 1) if self.fuses else 1
 
     def spans(self, count: int) -> list[tuple[int, int]]:
         """The host's calls for so many points. A short likelihood is compiled for two widths."""

@@ -139,7 +139,7 @@ def transform_probes(prior: Joint) -> dict[str, np.ndarray | None]:
 def evaluate_again(target: Target, record: Record) -> tuple[Points, Calls]:
     """What the model gives now at the points of a record."""
     x = record.position.T.astype(float_type())
-    log_prior = target._log_prior(x)
+    log_prior = target.prior.log_density(x)
     log_likelihood, calls = target.evaluate(x, log_prior > -np.inf)
     return Points._make([x, widen(log_likelihood), log_prior]), calls
 

@@ -110,7 +110,7 @@ def _bridged(target: Target, key: Key) -> Measured:
     fit = students.fit(fold(key, 2), space, pool, xp.ones_like(pool[0]), components=components)
     y = xp.asarray(fit.draw(fold(key, 3), count))
     # ln of the density over the fit, at the draws of each.
-    own, fitted = height - fit.log_density(x), target._log_prior(y) - fit.log_density(y)
+    own, fitted = height - fit.log_density(x), target.prior.log_density(y) - fit.log_density(y)
     own, fitted = (xp.where(xp.isnan(each), -np.inf, each) for each in (own, fitted))
 
     def terms(log_integral: Array) -> Array:
@@ -134,7 +134,8 @@ def _bridged(target: Target, key: Key) -> Measured:
 
 def _draws(target: Target, key: Key, count: int) -> tuple[Array, Array]:
     """An integer is drawn as the middle of its cell, but its density is over all of that."""
-    x, height = target._positions(random.split(fold(key, 0), count))
+    x = target.prior.draw(fold(key, 0), count)
+    height = target.prior.log_density(x)
     xp, within = namespace(x), random.uniform(fold(key, 1), x.shape)
     return xp.where(target.space._is_smooth, x, xp.floor(x) + within), height
 
@@ -157,7 +158,7 @@ def _drift(target: Target, key: Key, pool: Array, x: Array, height: Array) -> Ar
         total = 0.0
         for pair in ((a, b), (b, a)):
             moved = xp.asarray(space.displace(x, *pair, fraction))
-            after, new = target._log_prior(moved), squashed(moved)
+            after, new = target.prior.log_density(moved), squashed(moved)
             chance = xp.where(after > -np.inf, xp.exp(xp.minimum(after - height, 0)), 0)[None]
             total += xp.stack([chance * (new - old), chance * (new**2 - old**2)])
         return xp.asarray(total)

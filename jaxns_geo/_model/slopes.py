@@ -91,7 +91,7 @@ def why_no_gradient(target: Target) -> str | None:
             jax.eval_shape(slopes_at.fn, target, shape, shape)
             return None
         keys: PyTree = np.arange(2 * PROBES, dtype=np.uint32).reshape(-1, 2)
-        x = target._positions(keys)[0]
+        x = target.prior._draw_each(keys)
         found = slopes_at(target, x, x)
     except (ValueError, TypeError, NotImplementedError) as error:
         return f"JAX can't differentiate this model ({str(error).splitlines()[0]})"

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._core import random
-from .._core.arrays import barrier, namespace, vectorised
-from .._core.compiled import compiled, staged
+from .._core.arrays import barrier, lanes_of, namespace, vectorised
+from .._core.compiled import compiled
 from .._core.plan import EXTERNAL, Workload
 from .._core.random import Key, fold
 from .._core.tree import PyTree, Tree, float_type, is_concrete, to_host
@@ -75,10 +75,25 @@ class BatchedPrior(Tree):
         return self._draw_each(random.split(key, lanes))
 
     def log_density(self, x: Array) -> Array:
-        return vectorised(self._log_density, x, axis=1)
+        return _of_prior(self._log_density, x)
 
     def _draw_each(self, keys: Array) -> Array:
-        return vectorised(self._draw, keys).T
+        return _of_prior(self._draw, keys.T)
+
+
+def _each_lane(program: Program, x: Array) -> Array:
+    return vectorised(program, x, axis=1).T
+
+
+def _of_prior(program: Program, x: PyTree) -> PyTree:
+    """The host's calls are of one width, so that each of the prior's programs compiles once."""
+    if namespace(x) is jnp:
+        return _each_lane(program, x)
+    if not x.shape[1]:
+        return np.zeros((*program.shapes.shape, 0), program.shapes.dtype)
+    starts = range(0, x.shape[1], _PRIOR_WIDTH)
+    found = [_each_compiled(program, lanes_of(x, i, i + _PRIOR_WIDTH)) for i in starts]
+    return np.concatenate(found, axis=-1)[..., : x.shape[1]]
 
 
 class Proposal(NamedTuple):
@@ -202,10 +217,12 @@ class Target(Tree):
             proposal = _propose(placed, chains, step, key, self.prior)
             if packs:
                 values, more = self.evaluate(*to_host((proposal.position, proposal.active)))
-                calls += more
+                chains, calls = _accept(placed, chains, step, proposal, values), calls + more
             else:
-                values, calls = _evaluate_compiled(self, proposal.position, proposal.active, calls)
-            chains, step = _accept(placed, chains, step, proposal, values), step + 1
+                raw = _raw_compiled(self._likelihood, self._batching, proposal.position)
+                count = self._batching.padded(len(raw))
+                chains, calls = _check_and_accept(placed, chains, step, proposal, raw, calls, count)
+            step += 1
             if packs and calls.infinite:
                 break
         return to_host((chains, calls))
@@ -224,43 +241,26 @@ class Target(Tree):
         calls, xp = Calls.none(len(x)), namespace(x, active)
         if xp is jnp:
             return _evaluate(self, x, active, calls)
-        rows, width = np.flatnonzero(active), self._batching.width
+        rows = np.flatnonzero(active)
         values = xp.full(len(active), np.finfo(float_type()).min, float_type())
-        if isinstance(self._likelihood, BoundExternal) and len(rows):
-            raw = self._likelihood(np.asarray(x).T[rows], width, self._batching.batch_size)
-            values[rows], calls = checked(x[:, rows], raw, len(rows))
-            return values, calls
-        batches, evaluate = [], _evaluate_costly if self._batching.packs else _evaluate_compiled
-        for start, stop in self._batching.spans(len(rows)):
-            place = xp.arange(start, stop)
-            batch = x[:, rows.take(place, mode="clip")]
-            found, calls = evaluate(self, batch, place < len(rows), calls)
-            batches.append(found)
-        values[rows] = np.concatenate([values[:0], *to_host(batches)])[: len(rows)]
-        return values, to_host(calls)
+        if len(rows):
+            x = x if len(rows) == len(active) else x.take(rows, axis=1)
+            values[rows], calls = checked(x, *self._raw_on_host(x))
+        return values, calls
 
-    def _log_prior(self, x: PyTree) -> Array:
-        if namespace(x) is jnp:
-            return self.prior.log_density(x)
-        padded = np.pad(x, ((0, 0), (0, -x.shape[1] % _PRIOR_WIDTH)), mode="edge")
-        starts = range(0, x.shape[1], _PRIOR_WIDTH)
-        found = [_log_prior(self.prior, padded[:, i : i + _PRIOR_WIDTH]) for i in starts]
-        return np.concatenate([x[0, :0], *found])[: x.shape[1]]  # type: ignore[return-value]
-
-    def _positions(self, keys: Array) -> tuple[Array, Array]:
-        """A point of the prior for each key, and ln of its density."""
-        xp, count = namespace(keys), len(keys)
-        is_whole = xp is jnp or self._batching.packs
-        spans = [(0, count)] if is_whole else self._batching.spans(count)
-        rows = [np.minimum(np.arange(*span), count - 1) for span in spans]
-        parts = zip(*(_draw(self.prior, keys[each]) for each in rows), strict=True)
-        x, log_prior = (xp.concatenate(part, axis=-1)[..., :count] for part in parts)
-        return x, log_prior
+    def _raw_on_host(self, x: PyTree) -> tuple[PyTree, int]:
+        """What the likelihood gives for each lane, and the calls that it took."""
+        batching, count = self._batching, x.shape[1]
+        if isinstance(self._likelihood, BoundExternal):
+            return self._likelihood(x.T.copy(), batching.width, batching.batch_size), count
+        program, spans = _raw_costly if batching.packs else _raw_compiled, batching.spans(count)
+        found = [program(self._likelihood, batching, lanes_of(x, *span)) for span in spans]
+        return np.concatenate(found)[:count], sum(batching.padded(b - a) for a, b in spans)
 
     def _draw(self, keys: Array) -> tuple[Points, Calls]:
-        x, log_prior = self._positions(keys)
+        x = barrier(self.prior._draw_each(keys))
         log_likelihood, calls = self.evaluate(x, namespace(keys).ones(len(keys), bool))
-        return Points(x, log_likelihood, log_prior), calls
+        return Points(x, log_likelihood, self.prior.log_density(x)), calls
 
 
 def _run(target: Target, move: Move, chains: PyTree, key: Key, calls: Calls) -> PyTree:
@@ -273,11 +273,18 @@ def _run(target: Target, move: Move, chains: PyTree, key: Key, calls: Calls) -> 
 
 
 def _evaluate(target: Target, x: Array, active: Array, calls: Calls) -> tuple[Array, Calls]:
-    raw = target._batching.map(Program.__call__, target._likelihood, x)
-    # Without the barrier, XLA computes a short likelihood again for each of its readers.
-    raw = barrier(jnp.where(active, raw, np.finfo(raw.dtype).min))
-    values, more = checked(x, raw, target._batching.padded(len(active)))
+    raw = _raw(target._likelihood, target._batching, x)
+    values, more = _checked_if(active, x, raw, target._batching.padded(len(active)))
     return values, calls + more
+
+
+def _raw(likelihood: PyTree, batching: Batching, x: Array) -> Array:
+    return batching.map(Program.__call__, likelihood, x)
+
+
+def _checked_if(active: Array, x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
+    # Without the barrier, XLA computes a short likelihood again for each of its readers.
+    return checked(x, barrier(jnp.where(active, raw, np.finfo(raw.dtype).min)), count)
 
 
 def checked(x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
@@ -291,14 +298,14 @@ def checked(x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
         nans, worst = lax.reduce(
             (is_nan, fault), zeros, lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), [0]
         )
-    figures = np.int32(count), np.int32(0), nans, worst >= 2 * lanes, x[:, worst % lanes]
+    figures = (
+        xp.asarray(count, np.int32),
+        np.int32(0),
+        nans,
+        worst >= 2 * lanes,
+        x[:, worst % lanes],
+    )
     return xp.where(raw > lowest, raw, lowest), Calls._make(figures)
-
-
-@staged
-def _draw(prior: BatchedPrior, keys: Array) -> tuple[Array, Array]:
-    x = barrier(prior._draw_each(keys))
-    return x, prior.log_density(x)
 
 
 @compiled
@@ -306,7 +313,22 @@ def _propose(move: Move, chains: PyTree, step: Array, key: Key, prior: BatchedPr
     return move.propose(chains, step, fold(key, step), prior)
 
 
-_log_prior = compiled(lambda prior, x: prior.log_density(x))
+@compiled
+def _check_and_accept(
+    move: Move,
+    chains: PyTree,
+    step: Array,
+    proposal: Proposal,
+    raw: Array,
+    calls: Calls,
+    count: int,
+) -> tuple[PyTree, Calls]:
+    values, more = _checked_if(proposal.active, proposal.position, raw, count)
+    return move.accept(chains, step, proposal, values), calls + more
+
+
+_each_compiled = compiled(_each_lane)
 _accept = compiled(lambda move, *inputs: move.accept(*inputs))
-_run_compiled, _evaluate_compiled = compiled(_run), compiled(_evaluate)
-_evaluate_costly = compiled(_evaluate, is_costly=True)
+_run_compiled = compiled(_run)
+_raw_compiled = compiled(_raw, "batching")
+_raw_costly = compiled(_raw, "batching", is_costly=True)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._core.random import fold, split
+from .._core.random import fold
 from .._core.tree import is_concrete
 from .setup import Setup
 
@@ -30,7 +30,7 @@ def _failing_point(setup: Setup) -> np.ndarray | None:
             return True
         return False
 
-    x = np.asarray(setup.target._positions(split(fold(jax.device_get(setup.key), 7), _DRAWS))[0])
+    x = np.asarray(setup.target.prior.draw(fold(jax.device_get(setup.key), 7), _DRAWS))
     if not fails(x):
         return None
     while x.shape[1] > 1:

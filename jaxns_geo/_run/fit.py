@@ -3,6 +3,7 @@
 import dataclasses
 
 from .._core.status import Status
+from .._evidence import rounding
 from .._io.checkpoint import Checkpoint
 from .._io.resume import Resumable
 from .._model.repartition import suggest_repartition
@@ -40,6 +41,7 @@ def _complete(
 ) -> Run:
     is_diffusive = request.method == "diffusive"
     searcher = Searcher(setup, request, is_needed=is_diffusive)
+    rounding.prepare(setup)
     diffusion = None
     with kept.file.holding_signals():
         run = kept.descend(budget, shown.of_descent)

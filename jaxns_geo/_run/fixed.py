@@ -97,7 +97,8 @@ def measure(
         share = jnp.exp(division.log_z - log_z).clip(LEAST_SHARE, 1 - LEAST_SHARE)
         mixture = Mixture(bulk, peaks, jnp.where(found.count > 0, share, 1))
         has_lost = peaks.num_lost(log_z) > 0
-        highest = jnp.maximum(highest, (found.top - target._log_prior(_summits(found))).max())
+        tops = found.top - target.prior.log_density(_summits(found))
+        highest = jnp.maximum(highest, tops.max())
         unseen = effort.unseen_share(found.hits, jnp.exp(found.log_z - log_z))
         has_more_modes |= unseen > verdict.DEFAULT_ERROR / 4
 
@@ -114,7 +115,7 @@ def measure(
 
     def draw(drawn: _Drawn) -> _Drawn:
         x = mixture.draw(fold(fold(key, 2), drawn.sums.sets), capacity.lanes, SETS)
-        account, log_prior = mixture.account(x), target._log_prior(x)
+        account, log_prior = mixture.account(x), target.prior.log_density(x)
         active = bridge.is_worth_a_call(log_prior, account.log_density)
         x = jnp.where(active[None], x, division.held.position[:, :1])
         log_likelihood, calls = target.evaluate(x, active)

@@ -7,25 +7,24 @@ shares its steps between the two kinds by how far they carried the chains for ea
 import abc
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._core import random
 from .._core.arrays import cond, namespace
 from .._core.random import Key, fold
 from .._core.tree import PyTree, float_type
 from .._density import students
 from .._density.students import Students
-from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
+from .._model.target import Calls, Points, Target
 from ..spaces import Product
 from ._base import Report, Survivors
-from ._chains import ChainKernel, Length, above, position_memory
+from ._chains import ChainKernel, Length, position_memory
 from ._differential import Moves, walk
-from ._halves import joined, other_halves, own_halves
+from ._halves import other_halves
+from ._independent import independent, independent_in_numpy
 
 # Differential moves keep this share, to free chains from wherever the fit is too thin.
 _LEAST_LOCAL_SHARE = 0.2
@@ -41,79 +40,9 @@ _OUTLIER = 2.2
 # Where one component won't do, the chains' average memory says too little about a few points in
 # a neck or a small mode. Independent proposals drain such places, and local moves feed them.
 _LEAST_INDEPENDENT, _LEAST_SWEEPS = 6, 3
-
-
-class Densities(Protocol):
-    """A pytree with one density for each half of the lanes, along a leading axis."""
-
-    def draw(self, key: Key, lanes: int) -> Array: ...
-    def log_density(self, x: Array) -> Array: ...
-
-
-class _Chains(NamedTuple):
-    points: Points
-    log_q: Array
-    accepted: Array
-
-
-class _Independent(Move):
-    """Metropolis–Hastings with proposals that don't depend on the chain.
-
-    So one step can put a `block` of them to the likelihood, and test them in turn.
-    """
-
-    static = ("block",)
-    _fuses = False  # it is slow to compile, and its steps are few and long
-
-    def __init__(self, densities: Densities, contour: Array, num_steps: Array, block: int) -> None:
-        self.densities, self.contour, self.block = densities, contour, block
-        self.num_steps = num_steps // block
-
-    def propose(self, chains: _Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
-        lanes, (draws, tests) = len(chains.log_q), random.split(key, 2)
-        x = self.densities.draw(draws, self.block * ((lanes + 1) // 2))
-        # Step -1 weighs the starts, which spares the host another program.
-        x = jnp.where(step < 0, jnp.tile(own_halves(chains.points.position), self.block), x)
-        x, log_q = (
-            jnp.concatenate([joined(part, lanes) for part in jnp.split(each, self.block, -1)], -1)
-            for each in (x, self.densities.log_density(x))
-        )
-        log_u, log_prior = random.log_uniform(tests, log_q.shape) + log_q, prior.log_density(x)
-        # What the prior will say to the first is known before the likelihood is called.
-        bar = chains.points.log_prior - chains.log_q if self.block == 1 else -np.inf
-        active = log_prior - log_u > bar
-        x = jnp.where(active[None], x, jnp.tile(chains.points.position, self.block))
-        return Proposal(x, log_prior, active, (log_q, log_u))
-
-    def accept(self, chains: _Chains, step: Array, proposal: Proposal, heights: Array) -> _Chains:
-        columns = proposal.position, proposal.log_prior, *proposal.notes, heights
-        for x, log_prior, log_q, log_u, height in zip(
-            *(jnp.split(column, self.block, -1) for column in columns), strict=True
-        ):
-            passes = log_prior - log_u > chains.points.log_prior - chains.log_q
-            tried = Proposal(x, log_prior, passes), jnp.where(passes, height, -np.inf)
-            points, accepted = above(self.contour, chains.points, *tried)
-            log_q = jnp.where(accepted, log_q, chains.log_q)
-            chains = _Chains(points, log_q, chains.accepted + accepted)
-        return chains
-
-
-def independent(
-    densities: Densities,
-    key: Key,
-    target: Target,
-    survivors: Survivors,
-    num_steps: Array,
-    block: int = 1,
-) -> tuple[Points, Array, Calls]:
-    """The ends of the chains, their acceptance, and the calls. `block` divides `num_steps`."""
-    xp, starts = namespace(key), survivors.starts
-    move = _Independent(densities, survivors.contour, num_steps, block)
-    zero = xp.zeros_like(starts.log_prior)
-    first = target._propose(move, _Chains(starts, zero, zero), xp.asarray(-1, np.int32), key)
-    log_q = xp.asarray(first.notes[0])[: len(zero)]
-    chains, calls = target.run(move, _Chains(starts, log_q, zero), key)
-    return chains.points, chains.accepted.mean() / num_steps.astype(zero.dtype), calls
+_NARROW = (
+    512  # lanes. Up to here NumPy is as fast as compiled proposals, which take a second to build.
+)
 
 
 class _Tuning(NamedTuple):
@@ -209,14 +138,12 @@ class Auto(Fitted):
         one, log_q = students.fit_one(space, x, weights)
         is_mixed = self._needs_more(space, given, log_q)
         steps, local = self._divide(tuning, space, is_mixed)
-        block = (
-            target._batching.block if namespace(key) is np and np.isfinite(given.light_steps) else 1
-        )
-        steps = namespace(key).maximum((steps + (block - 1) // 2) // block, 1) * block
+        is_narrow = namespace(key) is np and len(given.levels) <= _NARROW
+        chains = independent_in_numpy if is_narrow else independent
 
         def run(densities: Students, is_chosen: Array) -> tuple[Points, Array, Calls]:
             # Under `vmap` both branches run, so the one that isn't chosen takes no steps.
-            return independent(densities, fold(key, 1), target, given, steps * is_chosen, block)
+            return chains(densities, fold(key, 1), target, given, steps * is_chosen)
 
         outcome = cond(
             is_mixed,

@@ -24,8 +24,9 @@ from .._model.target import Target
 from .._priors.base import LOG_TAU
 from ..spaces import Product
 from ._base import Survivors
-from ._fitted import Fitted, Outcome, independent
+from ._fitted import Fitted, Outcome
 from ._halves import other_halves
+from ._independent import independent
 
 _LAYERS, _HIDDEN = 4, 16
 _TRAINING_STEPS, _LEARNING_RATE = 100, 0.02  # for each iteration, from the last one's weights

@@ -30,7 +30,7 @@ def assert_exact(target, density):
     for mixture in (on_host, on_device):
         with np.errstate(all="ignore"):
             x = mixture.draw(raw_key(1), 16 * N, 256)
-            log_prior, log_q = target._log_prior(x), mixture.log_density(x)
+            log_prior, log_q = target.prior.log_density(x), mixture.log_density(x)
             inside = np.isfinite(log_prior)
             np.testing.assert_allclose(log_q[inside], on_host.log_density(x)[inside], atol=1e-4)
             ratios = np.exp(np.where(inside, log_prior - log_q, -np.inf))
