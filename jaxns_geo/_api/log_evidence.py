@@ -17,7 +17,6 @@ from .._core.status import SamplingWarning, Status
 from .._core.tree import PyTree, float_type, is_concrete, replaced
 from .._discover.effort import check_search, default_starts
 from .._evidence import borders, rounding, verdict
-from .._evidence.annealing.chains import LANES
 from .._evidence.gradient.change import log_z_change
 from .._model.data import find_nan
 from .._model.external import refuse_external
@@ -133,7 +132,9 @@ def _evidence(
 def _outputs(setup: Setup, anneals: bool, refine: bool, starts: int) -> tuple[Array, ...]:
     def run(target: Target, key: Key) -> tuple[Array, ...]:
         inputs = target, setup.kernel, key, setup.num_live, setup.tolerance
-        return _annealed(*inputs, starts) if anneals else _run(*inputs, refine, starts)
+        if anneals:
+            return _annealed(*inputs, starts, setup.plan.sizes.paths)
+        return _run(*inputs, refine, starts)
 
     target = setup.target
     if not setup.plan.fuses:  # the program calls the likelihood in a dozen places
@@ -188,14 +189,20 @@ def _run(
     return log_z, _first_fault(state.status, faults), position, weights, state.num_calls
 
 
-@functools.partial(bounded_jit, static=("kernel", "num_live", "starts"))
+@functools.partial(bounded_jit, static=("kernel", "num_live", "starts", "paths"))
 def _annealed(
-    target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: float, starts: int
+    target: Target,
+    kernel: Kernel,
+    key: Key,
+    num_live: int,
+    tolerance: float,
+    starts: int,
+    paths: int,
 ) -> tuple[Array, ...]:
     """The same, where annealing measures what the descent has reached."""
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, _, figures = reservoir.descend(first, fold(key, streams.RESERVOIR))
-    inputs = fold(key, streams.ANNEALING), posterior.thinned(LANES).position, state.num_calls
+    inputs = fold(key, streams.ANNEALING), posterior.thinned(paths).position, state.num_calls
     log_z, faults, position = fixed.anneal(target, *inputs, starts, verdict.DISAGREEMENT + _MARGIN)
     is_coarse = checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]
     status = _first_fault(state.status, {Status.COARSE_LIKELIHOOD: is_coarse, **faults})

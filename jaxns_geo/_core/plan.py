@@ -18,8 +18,10 @@ _FULL_LIVE, _FULL_LIVE_IF_SAVING, _FULL_LIVE_A_DIM_IF_SAVING = 2048, 448, 24
 _LIGHT_LIVE, _LIGHT_LIVE_IF_SAVING, _LIGHT_LIVE_A_DIM = 256, 128, 7
 # Easy chains take these sweeps and further steps. Light ones that save calls take no further.
 _SWEEPS, _FURTHER_STEPS, _FEWEST_STEPS = 2, 12, 8
-_LIGHT_LIVE_IF_ANNEALED, _ANNEALED_WIDTH = 32, 64
-_BLOCK_DRAWS, _BLOCK_DRAWS_IF_SAVING = 2048, 512
+_LIGHT_LIVE_IF_ANNEALED = 32
+PATHS, _PATHS_ON_DEVICE = 64, 256  # that are annealed side by side
+_WIDE = 1024  # points, beside which the dispatch of a short likelihood costs a CPU little
+BLOCK_DRAWS, _BLOCK_DRAWS_IF_SAVING = 2048, 512
 _GRADIENT_WIDTH, _GRADIENT_WIDTH_IF_SAVING, _GRADIENT_WIDTH_ON_DEVICE = 32, 8, 256
 _COSTLY = 2**15  # operations. From here on, an idle lane costs a CPU more than leaving it out does.
 _PACKED_BATCHES = 12  # to a set of lanes. The last is part empty, which wastes about 4% of them.
@@ -31,7 +33,8 @@ _CPU_RUNS = 16  # in a batch of runs: enough to hide the cost of a dispatch
 # An accelerator spends about 0.1 ms on launching a step of the chains, and could do this many
 # operations meanwhile. Lanes up to that are free. This is estimated, and not yet measured.
 _FREE_OPERATIONS = 2**30
-_MOST_FREE_LIVE = 8192  # the host takes in every point, so more would only make it the limit
+DEVICE_LANES = 8192  # in a block. The host takes in every point, so more would make it the limit.
+_FULL_OVER_LIGHT = 4  # live points. For the same reason, a light descent has fewer than are free.
 # Of the device's memory: for all the arrays of a batch of calls, and for dead points on their way.
 _BATCH_SHARE, _DEAD_SHARE = 1 / 2, 1 / 64
 
@@ -58,6 +61,7 @@ class Sizes:
     block_draws: int  # the fewest draws in a block of an epoch
     saves_calls: bool  # whether calls are dear, so that none is spent on a margin
     is_given: bool = False  # whether the user chose the live points
+    paths: int = PATHS  # of annealing
 
 
 @dataclass(frozen=True)
@@ -95,8 +99,9 @@ class Plan:
             full_live=128 * max(256 // dim, 1),  # a record of about one size
             light_live=_LIGHT_LIVE_IF_ANNEALED,
             light_steps=easy_steps(dim),
-            block_draws=_BLOCK_DRAWS,
+            block_draws=BLOCK_DRAWS,
             saves_calls=False,
+            paths=self.sizes.paths,
         )
         return replace(self, sizes=sizes, packs=False)
 
@@ -108,12 +113,19 @@ class Plan:
         least = max(_GRADIENT_WIDTH_IF_SAVING, min(self.least_lanes // 2, _GRADIENT_WIDTH))
         return least if self.sizes.saves_calls else _GRADIENT_WIDTH
 
+    @property
+    def wide(self) -> int:
+        """The points in a call when the host has many, if a second program is worth compiling."""
+        if self.stays_on_device:
+            return self.sizes.block_draws
+        return _WIDE if self.fuses else 0
+
     def with_sizes(self, **sizes: PyTree) -> "Plan":
         return replace(self, sizes=replace(self.sizes, **sizes))
 
     def width(self, num_live: int, anneals: bool, is_external: bool) -> int:
         """The points in each call that the host makes."""
-        lanes = _ANNEALED_WIDTH if anneals else (num_live + 1) // 2
+        lanes = self.sizes.paths if anneals else (num_live + 1) // 2
         if is_external or not self.packs:
             return lanes
         return max(math.ceil(lanes / _PACKED_BATCHES), min(self.least_lanes, lanes))
@@ -153,7 +165,7 @@ def easy_steps(dim: int) -> int:
 def _free_live(work: Workload) -> int:
     """The live points that take an accelerator no longer than a few would: a power of two."""
     lanes = max(_FREE_OPERATIONS // work.cost, 1)
-    return min(2 ** lanes.bit_length(), _MOST_FREE_LIVE)
+    return min(2 ** lanes.bit_length(), DEVICE_LANES)
 
 
 def _sizes(dim: int, is_frugal: bool, is_costly: bool, free_live: int = 0) -> Sizes:
@@ -163,13 +175,15 @@ def _sizes(dim: int, is_frugal: bool, is_costly: bool, free_live: int = 0) -> Si
     else:
         full_live = max(_FULL_LIVE, _rounded_up(128 * dim / 12, 128), free_live)
     fewest = _LIGHT_LIVE_IF_SAVING if is_costly else _LIGHT_LIVE
-    light_live = max(fewest, _rounded_up(_LIGHT_LIVE_A_DIM * dim, fewest // 4), free_live)
+    light_live = max(fewest, _rounded_up(_LIGHT_LIVE_A_DIM * dim, fewest // 4))
+    light_live = max(light_live, free_live if is_costly else free_live // _FULL_OVER_LIGHT)
     return Sizes(
         full_live=full_live,
         light_live=light_live if light_live < full_live else 0,
         light_steps=max(easy_steps(dim) - _FURTHER_STEPS * is_costly, _FEWEST_STEPS),
-        block_draws=_BLOCK_DRAWS_IF_SAVING if is_costly else _BLOCK_DRAWS,
+        block_draws=max(_BLOCK_DRAWS_IF_SAVING if is_costly else BLOCK_DRAWS, free_live),
         saves_calls=is_costly,
+        paths=_PATHS_ON_DEVICE if free_live >= _FULL_LIVE else PATHS,
     )
 
 

@@ -2,20 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from .._core import random
 from .._core.arrays import namespace
-from .._core.compiled import compiled
+from .._core.placement import lanewise, portable
 from .._core.random import GOLDEN, Key, fold
-from .._core.tree import PyTree, float_type
+from .._core.tree import PyTree
 from .peaks import Peaks
 from .protocol import Density
 
 LEAST_SHARE = 0.1  # of the draws, for the bulk and for the peaks: each covers the other's misses
-_DEVICE_LANES = 2**13
 
 
 class Account(NamedTuple):
@@ -33,6 +31,7 @@ class Mixture(NamedTuple):
     peaks: Peaks | None = None
     bulk_share: PyTree = 1.0
 
+    @portable("count", "sets")
     def draw(self, key: Key, count: int, sets: int) -> PyTree:
         x = self.bulk.draw(fold(key, 0), count, sets)
         if self.peaks is None:
@@ -49,6 +48,7 @@ class Mixture(NamedTuple):
     def log_density(self, x: PyTree) -> PyTree:
         return self.account(x).log_density
 
+    @lanewise
     def account(self, x: PyTree) -> Account:
         xp = namespace(x)
         of_bulk = xp.nan_to_num(self.bulk.log_density(x), nan=-np.inf, neginf=-np.inf)
@@ -66,33 +66,3 @@ class Mixture(NamedTuple):
             owner=peaks.owner,
             is_inside=peaks.is_inside,
         )
-
-
-class OnDevice(Mixture):
-    """The same for a host with an accelerator: it takes and gives NumPy's arrays, and is compiled.
-
-    Every call is of one size, so that each form of mixture compiles few programs.
-    """
-
-    def draw(self, key: Key, count: int, sets: int) -> PyTree:
-        at_once = _DEVICE_LANES * sets // count
-        starts = range(0, count, _DEVICE_LANES)
-        parts = [_draw(self.plain, fold(key, i), _DEVICE_LANES, at_once) for i in starts]
-        return np.concatenate(parts, axis=1)[:, :count]
-
-    def account(self, x: PyTree) -> Account:
-        count = x.shape[1]
-        if not count:
-            return self.plain.account(x)
-        padded = np.pad(x.astype(float_type()), ((0, 0), (0, -count % _DEVICE_LANES)), mode="edge")
-        chunks = np.split(padded, padded.shape[1] // _DEVICE_LANES, axis=1)
-        parts = [_account(self.plain, chunk) for chunk in chunks]
-        return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
-
-    @property
-    def plain(self) -> Mixture:
-        return Mixture(*self)
-
-
-_draw = compiled(Mixture.draw, "count", "sets")
-_account = compiled(Mixture.account)

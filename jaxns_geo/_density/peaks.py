@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import cholesky, in_chunks, matmul, namespace
+from .._core.placement import lanewise
 from .._core.random import Key
 from .._core.record import Record, resample
 from .._core.tree import PyTree, replaced
@@ -66,6 +67,7 @@ class Peaks(NamedTuple):
         """Of those that matter."""
         return (self.is_lost & (self.log_z > log_z_whole + math.log(MATTERS))).sum()
 
+    @lanewise
     def at(self, x: PyTree) -> Ownership:
         return in_chunks(self._at, x, max(_IN_CACHE // len(self.log_z) // len(x), 32))
 

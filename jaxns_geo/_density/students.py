@@ -8,13 +8,16 @@ between lines, angles, directions and rotations. Leading axes hold independent m
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._core import arrays, random
-from .._core.arrays import matmul, namespace, rough_log, rough_logaddexp, sums, total
+from .._core.arrays import lanes_of, matmul, namespace, rough_log, rough_logaddexp, sums, total
+from .._core.compiled import compiled
+from .._core.placement import is_for_device
 from .._core.random import Key, Shape
-from .._core.tree import Tree, float_type, replaced
+from .._core.tree import Tree, float_type, replaced, to_host
 from ..spaces import Product, Space
 
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
@@ -22,6 +25,7 @@ _DEFENSIVE_DOF, DEFENSIVE_SHARE = 2, 0.1
 _LEAST_SHARE = 1e-12  # a component with less is empty, and takes the shape of all the points
 _PSEUDO_POINTS = 4  # a small component's width leans on that of the others, as on this many points
 _EVENNESS = 0.2  # the part of each component's share that goes by the root of its weight
+_WORTH_COMPILING = 2**16  # coordinates, times components. NumPy fits fewer in some milliseconds.
 _ROUNDS_A_CHART = 4  # charts cost more than the rest of a round, and their centres hardly move
 
 
@@ -159,6 +163,29 @@ def fit(
     then widened to the spacing of the others. With `heights`, the points' ln density, the seeds
     are spread in that too, so that a neck or a spike gets some.
     """
+    settings = components, dof, defensive, rounds, is_even
+    count = x.shape[-1]
+    if components * x.size < _WORTH_COMPILING or not is_for_device((key, x, weights)):
+        return _fit(key, space, x, weights, heights, *settings)
+    # Points of no weight fill it up to a power of two, so that few sizes are compiled.
+    lanes = 1 << (count - 1).bit_length()
+    x, weights, heights = jax.tree.map(lambda a: lanes_of(a, 0, lanes), (x, weights, heights))
+    weights = np.where(np.arange(lanes) < count, weights, 0)  # type: ignore[assignment]
+    return to_host(_compiled_fit(key, space, x, weights, heights, *settings))
+
+
+def _fit(
+    key: Key,
+    space: Product,
+    x: Array,
+    weights: Array,
+    heights: Array | None,
+    components: int,
+    dof: int,
+    defensive: float,
+    rounds: int,
+    is_even: bool,
+) -> Students:
     xp, embedded = namespace(key, x, weights), space.embed(x)
     weights = (weights / weights.sum(axis=-1, keepdims=True)).astype(x.dtype)[..., None, :]
     inner = min(rounds, _ROUNDS_A_CHART)
@@ -195,6 +222,9 @@ def fit(
     share = (1 - _EVENNESS) * share + _EVENNESS * even
     log_share = xp.log(share / share.sum(axis=-1, keepdims=True))
     return replaced(density, components=density.components._replace(log_share=log_share))
+
+
+_compiled_fit = compiled(_fit, "space", "components", "dof", "defensive", "rounds", "is_even")
 
 
 def blank(space: Product, shape: Shape, dof: int, defensive: float = DEFENSIVE_SHARE) -> Students:

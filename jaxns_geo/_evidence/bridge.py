@@ -15,6 +15,7 @@ of Meng & Wong (1996), Z = E_q[w f] / E_record[f]. A good fit owes next to nothi
 """
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._core.arrays import namespace
+from .._core.placement import portable
 from .._core.tree import PyTree
-from .._density.mixture import Mixture
+from .._density.mixture import Account, Mixture
 from .._model.target import Points
 from .._nested.division import Division
 from .._nested.posterior import Posterior
@@ -86,11 +88,24 @@ class Bridge(NamedTuple):
         heights = posterior.log_density + (log_z - self.log_scale)
         return split(self.mixture, self.cap, posterior.position, heights)
 
-    def weighed(self, draws: Points, active: Array, log_q: Array, lost_share: Array) -> Split:
-        xp = namespace(log_q)
-        log_weight = draws.log_likelihood - self.log_scale + draws.log_prior - log_q
-        is_valid = active & (draws.log_likelihood > np.finfo(draws.position.dtype).min)
-        return _split(xp.where(is_valid, log_weight, -np.inf), lost_share, self.cap)
+    def weighed(
+        self, draws: Points, active: Array, account: Account, sets: int
+    ) -> tuple[Array, "Sums"]:
+        """ln w (1 - h), which is each draw's weight in the posterior, and the block's sums."""
+        # Without the mixture, one compiled program serves all its forms.
+        return _weighed(self._replace(mixture=None), draws, active, account, sets)  # type: ignore[arg-type]
+
+
+@portable("sets")
+def _weighed(
+    bridge: Bridge, draws: Points, active: Array, account: Account, sets: int
+) -> tuple[Array, "Sums"]:
+    xp = namespace(active)
+    log_weight = draws.log_likelihood - bridge.log_scale + draws.log_prior - account.log_density
+    is_valid = active & (draws.log_likelihood > np.finfo(draws.position.dtype).min)
+    block = _split(xp.where(is_valid, log_weight, -np.inf), account.lost_share, bridge.cap)
+    log_kept = block.log_weight + xp.log(block.kept + math.exp(-80))
+    return log_kept, Sums.of(block, bridge.odds, sets)
 
 
 def split(mixture: Mixture, cap: Array, x: Array, heights: Array) -> Split:
@@ -128,20 +143,26 @@ class Sums(NamedTuple):
     def none(cls, zero: PyTree) -> "Sums":
         return cls(zero, zero, zero, zero, zero, zero, zero + np.zeros(TAIL + 1, zero.dtype))
 
-    def with_block(self, bridge: Bridge, block: Split, sets: int) -> "Sums":
+    @classmethod
+    def of(cls, block: Split, odds: Array, sets: int) -> "Sums":
         xp = namespace(block.kept)
-        weights = xp.exp(block.log_weight).astype(self.terms.dtype)
-        terms = weights * (block.kept + bridge.odds * block.shared).astype(weights.dtype)
+        weights = xp.exp(block.log_weight).astype(np.float64 if xp is np else block.kept.dtype)
+        terms = weights * (block.kept + odds * block.shared).astype(weights.dtype)
         totals = terms.reshape(sets, -1).sum(axis=1)
-        return Sums(
-            draws=self.draws + len(terms),
-            sets=self.sets + sets,
-            terms=self.terms + totals.sum(),
-            squares=self.squares + terms @ terms,
-            set_squares=self.set_squares + totals @ totals,
-            shared=self.shared + weights @ block.shared,
-            largest=xp.sort(xp.append(self.largest, terms))[-TAIL - 1 :],
+        return cls(
+            draws=xp.asarray(len(terms), terms.dtype),
+            sets=xp.asarray(sets, terms.dtype),
+            terms=totals.sum(),
+            squares=(terms * terms).sum(),
+            set_squares=(totals * totals).sum(),
+            shared=(weights * block.shared).sum(),
+            largest=xp.sort(terms)[-TAIL - 1 :],
         )
+
+    def joined(self, more: "Sums") -> "Sums":
+        xp = namespace(self.largest, more.largest)
+        largest = xp.sort(xp.append(self.largest, more.largest))[-TAIL - 1 :]
+        return Sums._make([*map(operator.add, self[:-1], more[:-1]), largest])
 
 
 class Estimate(NamedTuple):
@@ -200,8 +221,3 @@ def _unseen(k: Array, largest: Array, handed: Array, unshared: Array) -> Array:
     shape = xp.clip(k, 0, 0.8)
     greatest = xp.maximum(largest[-1], unshared * largest[-_STEADY_RANK] * _STEADY_RANK**shape)
     return xp.hypot(greatest * shape / (1 - shape), xp.where(k > OPEN_TAIL, handed / 2, 0))
-
-
-def log_kept(block: Split) -> Array:
-    """ln w (1 - h): each draw's weight in the posterior."""
-    return block.log_weight + namespace(block.kept).log(block.kept + math.exp(-80))

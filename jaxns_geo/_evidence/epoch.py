@@ -13,7 +13,7 @@ from .._core.tree import PyTree
 from .._model.target import Points
 from .._nested.division import Division
 from .._nested.meter import Meter
-from .bridge import SETS, Bridge, Estimate, Sums, log_kept
+from .bridge import SETS, Bridge, Estimate, Sums
 from .measurement import handed_weights
 
 _AT_ONCE = 2**13  # draws of a cheap likelihood
@@ -76,18 +76,17 @@ class Epoch:
         if peaks := bridge.mixture.peaks:
             active |= np.isfinite(log_prior) & account.is_inside & peaks.is_faint[account.owner]
         points = Points(x, meter.evaluate(target, x, active, are_samples=True), log_prior)
-        log_q: PyTree = account.log_density.astype(float)
-        block = bridge.weighed(points, active, log_q, account.lost_share)
+        log_weights: PyTree
+        log_weights, sums = bridge.weighed(points, active, account, sets)
 
         log_light = math.log(max(_LIGHT, total / max(_MOST_ROWS, self.wanted_rows)))
         if peaks:  # a light peak is drawn more often than it weighs, to be measured for itself
             log_typical = peaks.log_z - bridge.log_scale - peaks.students.components.log_share
             log_light += np.where(account.is_inside, log_typical.clip(max=0)[account.owner], 0)
-        log_weights = log_kept(block)
         rows = np.flatnonzero(log_light + random.log_uniform(fold(key, 1), (count,)) < log_weights)
         in_set = int(self.sums.sets) + np.arange(count) // (count // sets)
-        raised = np.maximum(log_weights, log_light)
+        raised = np.maximum(log_weights, log_light, dtype=float)
         self._kept.append((Record.of_draws(points, in_set).take(rows), raised[rows]))
-        self.sums = self.sums.with_block(bridge, block, sets)
+        self.sums = self.sums.joined(sums)
         for stale in ("estimate", "ess"):
             vars(self).pop(stale, None)

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.random import Key, fold
 from .._core.record import Record
 from .._core.tree import PyTree
-from .._density.mixture import Mixture, OnDevice
+from .._density.mixture import Mixture
 from .._density.opened import Opened
 from .._density.peaks import MATTERS, Peaks, taken
 from .._discover.census import Census
@@ -47,7 +47,6 @@ class Sampler:
 
     def __init__(self, meter: Meter, key: Key, record: Record, lag: float) -> None:
         self._meter, self._key = meter, key
-        self._mixture_of = OnDevice if meter.setup.plan.stays_on_device else Mixture
         self.epochs: list[Epoch] = []
         self._names = np.zeros(0, int)  # of the mixture's peaks
         self._was_poor = self._was_open = False
@@ -83,7 +82,7 @@ class Sampler:
         if not self._first_bulk:
             space, seen = self._meter.setup.target.space, self.division.seen
             self._first_bulk = Opened(first_fit(space, self._num_live, self._key, seen))
-        return self._mixture_of(self._first_bulk)
+        return Mixture(self._first_bulk)
 
     @property
     def log_z(self) -> float:
@@ -233,7 +232,7 @@ class Sampler:
             box = self._meter.setup.target.prior._box
             bulk = training.trained_bulk(box, key, wide, self.mixture, self.log_z)
         if not (census and finds):
-            return self._mixture_of(bulk), self.log_z
+            return Mixture(bulk), self.log_z
 
         is_new = ~np.isin(finds.name, self._names)
         students, local = self._latest_peaks(finds, is_new)
@@ -243,7 +242,7 @@ class Sampler:
         peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
         share = training.bulk_share(pool, bulk, peaks, self.log_z, whole)
         share = min(share, 0.5) if census.wants_faint else share
-        return self._mixture_of(bulk, peaks, share), whole
+        return Mixture(bulk, peaks, share), whole
 
     def _take_note(self, census: Census) -> None:
         """Of what the search has found, once a mixture has it."""

@@ -14,10 +14,9 @@ from jax.sharding import Mesh
 
 from .._core.arrays import vectorised
 from .._core.compiled import bounded_jit, full_precision
+from .._core.placement import spread
 from .._core.tree import PyTree
-from .devices import spread
 
-_WIDE = 1024  # points, beside which the dispatch of a short likelihood costs little
 _UNIFORM = 128  # points, which fill a CPU's vectors
 
 
@@ -37,6 +36,7 @@ class Batching:
     width: int = 1024  # the points in each call that the host makes
     packs: bool = False  # whether the host leaves idle lanes out of its calls
     fuses: bool = True  # whether whole chains are compiled, with the likelihood inside
+    wide: int = 0  # a greater width, for when the host has many points
     is_uniform: bool = False  # whether every call is padded to `batch_size`
 
     def map(self, fn: Callable[[PyTree, Array], PyTree], common: PyTree, x: Array) -> PyTree:
@@ -68,13 +68,12 @@ class Batching:
         return dataclasses.replace(self, batch_size=batch_size, is_uniform=True)
 
     @property
-    def block(self) -> int:
-        """The widths that go into one call where they can, so that its dispatch costs less."""
-        return max(_WIDE // self.width, 1) if self.fuses else 1
+    def widest(self) -> int:
+        return max(self.wide // self.width, 1) * self.width
 
     def spans(self, count: int) -> list[tuple[int, int]]:
         """The host's calls for so many points. A short likelihood is compiled for two widths."""
-        wide = self.block * self.width
+        wide = self.widest
         split = count - count % wide
         edges = [*range(0, split, wide), *range(split, count + self.width, self.width)]
         return list(itertools.pairwise(edges))

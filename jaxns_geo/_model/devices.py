@@ -1,10 +1,9 @@
 """The devices and processes that a run is spread over."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._core.tree import PyTree
@@ -24,27 +23,6 @@ def mesh_of(devices: Sequence[jax.Device] | None) -> Mesh | None:
             "every process. Pass jax.devices()."
         )
     return Mesh(np.array(listed), ("lanes",))
-
-
-def spread(fn: Callable[..., PyTree], mesh: Mesh | None, axis: int) -> Callable[..., PyTree]:
-    """`fn(common, shared)`, with each device given a part of `shared` along `axis`.
-
-    Every device gets all of the results, joined along their first axis. Parts are cut inside, so
-    that no array outside is ever sharded, and every process can read all of them.
-    """
-    if mesh is None:
-        return fn
-    (name,) = mesh.axis_names
-
-    def part(x: Array) -> Array:
-        length = x.shape[axis] // mesh.size
-        return lax.dynamic_slice_in_dim(x, lax.axis_index(name) * length, length, axis)
-
-    def gathered(common: PyTree, shared: PyTree) -> PyTree:
-        return lax.all_gather(fn(common, jax.tree.map(part, shared)), name, tiled=True)
-
-    whole = PartitionSpec()
-    return jax.shard_map(gathered, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
 def on_every_device(tree: PyTree, mesh: Mesh | None) -> PyTree:

@@ -19,11 +19,11 @@ from jax.sharding import Mesh
 
 from .._core.compiled import compiled
 from .._core.limits import MAX_LIVE
+from .._core.placement import spread
 from .._core.random import Key, fold
 from .._core.status import Status
 from .._core.tree import PyTree, float_type, is_traced, replaced
 from .._model import identity
-from .._model.devices import spread
 from .._model.program import Program
 from .._model.target import Target
 from ..kernels import Kernel

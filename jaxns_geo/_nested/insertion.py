@@ -1,5 +1,6 @@
 """The insertion-order test (Fowlie et al. 2020), in the U-test form of Buchner (2023)."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Insertions(NamedTuple):
     score: np.ndarray  # of each generation: standard normal if the kernel is sound
 
 
+@lru_cache(maxsize=1)
 def insertions(record: Record) -> Insertions:
     """Rank each new point among the points that were alive at its birth."""
     log_likelihood = record.log_likelihood

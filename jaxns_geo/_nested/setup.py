@@ -131,7 +131,7 @@ class Setup(NamedTuple):
     def with_plan(self, plan: Plan) -> "Setup":
         """The same run, laid out as `plan` says."""
         width = plan.width(self.num_live, self.anneals, self.target.is_external)
-        batching = Batching(plan.batch_size, self.mesh, width, plan.packs, plan.fuses)
+        batching = Batching(plan.batch_size, self.mesh, width, plan.packs, plan.fuses, plan.wide)
         return self._replace(plan=plan, target=replaced(self.target, _batching=batching))
 
     def with_sizes_of(self, stored: Settings) -> "Setup":
@@ -141,7 +141,7 @@ class Setup(NamedTuple):
 
     def widest_call(self) -> int:
         """In points, were there no `batch_size`."""
-        return max(self.num_live // 2, self.target._batching.block * self.target._batching.width)
+        return max(self.num_live // 2, self.target._batching.widest)
 
     def on_host(self, caller: str) -> "Setup":
         """For a run that the host drives. The arrays of its programs are sent once."""

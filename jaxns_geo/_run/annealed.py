@@ -12,7 +12,6 @@ from .._core.status import Status
 from .._core.tree import PyTree
 from .._discover.census import Census
 from .._evidence.annealing import parts as annealing
-from .._evidence.annealing.chains import LANES
 from .._evidence.annealing.draws import NUM_DRAWS
 from .._evidence.annealing.rounds import Aim
 from .._evidence.annealing.runner import Runner
@@ -40,18 +39,18 @@ class Outcome(NamedTuple):
 
 
 def measure(meter: Meter, record: Record, census: Census | None, request: Request) -> Outcome:
-    target = meter.setup.target
-    samples: PyTree = record.position[resample(record.weights, LANES)].T.copy()
+    target, paths = meter.setup.target, meter.setup.plan.sizes.paths
+    samples: PyTree = record.position[resample(record.weights, paths)].T.copy()
     nested = record.take(resample(record.weights, _NESTED))
     x, heights = nested.position.T, nested.log_likelihood + nested.log_prior
     if census:
         summits = census.summits
         x = np.hstack([x, summits.position])
         heights = np.append(heights, summits.height + (np.inf if len(summits.name) > 1 else 0))
-    lanes = np.arange(LANES) % x.shape[1]
+    lanes = np.arange(paths) % x.shape[1]
     starts: PyTree = x[:, lanes], heights[lanes]
 
-    aim = Aim.after(meter.tally.calls)
+    aim = Aim.after(meter.tally.calls, paths)
     if request.target_error and request.refine:
         aim = Aim(request.target_error, 0, 0.9 * request.target_error, math.inf)
     usual = min(max(NUM_DRAWS, _NUMBERS // len(x)), _MOST_USUAL)

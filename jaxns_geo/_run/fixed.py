@@ -18,12 +18,11 @@ from .._discover import fixed as searching
 from .._discover.fixed import Found
 from .._discover.surface import Surface, prepare_gradients
 from .._evidence import verdict
-from .._evidence.annealing.chains import LANES
 from .._evidence.annealing.draws import NUM_DRAWS
 from .._evidence.annealing.parts import anneal_parts
 from .._evidence.annealing.rounds import Aim
 from .._evidence.annealing.runner import Runner
-from .._evidence.bridge import SETS, Bridge, Estimate, Sums, log_kept
+from .._evidence.bridge import SETS, Bridge, Estimate, Sums
 from .._model.slopes import has_smooth_gradient
 from .._model.target import Calls, Points, Target
 from .._nested.division import Division, first_fit
@@ -120,9 +119,8 @@ def measure(
         x = jnp.where(active[None], x, division.held.position[:, :1])
         log_likelihood, calls = target.evaluate(x, active)
         points = Points(x, log_likelihood, log_prior)
-        block = bridge.weighed(points, active, account.log_density, account.lost_share)
-        sums = drawn.sums.with_block(bridge, block, SETS)
-        return _Drawn(sums, drawn.calls + calls, points, log_kept(block))
+        log_weights, sums = bridge.weighed(points, active, account, SETS)
+        return _Drawn(drawn.sums.joined(sums), drawn.calls + calls, points, log_weights)
 
     zeros = jnp.zeros(capacity.lanes, division.held.weights.dtype)
     blank = Points(jnp.zeros((target.space.size, capacity.lanes), zeros.dtype), zeros, zeros)
@@ -155,9 +153,9 @@ def anneal(
     summits = samples
     if num_starts:
         surface = surface_of(target, samples[:, :1])
-        summits = searching.highest_summits(surface, fold(key, 0), num_starts, LANES)
+        summits = searching.highest_summits(surface, fold(key, 0), num_starts, samples.shape[1])
     starts = summits, jnp.full_like(samples[0], np.inf)
-    inputs = samples, starts, Aim.after(calls), NUM_DRAWS, disagreement
+    inputs = samples, starts, Aim.after(calls, samples.shape[1]), NUM_DRAWS, disagreement
     parts = anneal_parts(Runner(target), fold(key, 1), *inputs)
     log_terms = lax.collapse(parts.log_terms(target.prior._box)[0], 0)
     rows = resample(jax.nn.softmax(log_terms), NUM_DRAWS)

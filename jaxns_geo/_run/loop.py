@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable
 
+from .._core.placement import placed
 from .._core.random import fold
 from .._core.record import resample
 from .._core.status import Status
@@ -68,6 +69,10 @@ class Loop:
         self._standing: Run | None = None
 
     def finish(self) -> Run:
+        with placed(self.setup.plan.stays_on_device, self.setup.mesh):
+            return self._finish()
+
+    def _finish(self) -> Run:
         try:
             self.run = self.run.with_rounding(self.meter)
             while self.run.ending == Status.CONVERGED and (action := self._next_action()):

@@ -40,9 +40,7 @@ _OUTLIER = 2.2
 # Where one component won't do, the chains' average memory says too little about a few points in
 # a neck or a small mode. Independent proposals drain such places, and local moves feed them.
 _LEAST_INDEPENDENT, _LEAST_SWEEPS = 6, 3
-_NARROW = (
-    512  # lanes. Up to here NumPy is as fast as compiled proposals, which take a second to build.
-)
+_NARROW = 512  # lanes. Up to here NumPy is as fast as compiled proposals, and compiles nothing.
 
 
 class _Tuning(NamedTuple):

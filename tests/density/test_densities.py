@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxns_geo as jg
+from jaxns_geo._core.placement import placed
 from jaxns_geo._core.random import lattices, raw_key
 from jaxns_geo._density import factored, students
-from jaxns_geo._density.mixture import Mixture, OnDevice
+from jaxns_geo._density.mixture import Mixture
 from jaxns_geo._density.spins import Spins
 from tests.support import SIGMAS, setup_of
 
@@ -26,13 +27,14 @@ def fitted(prior, x):
 
 def assert_exact(target, density):
     """As E_q[π / q] = 1 shows, its draws follow its density, in NumPy and compiled."""
-    on_host, on_device = Mixture(density), OnDevice(density)
-    for mixture in (on_host, on_device):
+    mixture = Mixture(density)
+    for is_device in (False, True):
         with np.errstate(all="ignore"):
-            x = mixture.draw(raw_key(1), 16 * N, 256)
-            log_prior, log_q = target.prior.log_density(x), mixture.log_density(x)
+            with placed(is_device):
+                x = mixture.draw(raw_key(1), 16 * N, 256)
+                log_prior, log_q = target.prior.log_density(x), mixture.log_density(x)
             inside = np.isfinite(log_prior)
-            np.testing.assert_allclose(log_q[inside], on_host.log_density(x)[inside], atol=1e-4)
+            np.testing.assert_allclose(log_q[inside], mixture.log_density(x)[inside], atol=1e-4)
             ratios = np.exp(np.where(inside, log_prior - log_q, -np.inf))
         assert abs(ratios.mean() - 1) < SIGMAS * ratios.std() / math.sqrt(len(ratios)) < 0.1
 

@@ -13,8 +13,8 @@ from jax.scipy.stats import norm
 import jaxns_geo as jg
 from bench import problems
 from bench.problems import hidden, many
+from jaxns_geo._core.plan import PATHS
 from jaxns_geo._evidence.annealing import rounds
-from jaxns_geo._evidence.annealing.chains import LANES
 from jaxns_geo._evidence.annealing.reference import Reference
 from jaxns_geo._evidence.annealing.runner import Runner
 from jaxns_geo._evidence.annealing.settle import settle
@@ -109,11 +109,11 @@ def test_a_mode_that_the_live_points_lost_is_measured_too(is_annealed, monkeypat
 def test_chains_that_start_in_a_light_winding_do_not_bias_a_ring():
     problem, count = many.xy(24, coupling=8.0), 24
     setup = setup_of(problem.log_likelihood, problem.prior)
-    wound = np.tile(np.arange(count)[:, None] / count, LANES)
+    wound = np.tile(np.arange(count)[:, None] / count, PATHS)
     runner, reference = Runner(setup.target), Reference.first(setup.target.prior._box, wound)
     with np.errstate(all="ignore"):
         settled = settle(runner, setup.key, wound, reference)._replace(position=wound)
-        found = rounds.anneal(runner, setup.key, settled, rounds.Aim.after(0))
+        found = rounds.anneal(runner, setup.key, settled, rounds.Aim.after(0, PATHS))
     assert abs(found.log_z - problem.log_z) < SIGMAS * found.error < SIGMAS * 0.08
     assert found.is_sound(SIGMAS)
 
@@ -134,7 +134,7 @@ def test_a_descent_that_went_wrong_is_corrected_and_reported():
 def test_paths_that_disagree_are_flagged_and_auto_falls_back(monkeypatch):
     estimated = rounds.estimated
     monkeypatch.setattr(rounds, "estimated", lambda a, b, n: estimated(a - 1, b, n))
-    monkeypatch.setattr(rounds, "_MOST_GRADIENTS", 2**16)
+    monkeypatch.setattr(rounds, "_MOST_GRADIENTS", 2**10)
     assert not warned("Annealing failed", lambda: sample(kernel="hamiltonian")).converged
     result = sample(search=0)
     assert_right(result, true_log_z())

@@ -11,7 +11,7 @@ from scipy import stats
 from jaxns_geo._core.random import fold, raw_key
 from jaxns_geo._density.mixture import Mixture
 from jaxns_geo._density.peaks import Peaks, students_of
-from jaxns_geo._evidence.bridge import SETS, Bridge, Estimate, Sums
+from jaxns_geo._evidence.bridge import SETS, Bridge, Estimate
 from jaxns_geo._model.target import Points
 from jaxns_geo._nested.division import Division
 from jaxns_geo._nested.posterior import Posterior
@@ -50,8 +50,7 @@ def estimate(seed, has_lost, marks_it=True, xp=np):
         division = Division(log_z, 0.3, held, held, HELD, 0.0)
         bridge = Bridge.frozen(mixture, division, 1.0, DRAWS, 0.0)
         account = mixture.account(points.position)
-        block = bridge.weighed(points, True, account.log_density, account.lost_share)
-        sums = Sums.none(xp.zeros((), float)).with_block(bridge, block, SETS)
+        sums = bridge.weighed(points, xp.ones(DRAWS, bool), account, SETS)[1]
         return Estimate.of(bridge, sums, HELD)
 
     with np.errstate(all="ignore"):

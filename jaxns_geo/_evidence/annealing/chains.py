@@ -21,8 +21,6 @@ from ...spaces._vectors import cos_and_sin
 from .path import IDEAL_ACCEPTANCE, STRETCHES, TURN, Path
 from .reference import Reference
 
-LANES = 64
-
 
 class Chains(NamedTuple):
     position: Array  # (size, lanes)
@@ -172,10 +170,11 @@ def stuck_share(points: Points) -> Array:
 @staged
 def fresh(target: Target, reference: Reference, inside: Array, key: Key) -> tuple[Array, Array]:
     """Draws of the reference where the model is valid, and the share of all draws that are."""
-    x = reference.draw(target.prior._box, key, STRETCHES * LANES)
+    lanes = inside.shape[1]
+    x = reference.draw(target.prior._box, key, STRETCHES * lanes)
     is_inside = jnp.isfinite(target.prior.log_density(x))
     values = target.evaluate(jnp.where(is_inside[None], x, inside[:, :1]), is_inside)[0]
     is_valid = values > np.finfo(x.dtype).min
     # Too few valid draws are repeated, and their share is then too small to be trusted.
-    rows = jnp.argsort(~is_valid, stable=True)[jnp.arange(LANES) % jnp.maximum(is_valid.sum(), 1)]
+    rows = jnp.argsort(~is_valid, stable=True)[jnp.arange(lanes) % jnp.maximum(is_valid.sum(), 1)]
     return jnp.where(is_valid.any(), x[:, rows], inside), is_valid.mean(dtype=x.dtype)

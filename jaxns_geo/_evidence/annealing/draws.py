@@ -9,7 +9,7 @@ from jax import Array
 from ..._core.arrays import namespace
 from ..._core.random import Key, fold
 from ..._model.target import Points
-from .chains import LANES, stuck_share
+from .chains import stuck_share
 from .path import STRETCHES, staying
 from .rounds import Annealed
 from .runner import Runner
@@ -40,7 +40,7 @@ def draws_of(runner: Runner, key: Key, annealed: Annealed, count: int) -> Draws:
     """At least `count` of them."""
     xp, (reference, _, stride, *_), traces = namespace(key), annealed.settled, []
     chains = at_rest(annealed.ends)
-    for index in range(math.ceil(count / (STRETCHES * LANES))):
+    for index in range(math.ceil(count / (STRETCHES * len(chains.pace)))):
         chains, trace = runner.run(
             reference, staying(stride), fold(key, index), chains, offset=annealed.log_z
         )

@@ -9,7 +9,6 @@ from typing import NamedTuple
 from jax import Array
 
 from ..._core.arrays import fori_loop, namespace
-from .chains import LANES
 
 
 class Estimates(NamedTuple):
@@ -40,12 +39,12 @@ class Estimates(NamedTuple):
 
 def estimated(there: Array, back: Array, moves: Array) -> tuple[Estimates, Array]:
     """From one round's ln weights. With them comes the dissipation: the gap between their means."""
-    xp = namespace(there)
+    xp, lanes = namespace(there), len(there)
     there, back = (xp.nan_to_num(each, nan=-1e15).clip(-1e15, 1e15) for each in (there, back))
 
     def log_mean(log_terms: Array) -> tuple[Array, Array]:
         terms = xp.exp(log_terms - log_terms.max())
-        return log_terms.max() + xp.log(terms.mean()), terms.var(ddof=1) / terms.mean() ** 2 / LANES
+        return log_terms.max() + xp.log(terms.mean()), terms.var(ddof=1) / terms.mean() ** 2 / lanes
 
     def sides(log_z: Array) -> tuple[tuple[Array, Array], ...]:
         return log_mean(-xp.logaddexp(0, log_z - there)), log_mean(-xp.logaddexp(0, back - log_z))
@@ -59,6 +58,6 @@ def estimated(there: Array, back: Array, moves: Array) -> tuple[Estimates, Array
     # The scatter gives the same gap with less noise, if the chains are sound.
     dissipation = xp.maximum(back.mean() - there.mean(), (there.var() + back.var()) / 2)
     variances = xp.stack([up[1] + down[1], forward[1], reverse[1]])
-    variances += (LANES * moves) ** -2  # mass that no move came near could still be there
+    variances += (lanes * moves) ** -2  # mass that no move came near could still be there
     estimates = Estimates(xp.stack([log_z, forward[0], -reverse[0]]), variances, moves)
     return estimates, xp.minimum(dissipation, 1e15)

@@ -7,7 +7,7 @@ from jax import Array
 from ..._core.arrays import namespace
 from ..._core.random import Key, fold
 from ...spaces._box import Box
-from .chains import LANES, Chains
+from .chains import Chains
 from .draws import NUM_DRAWS, Draws, draws_of
 from .path import STRETCHES, staying
 from .reference import Reference
@@ -27,8 +27,8 @@ class Seed(NamedTuple):
     def among(cls, box: Box, samples: Array) -> "Seed":
         return cls(samples[:, samples.shape[1] // 2, None], Reference.first(box, samples))
 
-    def annealed(self, runner: Runner, key: Key, aim: Aim) -> Annealed:
-        x = namespace(self.point).repeat(self.point, LANES, axis=1)
+    def annealed(self, runner: Runner, key: Key, aim: Aim, lanes: int) -> Annealed:
+        x = namespace(self.point).repeat(self.point, lanes, axis=1)
         return anneal(runner, fold(key, 1), settle(runner, fold(key, 0), x, self.reference), aim)
 
 
@@ -53,7 +53,7 @@ class Part(NamedTuple):
         return heights - self.log_model(box, x) > ratios.max() + _EXCESS * (1 + ratios.std())
 
     def released(self, runner: Runner, key: Key, x: Array) -> tuple[Chains, Array]:
-        """Chains from LANES points, each at its own pace, and ln(L π) at their ends."""
+        """Chains from the points x, each at its own pace, and ln(L π) at their ends."""
         xp, (reference, _, stride, *_) = namespace(key), self.annealed.settled
         path = staying(stride)
         path = path._replace(steps=xp.maximum(path.steps, _STEPS))

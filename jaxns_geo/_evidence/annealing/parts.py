@@ -21,7 +21,6 @@ from ..._density.peaks import MATTERS
 from ..._nested import errors
 from ...spaces._box import Box
 from ..measurement import Measurement
-from .chains import LANES
 from .part import Part, Seed
 from .rounds import Aim
 from .runner import Runner
@@ -34,7 +33,7 @@ class Parts(NamedTuple):
     each: Part  # stacked. In JAX they fill only the first places.
     count: Array  # type: ignore[assignment]
     seed: Seed  # of the next
-    chains: Array  # (size, LANES)
+    chains: Array  # (size, lanes)
     heights: Array  # ln(L π) there
     is_open: Array  # for each chain: whether it may be in a mode that no part has
 
@@ -95,15 +94,15 @@ def anneal_parts(
 ) -> Parts:
     """The first part is that of the nested `samples`.
 
-    `starts` are LANES points to look for others from, and their heights. One of +inf is tried
+    `starts` are as many points to look for others from, and their heights. One of +inf is tried
     whatever the first part makes of it.
     """
     xp, box = namespace(key), runner.target.prior._box
+    lanes = samples.shape[1]
 
     def part_from(seed: Seed, key: Key, floor: PyTree) -> Part:
-        return Part.of(
-            runner, key, seed.annealed(runner, key, aim._replace(floor=floor)), num_draws
-        )
+        annealed = seed.annealed(runner, key, aim._replace(floor=floor), lanes)
+        return Part.of(runner, key, annealed, num_draws)
 
     def add(parts: Parts) -> Parts:
         own = fold(key, parts.count)
@@ -135,7 +134,7 @@ def anneal_parts(
     if xp is jnp:
         shapes = jax.eval_shape(part_from, seed, key, starts[1][0])
         blank = jax.tree.map(lambda x: jnp.zeros((_MOST_PARTS, *x.shape), x.dtype), shapes)
-    first = Parts._make([blank, xp.zeros((), np.int32), seed, *starts, xp.ones(LANES, bool)])
+    first = Parts._make([blank, xp.zeros((), np.int32), seed, *starts, xp.ones(lanes, bool)])
     return while_loop(xp, is_unfinished, add, first)
 
 
@@ -147,8 +146,9 @@ def measurement(parts: Parts, box: Box, record: Record, has_lost: bool) -> Measu
     log_z = float(np.logaddexp.reduce(log_terms.ravel()))
     weights = np.exp(log_terms - log_z)
     shares = weights.sum(axis=1)
+    lanes = parts.chains.shape[1]
     pulls = draws.weights * (own / (draws.weights * own).sum(axis=1, keepdims=True) - 1)
-    of_sharing = (pulls.reshape(len(own), -1, LANES).sum(axis=1) ** 2).sum(axis=1)
+    of_sharing = (pulls.reshape(len(own), -1, lanes).sum(axis=1) ** 2).sum(axis=1)
     errors_ = {
         "paths": math.sqrt(shares**2 @ (annealed.error**2 + of_sharing)),
         "unseen": math.sqrt(shares**2 @ draws.unseen**2),
@@ -165,7 +165,7 @@ def measurement(parts: Parts, box: Box, record: Record, has_lost: bool) -> Measu
         "moves": int(annealed.moves[main]),
     }
     points = jax.tree.map(lambda x: np.concatenate(x, axis=-1), draws.points)
-    chains = LANES * np.arange(len(own))[:, None] + np.arange(own.shape[1]) % LANES
+    chains = lanes * np.arange(len(own))[:, None] + np.arange(own.shape[1]) % lanes
     drawn = Record.of_draws(points, chains.ravel())
     nested = (log_z, error) if has_lost else None
     log_weights = log_terms.ravel() - log_z

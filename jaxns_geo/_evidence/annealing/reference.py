@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._core import random
 from ..._core.arrays import cholesky, invert_lower, matmul, namespace
+from ..._core.placement import portable
 from ..._core.random import Key, fold
 from ..._core.tree import float_type
 from ...spaces import Line, Product, Rotation, Space, Sphere
@@ -53,6 +54,7 @@ class Reference(NamedTuple):
     def whitened(self, y: Array) -> Array:
         return matmul(self.whiten, y[: len(self.mean)] - self.mean)
 
+    @portable()
     def moments(self, y: Array, slopes: Array) -> Moments:
         """Of opened points, and the gradients of ln posterior there."""
         xp = namespace(y)
@@ -60,6 +62,7 @@ class Reference(NamedTuple):
         count, squares = xp.asarray(y.shape[1], y.dtype), (slopes**2).sum(axis=1, keepdims=True)
         return Moments(count, both.sum(axis=2, keepdims=True), matmul(both, both.mT), squares)
 
+    @portable("space")
     def refitted(self, space: Product, moments: Moments) -> "Reference":
         """The Gaussian whose gradients are nearest to the posterior's (Cai et al. 2024).
 

@@ -13,7 +13,7 @@ from ..._core.record import resample
 from ..._core.tree import PyTree
 from ..._model.target import GRADIENT_COST
 from ..verdict import DEFAULT_ERROR
-from .chains import LANES, Chains, Trace, spread_of
+from .chains import Chains, Trace, spread_of
 from .estimate import Estimates, estimated
 from .path import STRETCHES, Path, first_guess, planned, staying
 from .runner import Runner
@@ -25,7 +25,8 @@ _GROWTH = 6  # of the moves, from one round to the next
 _MOST_ROUNDS = 12
 _MOST_BATCHES = 256  # of draws, to measure the share of the reference that a cut leaves
 _HOPELESS, _HOPELESSLY_STUCK = 8, 0.8  # times the budget; a share of the variance
-_FAIR_ERROR, _SPARE_GRADIENTS, _MOST_GRADIENTS = 0.08, 2**17, 2**24
+_FAIR_ERROR = 0.08
+_SPARE_GRADIENTS, _MOST_GRADIENTS = 2**11, 2**18  # in each lane
 _WORST_ERROR = 0.3
 
 
@@ -39,10 +40,10 @@ class Aim(NamedTuple):
     floor: ArrayLike = -np.inf  # a ln Z below which it is of no interest
 
     @classmethod
-    def after(cls, calls: PyTree) -> "Aim":
+    def after(cls, calls: PyTree, lanes: int) -> "Aim":
         """By default, a small error may cost as much again as the calls so far."""
-        spare = _SPARE_GRADIENTS + calls / (1 + GRADIENT_COST)
-        return cls(DEFAULT_ERROR, spare, _FAIR_ERROR, float(_MOST_GRADIENTS))
+        spare = lanes * _SPARE_GRADIENTS + calls / (1 + GRADIENT_COST)
+        return cls(DEFAULT_ERROR, spare, _FAIR_ERROR, float(lanes * _MOST_GRADIENTS))
 
 
 class Annealed(NamedTuple):
@@ -54,7 +55,7 @@ class Annealed(NamedTuple):
     dissipation: Array  # the gap between the bounds, in the last round
     moves: Array  # along each of its paths
     settled: Settled
-    ends: Array  # (size, LANES): of its forward paths
+    ends: Array  # (size, lanes): of its forward paths
     log_weights: Array
 
     def is_below(self, log_z: ArrayLike) -> Array:
@@ -90,9 +91,9 @@ def anneal(runner: Runner, key: Key, settled: Settled, aim: Aim) -> Annealed:
         checks = *directions, estimates.tension, dissipation, moves
         latest = Annealed._make([log_z, xp.sqrt(error**2 + of_share), *checks, now, ends, there])
 
-        gradients = state.gradients + new.moves * _gradients_a_move(path)
+        gradients = state.gradients + new.moves * _gradients_a_move(path, len(there))
         path = planned(path, figures)
-        wanted = _wanted(latest, error**2, aim, gradients, _gradients_a_move(path))
+        wanted = _wanted(latest, error**2, aim, gradients, _gradients_a_move(path, len(there)))
         return _Rounds(latest, path, estimates, state.rounds + 1, gradients, wanted)
 
     count, x, none = xp.zeros((), np.int32), settled.position, xp.zeros(3, zero.dtype)
@@ -107,20 +108,21 @@ def anneal(runner: Runner, key: Key, settled: Settled, aim: Aim) -> Annealed:
     )[0]
 
 
-def _gradients_a_move(path: Path) -> Array:
-    return 2 * LANES * path.steps.astype(path.strides.dtype).mean()
+def _gradients_a_move(path: Path, lanes: int) -> Array:
+    return 2 * lanes * path.steps.astype(path.strides.dtype).mean()
 
 
 def _valid_share(runner: Runner, key: Key, settled: Settled, aim: Aim) -> tuple[Array, Array]:
     """Of the reference, where a cut or an ordering leaves it; and the variance of its logarithm."""
     xp, zero = namespace(key), 0 * settled.stride
+    each = STRETCHES * settled.position.shape[1]  # draws in a batch
 
     def variance(batches: Array, shares: Array) -> Array:
-        return (1 - shares / batches) / (STRETCHES * LANES * shares + 1)
+        return (1 - shares / batches) / (each * shares + 1)
 
     def is_rough(state: tuple[Array, Array]) -> Array:
         is_wanted = ~(variance(*state) <= xp.square(aim.error) / 2)
-        return is_wanted & (state[0] < xp.minimum(_MOST_BATCHES, 1 + aim.most / STRETCHES / LANES))
+        return is_wanted & (state[0] < xp.minimum(_MOST_BATCHES, 1 + aim.most / each))
 
     def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
         share = runner.fresh(settled.reference, settled.position, fold(key, state[0]))[1]
@@ -152,7 +154,7 @@ def _there_and_back(
         )
 
     starts = xp.stack([runner.fresh(reference, x, fold(key, 0))[0], x, x])
-    blank = starts, xp.zeros((3, LANES), x.dtype), xp.zeros((STRETCHES, 3), x.dtype)
+    blank = starts, xp.zeros((3, x.shape[1]), x.dtype), xp.zeros((STRETCHES, 3), x.dtype)
     (ends, x, _), (there, _, back), figures = fori_loop(xp, 3, leg, blank)
     return ends, there, back, settled._replace(position=x, stride=stride), figures
 
@@ -164,7 +166,7 @@ def _in_proportion(forward: Chains, trace: Trace, own: Array) -> Array:
     posterior's `own` chains are in one. If that one is higher, the two ways must disagree.
     """
     xp, ratios = namespace(own), trace.log_ratio[-1]
-    rows = resample(xp.exp(forward.log_weight - forward.log_weight.max()), LANES)
+    rows = resample(xp.exp(forward.log_weight - forward.log_weight.max()), len(ratios))
     return xp.where(ratios[rows].mean() > -spread_of(ratios), forward.position[:, rows], own)
 
 
@@ -177,7 +179,8 @@ def _wanted(latest: Annealed, variance: Array, aim: Aim, spent: Array, each: Arr
     def to_reach(error: ArrayLike) -> Array:
         # A round's variance is its dissipation over its paths, and that falls as 1 / moves.
         lacking = xp.maximum(1 / xp.square(error) - precision, 0)
-        return 1.2 * xp.maximum(moves * dissipation * lacking / 2, xp.sqrt(lacking)) / LANES
+        in_all = 1.2 * xp.maximum(moves * dissipation * lacking / 2, xp.sqrt(lacking))
+        return in_all / len(latest.log_weights)
 
     even = moves * dissipation / _EVEN
     needed = xp.maximum(to_reach(aim.fair_error), xp.where(dissipation > 1.5 * _EVEN, even, 0))

@@ -12,7 +12,7 @@ from ..._core.random import Key
 from ..._core.tree import PyTree, T, float_type
 from ..._model.target import GRADIENT_COST, Points, Target
 from ..._nested.meter import Meter
-from .chains import LANES, Chains, Leg, Trace, advance, fresh
+from .chains import Chains, Leg, Trace, advance, fresh
 from .path import STRETCHES, Path
 from .reference import Reference
 
@@ -69,7 +69,7 @@ class Runner:
     def _counted(
         self, meter: Meter, reference: Reference, path: Path, leg: Leg, key: Key, start: Chains
     ) -> tuple[Chains, Trace]:
-        lanes = self.target._batching.padded(LANES)
+        lanes = self.target._batching.padded(len(start.pace))
 
         def work() -> tuple[Chains, Trace]:
             chains, trace = advance(self.target, reference, path, leg, key, start)
@@ -84,7 +84,7 @@ class Runner:
     def fresh(self, reference: Reference, inside: Array, key: Key) -> tuple[Array, Array]:
         if not (meter := self.meter):
             return fresh(self.target, reference, inside, key)
-        calls = self.target._batching.padded(STRETCHES * LANES)
+        calls = self.target._batching.padded(STRETCHES * inside.shape[1])
 
         def work() -> tuple[Array, Array]:
             drawn = fresh(self.target, reference, inside, key)

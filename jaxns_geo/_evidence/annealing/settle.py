@@ -10,7 +10,7 @@ from jax import Array
 from ..._core.arrays import fori_loop, namespace, while_loop
 from ..._core.random import Key, fold
 from ..._model.target import Points
-from .chains import LANES, Chains, spread_of, stuck_share
+from .chains import Chains, spread_of, stuck_share
 from .path import STRETCHES, TURN, staying
 from .reference import Reference
 from .runner import Runner
@@ -24,7 +24,7 @@ _FAST, _SLOW = 1.5, 0.5  # rates at which the stride adapts
 
 class Settled(NamedTuple):
     reference: Reference
-    position: Array  # (size, LANES)
+    position: Array  # (size, lanes)
     stride: Array
     offset: Array  # the typical ln(L π / q)
     spread: Array  # and its standard deviation
@@ -43,9 +43,9 @@ class _Fitting(NamedTuple):
 
 
 def settle(runner: Runner, key: Key, x: Array, reference: Reference) -> Settled:
-    """From LANES points that are near the posterior, and a first guess of its shape."""
+    """From points that are near the posterior, and a first guess of its shape."""
     xp, space, box = namespace(x), runner.target.space, runner.target.prior._box
-    legs = math.ceil(_POINTS_A_LINE * space._num_lines / (STRETCHES * LANES)) or 1
+    legs = math.ceil(_POINTS_A_LINE * space._num_lines / (STRETCHES * x.shape[1])) or 1
     zero = xp.zeros((), x.dtype)
     blank = jax.tree.map(xp.zeros_like, reference.moments(x, x))
 
@@ -64,7 +64,7 @@ def settle(runner: Runner, key: Key, x: Array, reference: Reference) -> Settled:
             stride = xp.minimum(stride * xp.median(chains.pace), TURN)
             return chains.position, stride, moments, trace.points, trace.log_ratio
 
-        like = xp.zeros((STRETCHES, LANES), x.dtype)
+        like = xp.zeros((STRETCHES, x.shape[1]), x.dtype)
         start = x, stride, blank, Points(xp.zeros((STRETCHES, *x.shape), x.dtype), like, like), like
         x, stride, moments, points, ratios = fori_loop(xp, 1 + legs, leg, start)
         new = reference.refitted(space, moments)
