@@ -41,3 +41,10 @@ def test_normal_gamma_and_categorical():
     counts = np.bincount(random.categorical(KEY, (n,), np.array([2.0, 0.0, 6.0])))
     assert counts[1] == 0
     assert stats.binomtest(counts[0], n, 0.25).pvalue > P
+
+
+def test_the_hosts_normal_quantile_is_right_to_single_precision():
+    tail = np.geomspace(2**-24, 0.01, 100)
+    u = (np.concatenate([tail, np.linspace(0.01, 0.99, 999), 1 - tail]) * 2**24).round() / 2**24
+    found = random.normal_quantile(u.astype(np.float32))
+    np.testing.assert_allclose(found, stats.norm.ppf(u), rtol=5e-7, atol=1e-7)

@@ -1,5 +1,6 @@
 """`sample_many`. The quick tests are of one model and shape, and so share one compiled program."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +8,9 @@ from scipy import stats
 import jaxns_geo as jg
 from bench import problems
 from bench.problems.survey import PRIOR, log_likelihood, simulate, true_log_z
+from jaxns_geo._nested.batch import Batches
+from jaxns_geo._run import many
+from tests.support import assert_right, on_plans
 
 DATA = simulate(64)
 
@@ -64,6 +68,42 @@ def test_a_broken_or_hard_data_set_neither_spoils_nor_stalls_the_rest(plain, tmp
         results[1].save(tmp_path / "run.npz")
     assert seen[-2]["finished"] >= 17 and seen[-1]["finished"] == 20
     assert seen[-1]["num_calls"] == sum(r.num_calls for r in results)
+
+
+def in_a_shell(params, width):
+    return -(((jnp.linalg.norm(params["x"]) - 1) / width) ** 2) / 2
+
+
+@on_plans("accelerator")
+def test_in_lock_step_short_chains_never_wait_for_long_ones(plan, monkeypatch):
+    """The chains of the one thin shell grow long."""
+    turns, advance = [], Batches._advance
+
+    def watched(batches, jobs, most):
+        advance(batches, jobs, most)
+        turns.append({job.index: job.descent.history[-1][:, 1].max() for job in jobs})
+
+    monkeypatch.setattr(Batches, "_advance", watched)
+    widths, prior = np.array([1e-3, 1, 1, 1]), {"x": jg.Uniform(-2, 2, shape=2)}
+    options = {"kernel": "differential", "refine": False, "search": 0}
+    results = jg.sample_many(in_a_shell, prior, key=0, args=(widths,), **options)
+    shared = max(max(turn.values()) for turn in turns if len(turn) > 1)
+    assert max(turn[0] for turn in turns if 0 in turn) > 2 * shared
+    assert_right(results[0], np.log(2 * np.pi * np.sqrt(2 * np.pi) * 1e-3 / 16))
+
+
+def test_a_data_set_that_needs_the_loop_keeps_no_other_waiting(monkeypatch):
+    order, settled, looped = [], many._settled, many._looped
+
+    def all_but_the_first(*inputs):
+        order.append("settled")
+        return settled(*inputs) if len(order) > 1 else None
+
+    monkeypatch.setattr(many, "_settled", all_but_the_first)
+    monkeypatch.setattr(many, "_looped", lambda *inputs: order.append("loop") or looped(*inputs))
+    results = run(DATA[:20])
+    assert order == ["settled"] * 20 + ["loop"]
+    assert_right(results[0], true_log_z(DATA[0]))
 
 
 def test_a_checkpoint_resumes_to_the_same_results(plain, tmp_path, monkeypatch):

@@ -11,8 +11,16 @@ import numpy as np
 from .._core.tree import Params, PyTree, float_type, replaced
 from .._io.survey import Failure
 from .._nested.setup import Setup
+from .._result import diagnostics
 from .._result.run import Run
 from .result import Result
+
+
+def first_warning(run: Run | Failure) -> str:
+    """Or nothing, if it has none."""
+    if isinstance(run, Failure):
+        return run.reason
+    return next((doubt.message for doubt in diagnostics.doubts(run, diagnostics.measure(run))), "")
 
 
 class Results(Sequence[Result]):

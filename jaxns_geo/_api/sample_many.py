@@ -17,7 +17,7 @@ from .._core.tree import is_concrete, is_traced
 from .._discover.effort import check_search
 from .._io.checkpoint import Checkpoint
 from .._io.storage import PathLike
-from .._io.survey import Survey
+from .._io.survey import Failure, Survey
 from .._model.data import UnsafeData, first_reading, is_alike
 from .._model.external import refuse_external
 from .._model.identity import Problem
@@ -27,12 +27,13 @@ from .._nested.budget import Budget
 from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
-from .._run.many import DRAWN_LANES, measure_again, measure_many
+from .._result.run import Run
+from .._run.many import DRAWN_LANES, Later, measure_again, measure_many
 from .._run.progress import Choice, Progress
 from .._run.request import Request
 from ..kernels import Kernel
 from .result import Result
-from .results import Results
+from .results import Results, first_warning
 
 _LISTED = 10  # doubtful data sets that the warning names
 
@@ -110,6 +111,7 @@ def sample_many(
         return setup.on_host("sample_many")
 
     survey: Survey | None = None
+    doubts: dict[int, str] = {}
 
     def attempt(full: Setup) -> Results:
         """A second attempt keeps the runs that the first has finished."""
@@ -121,7 +123,7 @@ def sample_many(
         for index, run in survey.unsure.items():
             survey.runs[index] = measure_again(batches, index, run, request)
         survey.unsure.clear()
-        _complete(survey, batches, measure, file, shown)
+        doubts.update(_complete(survey, batches, measure, file, shown))
         return Results([survey.runs[index] for index in range(count)], setup)
 
     def widest_call(full: Setup) -> int:
@@ -139,7 +141,6 @@ def sample_many(
 
     for note in notes + file.notes:
         warnings.warn(note, SamplingWarning, stacklevel=2)
-    doubts = {index: found[0] for index, each in enumerate(results) if (found := each.warnings)}
     if doubts:
         listed = ", ".join(map(str, list(doubts)[:_LISTED])) + ", ..." * (len(doubts) > _LISTED)
         warnings.warn(
@@ -166,22 +167,46 @@ def _complete(
     measure: Callable[[list[Job]], dict],
     file: Checkpoint,
     shown: Progress,
-) -> None:
-    """Make the runs that the survey lacks. Those that end wait to be measured a batch at a time."""
+) -> dict[int, str]:
+    """Make the runs that the survey lacks, and give the first warning of each run that has any.
+
+    Those that end wait to be measured a batch at a time.
+    """
     count, width = len(batches.data[0]), batches.lineup.width
-    calls = sum(run.num_calls for run in survey.runs.values())
+    calls = 0
+    doubts: dict[int, str] = {}
     ended: list[Job] = []
+    later: dict[int, Later] = {}
+
+    def keep(index: int, run: Run | Failure) -> None:
+        nonlocal calls
+        calls += run.num_calls
+        doubts[index] = first_warning(run)
+        survey.runs[index] = run.uncached() if isinstance(run, Run) else run
+
+    def report(unfinished: list[Job]) -> None:
+        file.save(survey.write, now=len(survey.runs) == count)
+        spent = calls + sum(job.tally.calls for job in unfinished)
+        shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
+
+    for index, run in survey.runs.items():
+        keep(index, run)
     with file.holding_signals():
         file.save(survey.write, now=True)
         for new, running in batches.turns([i for i in range(count) if i not in survey.runs]):
             ended += new
             while ended and len(ended) >= min(width, len(running) if new else 0):
                 jobs, ended = ended[:width], ended[width:]
-                survey.runs |= measure(jobs)
-                calls += sum(survey.runs[job.index].num_calls for job in jobs)
-            file.save(survey.write, now=len(survey.runs) == count)
-            spent = calls + sum(job.tally.calls for job in running + ended)
-            shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
+                for index, outcome in measure(jobs).items():
+                    if callable(outcome):
+                        later[index] = outcome
+                    else:
+                        keep(index, outcome)
+            report(running + ended)
+        for index, finish in later.items():
+            keep(index, finish())
+            report([])
+    return {index: doubts[index] for index in range(count) if doubts[index]}
 
 
 def _split(args: tuple) -> tuple[list[np.ndarray], tuple]:

@@ -71,7 +71,7 @@ def each_until_done(advance: Callable[[T], T], lanes: T, outputs: Callable[[T], 
     return found
 
 
-def lanes_of(x: PyTree, start: int, stop: int) -> np.ndarray:
+def lanes_of(x: PyTree, start: int, stop: int) -> PyTree:
     """`x[..., start:stop]` on the host, filled up with copies of the last lane."""
     if stop <= x.shape[-1]:
         return x[..., start:stop]

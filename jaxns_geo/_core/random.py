@@ -158,7 +158,7 @@ def _erf_inv(x: PyTree) -> PyTree:
 def _central_polynomial() -> list[float]:
     """For erfinv(x) / x, to single precision, in -ln(1 - x²) less the middle of its range."""
 
-    def ratio(t: np.ndarray) -> np.ndarray:
+    def ratio(t: PyTree) -> PyTree:
         x = np.sqrt(-np.expm1(-(t + 1) * _CENTRE / 2))
         return scipy.special.erfinv(x) / x
 

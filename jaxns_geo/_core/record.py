@@ -3,15 +3,15 @@
 This knows no sampler. It works in float64 on the host, whatever the precision of the run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, wraps
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import namespace
-from .tree import PyTree
+from .tree import PyTree, T
 
 # The likelihood recorded for NaN and -inf. A birth of -inf means "from the whole prior".
 INVALID = float(np.finfo(np.float64).min)
@@ -153,6 +153,18 @@ class Record:
     @cached_property
     def ess(self) -> float:
         return effective_size(self.weights)
+
+
+def kept_with_record(fn: Callable[[Record], T]) -> Callable[[Record], T]:
+    """Like a cached property, for what other files derive from a record."""
+
+    @wraps(fn)
+    def cached(record: Record) -> T:
+        if fn.__name__ not in vars(record):
+            vars(record)[fn.__name__] = fn(record)
+        return vars(record)[fn.__name__]
+
+    return cached
 
 
 def widen(log_likelihood: ArrayLike) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 Steps are taken in the stored coordinates and projected back onto the space and into the prior's
 box. None is longer than a radius that starts small and doubles, since a long first step would jump
-past a narrow mode. The inverse curvature is the dense one, kept as the sum of its updates, so a
-step costs in proportion to the dimension and not to its square (Nocedal & Wright 2006, ch. 6).
+past a narrow mode. No update is ever forgotten (Nocedal & Wright 2006, ch. 6).
 """
 
 import dataclasses
@@ -15,10 +14,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.arrays import appended, each_until_done, namespace
+from .._core.arrays import each_until_done, namespace
 from .._core.compiled import compiled
 from .._core.tree import PyTree, to_host
 from .._model.target import Target
+from .curvature import Dense, Listed, no_updates
 from .surface import Surface
 
 MOST_STEPS = 64
@@ -57,21 +57,13 @@ class Ends(NamedTuple):
 
 
 class _Curvature(NamedTuple):
-    """The inverse of the curvature: `factor` times (I + Σ moves ⊗ terms + terms ⊗ moves)."""
+    """The inverse of the curvature: `factor` times (I + the updates)."""
 
     factor: Array
-    moves: Array  # (steps, size, lanes)
-    terms: Array
+    updates: Dense | Listed
 
     def applied(self, vector: Array) -> Array:
-        xp, moves, terms = namespace(vector), self.moves, self.terms
-
-        def through(first: Array, second: Array) -> Array:
-            if xp is np:
-                return xp.einsum("msl,ml->sl", first, xp.einsum("msl,sl->ml", second, vector))
-            return (first * (second * vector[None]).sum(axis=1, keepdims=True)).sum(axis=0)
-
-        return self.factor[None] * (vector + through(moves, terms) + through(terms, moves))
+        return self.factor[None] * (vector + self.updates.applied(vector))
 
 
 class _Climbs(NamedTuple):
@@ -125,15 +117,14 @@ def _compiled_climb(target: Target, inside: Array, starts: Starts, level: float)
 
 def _climb(surface: Surface, starts: Starts, level: float) -> Ends:
     x = starts.position
-    xp, zeros = namespace(x), 0 * starts.gain
-    memory = (0 if xp is np else MOST_STEPS, *x.shape)
+    zeros = 0 * starts.gain
     first = _Climbs(
         starts=starts,
         ends=Ends(x, zeros - np.inf, zeros.astype(np.int32), x, zeros - np.inf),
         slope=0 * x,
         step=0 * x,
         radius=zeros + _FIRST_STEP * math.sqrt(surface.space.dim),
-        curvature=_Curvature(zeros + 1, xp.zeros(memory, x.dtype), xp.zeros(memory, x.dtype)),
+        curvature=_Curvature(zeros + 1, no_updates(x, MOST_STEPS)),
         has_learnt=zeros > 0,
         quiet=zeros.astype(np.int32),
         is_done=zeros > 0,
@@ -208,12 +199,8 @@ def _learnt(now: _Climbs, move: Array, turn: Array) -> tuple[_Curvature, Array]:
     weight = (1 / (size * factor) + stiffness / along) / 2
     term = (weight[None] * move - expected) / along[None]
     is_kept = (is_curved & xp.isfinite(term).all(axis=0))[None]
-    curvature = _Curvature(
-        factor=factor,
-        moves=appended(old.moves, steps, xp.where(is_kept, move, 0)),
-        terms=appended(old.terms, steps, xp.where(is_kept, term, 0)),
-    )
-    return curvature, now.has_learnt | is_curved
+    updates = old.updates.plus(xp.where(is_kept, move, 0), xp.where(is_kept, term, 0), steps)
+    return _Curvature(factor, updates), now.has_learnt | is_curved
 
 
 def _box(surface: Surface, like: Array) -> tuple[PyTree, PyTree]:

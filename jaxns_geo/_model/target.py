@@ -74,7 +74,7 @@ class BatchedPrior(Tree):
     def draw(self, key: Key, lanes: int) -> Array:
         return self._draw_each(random.split(key, lanes))
 
-    def log_density(self, x: Array) -> Array:
+    def log_density(self, x: PyTree) -> PyTree:
         return _of_prior(self._log_density, x)
 
     def _draw_each(self, keys: Array) -> Array:

@@ -1,12 +1,12 @@
 """Descents for many data sets, a batch at a time in one compiled program.
 
 They wait in a queue, and each turn gives the foremost a chunk of iterations. One that ends makes
-room for the next data set, so a long one holds one place and keeps no other from finishing.
+room for the next data set. In lock step all would wait for the longest chains, so a run whose
+chains grow far longer than the others' is set aside, until it has the company of its like.
 """
 
 import functools
 import math
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from jax.sharding import Mesh
 from .._core.compiled import compiled
 from .._core.limits import MAX_LIVE
 from .._core.placement import spread
+from .._core.plan import easy_steps
 from .._core.random import Key, fold
 from .._core.status import Status
 from .._core.tree import PyTree, float_type, is_traced, replaced
@@ -35,6 +36,7 @@ from .setup import Setup
 from .step import State, init
 
 _CHUNK = 32  # iterations
+_SLOW = 4  # times the calls of the quickest iteration in a batch
 
 
 class Lineup(NamedTuple):
@@ -80,6 +82,12 @@ class Job:
     descent: Descent | None = None
     ending: Status | NoEvidence = Status.RUNNING
 
+    @property
+    def planned_calls(self) -> float:
+        """Of its next iteration."""
+        assert self.descent
+        return float(self.descent.state._planned_calls)
+
 
 @dataclass
 class Batches:
@@ -102,15 +110,25 @@ class Batches:
     def turns(self, indices: Sequence[int]) -> Iterator[tuple[list[Job], list[Job]]]:
         """After each turn, the jobs that have just ended and those that are under way."""
         waiting, width = list(indices), self.lineup.width
-        queue: deque[Job] = deque()
+        queue: list[Job] = []
         while waiting or queue:
-            if waiting and len(queue) < width:
+            most = self._most_calls(queue)
+            turn = [job for job in queue if job.planned_calls <= most][:width]
+            if waiting and len(turn) < width:
                 turn, waiting = self.begin(waiting[:width]), waiting[width:]
             else:
-                turn = [queue.popleft() for _ in range(min(width, len(queue)))]
-                self._advance(turn)
-            queue.extend(job for job in turn if job.ending == Status.RUNNING)
-            yield [job for job in turn if job.ending != Status.RUNNING], list(queue)
+                self._advance(turn, most)
+            taken = {job.index for job in turn}
+            queue = [job for job in queue if job.index not in taken]
+            queue += [job for job in turn if job.ending == Status.RUNNING]
+            yield [job for job in turn if job.ending != Status.RUNNING], queue
+
+    def _most_calls(self, queue: list[Job]) -> float:
+        """That an iteration of the next turn may take."""
+        if not self.lineup.lock_step:
+            return math.inf
+        usual = easy_steps(self.setup.target.space.dim) * self.setup.num_live / 2
+        return _SLOW * max(min((job.planned_calls for job in queue), default=0), usual / 2)
 
     def begin(self, indices: list[int]) -> list[Job]:
         """The first live points of at most one batch."""
@@ -127,14 +145,15 @@ class Batches:
                 job.ending = error
         return jobs
 
-    def _advance(self, jobs: list[Job]) -> None:
+    def _advance(self, jobs: list[Job], most: float) -> None:
         descents = [job.descent for job in jobs if job.descent]
         rooms = [self.budget.max_calls - job.tally.calls for job in jobs]
         rooms += [0] * (self.lineup.width - len(jobs))
         data = self._data([job.index for job in jobs])
         states = self._stack([descent.state for descent in descents])
         room = np.array(list(map(chunks.as_room, rooms)))
-        outputs = _unstack(_chunks(self.lineup, self.setup.target, data, states, room))
+        limits = room, np.full_like(room, chunks.as_room(most))
+        outputs = _unstack(_chunks(self.lineup, self.setup.target, data, states, *limits))
         for job, descent, chunk in zip(jobs, descents, outputs, strict=False):
             try:
                 descent.extend(chunk.state, chunk.log)

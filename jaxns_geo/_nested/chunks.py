@@ -42,11 +42,11 @@ def as_room(calls: float) -> PyTree:
     return float_type().type(min(calls, _AMPLE))
 
 
-def advance(target: Target, state: State, room: Array, length: int) -> Chunk:
-    """Up to `length` iterations. There are none if the run has ended, or the next has no room."""
+def advance(target: Target, state: State, room: Array, most: Array, length: int) -> Chunk:
+    """Up to `length` iterations, while the next fits in the `room` and takes at `most` calls."""
 
     def is_going(chunk: Chunk) -> Array:
-        has_room = chunk.state._planned_calls <= chunk.room
+        has_room = chunk.state._planned_calls <= jnp.minimum(chunk.room, most)
         return ~chunk.state.done & (chunk.taken < length) & has_room
 
     def iterate(chunk: Chunk) -> Chunk:
@@ -67,7 +67,7 @@ def advance(target: Target, state: State, room: Array, length: int) -> Chunk:
 
 @compiled
 def _advance_once(target: Target, state: State, room: Array) -> Chunk:
-    return advance(target, state, room, length=1)
+    return advance(target, state, room, room, length=1)
 
 
 def iterations(state: State, room: float, may_go_on: Callable[[], bool]) -> Iterator[tuple]:

@@ -1,10 +1,10 @@
 """Standard errors of the evidence and of posterior means."""
 
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
-from .._core.record import Record
+from .._core.record import Record, kept_with_record
 
 _SIMULATIONS, _LEVELS = 512, 48
 
@@ -14,7 +14,7 @@ def log_z_error(record: Record) -> float:
     return max(log_z_errors(record).values())
 
 
-@lru_cache(maxsize=1)
+@kept_with_record
 def log_z_errors(record: Record) -> dict[str, float]:
     """Two estimates of the error of ln Z.
 

@@ -1,13 +1,12 @@
 """The insertion-order test (Fowlie et al. 2020), in the U-test form of Buchner (2023)."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from .._core.arrays import namespace
-from .._core.record import Record
+from .._core.record import Record, kept_with_record
 from .._core.tree import PyTree
 
 WINDOW = 8  # generations
@@ -22,7 +21,6 @@ class Insertions(NamedTuple):
     score: np.ndarray  # of each generation: standard normal if the kernel is sound
 
 
-@lru_cache(maxsize=1)
 def insertions(record: Record) -> Insertions:
     """Rank each new point among the points that were alive at its birth."""
     log_likelihood = record.log_likelihood
@@ -48,6 +46,11 @@ def insertions(record: Record) -> Insertions:
     sizes = list(map(len, found))
     generation = np.repeat(np.arange(len(sizes)), sizes)
     return Insertions(np.concatenate([[], *found]), generation, np.array(volumes), np.array(scores))
+
+
+@kept_with_record
+def scores_of(record: Record) -> np.ndarray:
+    return insertions(record).score
 
 
 def ranks(levels: PyTree, is_born: PyTree, is_older: PyTree) -> tuple[Array, Array, Array]:

@@ -32,7 +32,7 @@ def measure(run: Run) -> Settings:
     last_row = np.searchsorted(np.cumsum(record.weights), 1 - checks.RELEVANT_MASS)
     last_level = record.log_likelihood[min(int(last_row), len(record) - 1)]
     relevant = history["contour"] <= last_level
-    scores = np.zeros(0) if run.is_diffusive else insertion.insertions(record).score
+    scores = np.zeros(0) if run.is_diffusive else insertion.scores_of(record)
     whole, window = insertion.u_test(scores)
     figures: Settings = {
         "ending": run.ending.name.lower(),

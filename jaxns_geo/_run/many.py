@@ -5,6 +5,8 @@ lost mode or a poor fit, goes on in the loop of `sample`.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,8 +45,13 @@ _LEAST_DRAWS, _MOST_DRAWS = 4096, 2**16
 _CHEAP_DRAWS = 2**14  # they take a cheap likelihood less time than the fit and the checks do
 
 
-def measure_many(batches: Batches, jobs: list[Job], request: Request) -> dict[int, Run | Failure]:
-    """By index."""
+Later = Callable[[], Run | Failure]
+
+
+def measure_many(
+    batches: Batches, jobs: list[Job], request: Request
+) -> dict[int, Run | Failure | Later]:
+    """By index. The loop takes seconds, so a data set that needs it is left for later."""
     descents = {
         job.index: Run.of(job.descent, job.descent.setup.problem(job.probes), job.ending)
         for job in jobs
@@ -59,37 +66,42 @@ def measure_many(batches: Batches, jobs: list[Job], request: Request) -> dict[in
     outputs = batches.each(_Measure(capacity), batch, [*inputs.values()]) if batch else []
     outcomes = dict(zip(inputs, outputs, strict=True))
 
-    def finished(job: Job) -> Run | Failure:
+    def finished(job: Job) -> Run | Failure | Later:
         if not (job.descent and job.index in descents):
             return Failure(str(job.ending), job.tally.calls)
         run, meter = descents[job.index], Meter(job.descent.setup, job.tally, batches.budget)
-        try:
-            if outcome := outcomes.get(job.index):
+        settled, found = run if run.ending == Status.MAX_CALLS else None, None
+        if outcome := outcomes.get(job.index):
+            found = outcome.found
+            try:
                 settled = _settled(run, meter, inputs[job.index].division, outcome, capacity)
-                run = settled or _looped(run, meter, request, outcome.found)
-            elif run.ending != Status.MAX_CALLS:
-                run = _looped(run, meter, request)
-        except NoEvidence as error:
-            return Failure(str(error), job.tally.calls)
-        return run.finished(meter.setup, meter.tally).uncached()
+            except NoEvidence as error:
+                return Failure(str(error), job.tally.calls)
+        if settled:
+            return settled.finished(meter.setup, meter.tally)
+        looped = functools.partial(_looped, run.uncached(), meter, request, found)
+        return looped if outcome else looped()
 
     return {job.index: finished(job) for job in jobs}
 
 
-def measure_again(batches: Batches, index: int, run: Run, request: Request) -> Run:
+def measure_again(batches: Batches, index: int, run: Run, request: Request) -> Run | Failure:
     """A stored run whose points fit the model, which may yet differ elsewhere."""
     setup = batches.setup_of(index)
     tally = Tally(run.num_calls, run.num_gradients, run.num_nans, run.nan_point)
     problem = dataclasses.replace(run.problem, program=program_of(setup.target))
     run = dataclasses.replace(run, problem=problem, measurement=None, search=None, peaks=None)
-    return _looped(run, Meter(setup, tally), request).finished(setup, tally).uncached()
+    return _looped(run, Meter(setup, tally), request)
 
 
-def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None) -> Run:
+def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None) -> Run | Failure:
     loop = Loop(run, request, meter, Searcher(meter.setup, request), Progress(False))
     if loop.census and found and found.is_overfull:
         loop.census.hints = found.unplaced
-    return loop.finish()
+    try:
+        return loop.finish().finished(meter.setup, meter.tally)
+    except NoEvidence as error:
+        return Failure(str(error), meter.tally.calls)
 
 
 def _can_be_measured(run: Run | None) -> bool:

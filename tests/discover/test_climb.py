@@ -7,7 +7,7 @@ import pytest
 
 import jaxns_geo as jg
 from jaxns_geo._core.random import raw_key
-from jaxns_geo._discover import starts
+from jaxns_geo._discover import curvature, starts
 from jaxns_geo._discover.climb import FINE_GAIN, Starts, climb
 from jaxns_geo._discover.surface import Surface
 from jaxns_geo._nested.budget import Tally
@@ -69,3 +69,12 @@ def test_a_traced_climb_takes_the_same_way():
         on_host = climb(surface, first)
     traced = jax.jit(lambda target, first: climb(Surface(target, surface.inside, None, 1), first))
     np.testing.assert_allclose(traced(surface.target, first).height, on_host.height, atol=1e-5)
+
+
+def test_a_list_of_updates_takes_the_same_way_as_their_sum(monkeypatch):
+    with np.errstate(all="ignore"):
+        summed = climb(*prepared("curved", 32))
+        monkeypatch.setattr(curvature, "_MOST_DENSE", 0)
+        listed = climb(*prepared("curved", 32))
+    np.testing.assert_allclose(listed.height, summed.height, atol=1e-5)
+    assert np.median(abs(listed.steps - summed.steps)) == 0

@@ -17,8 +17,13 @@ import scipy
 
 import jaxns_geo as jg
 from jaxns_geo import spaces
+from jaxns_geo._core.random import raw_key
+from jaxns_geo._core.tree import replaced
+from jaxns_geo._density import students
 from jaxns_geo._model import target
 from jaxns_geo.kernels import Auto, Differential, Geometric, Slice, _fitted, _geometric
+from jaxns_geo.kernels._halves import other_halves
+from jaxns_geo.kernels._independent import independent_in_numpy
 from jaxns_geo.spaces._vectors import dot, unit
 from tests.support import advance, points_at, setup_of, survivors_of, with_long
 
@@ -156,9 +161,28 @@ def test_a_wrong_prior_ratio_is_caught(name):
     assert advance_exact_draws(kernel, power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
 
 
-@pytest.mark.parametrize("is_mixed", [False, True])
-def test_the_default_kernel_keeps_it_as_its_length_adapts_with_either_fit(monkeypatch, is_mixed):
+def test_offers_that_wait_for_their_chains_give_the_same_ends_in_fewer_calls():
+    draws, contour = exact_draws(tuple(TERMS), ROUNDS)
+    target = target_of(tuple(TERMS))
+    packed = replaced(target, _batching=dataclasses.replace(target._batching, packs=True, width=8))
+    survivors = survivors_of(points_at(target, draws[0]), contour, math.log(VOLUME))
+    halves = other_halves(draws[0])
+    fit = students.fit_one(target.space, halves, np.ones_like(halves[:, 0]))[0]
+    with np.errstate(all="ignore"):
+        (ends, _, calls), (packed_ends, _, packed_calls) = (
+            independent_in_numpy(fit, raw_key(0), each, survivors, np.int32(20))
+            for each in (target, packed)
+        )
+    np.testing.assert_array_equal(packed_ends.position, ends.position)
+    assert np.any(ends.position != draws[0]) and packed_calls.total < calls.total
+
+
+@pytest.mark.parametrize(("is_mixed", "narrow"), [(False, LANES), (True, LANES), (True, 0)])
+def test_the_default_kernel_keeps_it_as_its_length_adapts_with_either_fit(
+    monkeypatch, is_mixed, narrow
+):
     """The mixture also brings the floors on the numbers of steps, which a fixed length skips."""
+    monkeypatch.setattr(_fitted, "_NARROW", narrow)  # with 0, its proposals are compiled
     divided, divide = [], Auto._divide
     monkeypatch.setattr(Auto, "_needs_more", lambda *_: np.bool_(is_mixed))
     monkeypatch.setattr(Auto, "_divide", lambda *x: divided.append(divide(*x)) or divided[-1])

@@ -41,8 +41,9 @@ def work(folder, rank=None, address=None):
 
     model, seen = (log_likelihood, {"x": jg.Normal(0, 1)}), []
     options = {"key": 0, "kernel": "differential", "num_live": 250, "devices": jax.devices()}
-    options |= {"progress": seen.append, "refine": bool(address)}
+    options |= {"progress": seen.append}
     one = jg.sample(*model, args=(CENTRES[0],), checkpoint=Path(folder, "one.npz"), **options)
+    options |= {"refine": bool(address)}
     many = jg.sample_many(*model, args=(CENTRES,), checkpoint=Path(folder, "many.npz"), **options)
     estimates = [(result.log_z, result.log_z_err) for result in (one, *many)]
     report = {"devices": jax.device_count(), "estimates": estimates, "progress": len(seen)}
@@ -78,7 +79,7 @@ def launch(devices, *commands):
 
 def test_four_devices(tmp_path):
     (report,) = launch(4, [tmp_path])
-    assert report["devices"] == 4
+    assert report["devices"] == 4 and report["estimates"][0][1] < 0.01
 
 
 @pytest.mark.long
