@@ -1,7 +1,7 @@
 """The prior and the likelihood on batches of points, and the loop that runs chains on them."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,8 +135,6 @@ class Move(Tree, abc.ABC):
     """
 
     num_steps: Array
-    # Whether to compile it with the likelihood, which saves dispatches and costs compiling.
-    _fuses: ClassVar[bool] = True
 
     @abc.abstractmethod
     def propose(self, chains: PyTree, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
@@ -209,7 +207,7 @@ class Target(Tree):
         if not move.is_running(chains, step := xp.int32(0)):
             return chains, calls
         packs, fuses = self._batching.packs, self._batching.fuses
-        if type(move)._step is not Move._step or (move._fuses and fuses):
+        if type(move)._step is not Move._step or fuses:
             return to_host(_run_compiled(self, move, chains, key, calls))
         # Nothing is read back between steps unless lanes are packed, so dispatch runs ahead.
         placed, key = jax.device_put((move, key))
@@ -226,11 +224,6 @@ class Target(Tree):
             if packs and calls.infinite:
                 break
         return to_host((chains, calls))
-
-    def _propose(self, move: Move, chains: PyTree, step: Array, key: Key) -> Proposal:
-        if namespace(key) is jnp:
-            return move.propose(chains, step, key, self.prior)
-        return _propose(move, chains, step, key, self.prior)
 
     def evaluate(self, x: PyTree, active: PyTree) -> tuple[Array, Calls]:
         """ln L of each lane. Every lane must hold a point of the prior, active or not.

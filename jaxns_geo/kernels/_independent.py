@@ -12,6 +12,7 @@ from jax import Array
 
 from .._core import random
 from .._core.arrays import namespace
+from .._core.compiled import staged
 from .._core.random import Key, fold
 from .._core.tree import PyTree
 from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
@@ -38,18 +39,19 @@ class _Offers(NamedTuple):
     score: Array  # it passes the test of a chain whose excess is lower than this
 
     @classmethod
-    def at(
-        cls, halves: Array, densities: Densities, prior: BatchedPrior, key: Key, lanes: int
+    def drawn(
+        cls, densities: Densities, prior: BatchedPrior, key: Key, steps: int, lanes: int
     ) -> "_Offers":
-        """`halves` is (2, size, steps × half)."""
+        draws, tests = random.split(key, 2)
+        halves = densities.draw(draws, steps * ((lanes + 1) // 2))
 
         def by_step(both: Array) -> Array:
-            return joined(both.reshape(*both.shape[:-1], -1, (lanes + 1) // 2), lanes)
+            return joined(both.reshape(*both.shape[:-1], steps, -1), lanes)
 
         x, log_q = by_step(halves), by_step(densities.log_density(halves))
         log_prior = prior.log_density(x.reshape(len(x), -1)).reshape(log_q.shape)
         excess = log_prior - log_q
-        return cls(x, log_prior, excess, excess - random.log_uniform(key, excess.shape))
+        return cls(x, log_prior, excess, excess - random.log_uniform(tests, excess.shape))
 
 
 class _Chains(NamedTuple):
@@ -57,10 +59,19 @@ class _Chains(NamedTuple):
     excess: Array
     accepted: Array
 
+    def acceptance(self, num_steps: Array) -> Array:
+        return self.accepted.mean() / num_steps.astype(self.accepted.dtype)
+
+
+def _first(densities: Densities, starts: Points) -> _Chains:
+    log_q = joined(densities.log_density(own_halves(starts.position)), len(starts.log_prior))
+    return _Chains(starts, starts.log_prior - log_q, namespace(log_q).zeros_like(starts.log_prior))
+
+
+_staged_first = staged(_first)
+
 
 class _Independent(Move):
-    _fuses = False  # it is slow to compile, and its steps are few and long
-
     def __init__(self, densities: Densities, contour: Array, num_steps: Array) -> None:
         self.densities = densities
         self.contour = contour
@@ -68,11 +79,7 @@ class _Independent(Move):
 
     def propose(self, chains: _Chains, step: Array, key: Key, prior: BatchedPrior) -> Proposal:
         here, lanes = chains.points.position, len(chains.excess)
-        draws, tests = random.split(key, 2)
-        halves = self.densities.draw(draws, (lanes + 1) // 2)
-        # Step -1 weighs the starts, which spares the host another program.
-        halves = jnp.where(step < 0, own_halves(here), halves)
-        offers = _Offers.at(halves, self.densities, prior, tests, lanes)
+        offers = _Offers.drawn(self.densities, prior, key, 1, lanes)
         active = offers.score[0] > chains.excess
         x = jnp.where(active[None], offers.position[:, 0], here)
         return Proposal(x, offers.log_prior[0], active, offers.excess[0])
@@ -87,31 +94,25 @@ def independent(
     densities: Densities, key: Key, target: Target, survivors: Survivors, num_steps: Array
 ) -> tuple[Points, Array, Calls]:
     """The ends of the chains, their acceptance, and the calls."""
-    xp, starts = namespace(key), survivors.starts
     move = _Independent(densities, survivors.contour, num_steps)
-    zero = xp.zeros_like(starts.log_prior)
-    first = target._propose(move, _Chains(starts, zero, zero), xp.asarray(-1, np.int32), key)
-    chains, calls = target.run(move, _Chains(starts, xp.asarray(first.notes), zero), key)
-    return chains.points, chains.accepted.mean() / num_steps.astype(zero.dtype), calls
+    chains, calls = target.run(move, _staged_first(densities, survivors.starts), key)
+    return chains.points, chains.acceptance(num_steps), calls
 
 
 def independent_in_numpy(
     densities: Densities, key: Key, target: Target, survivors: Survivors, num_steps: Array
 ) -> tuple[Points, Array, Calls]:
     """The same, with many steps drawn at once. It compiles nothing, and makes few dispatches."""
-    points = survivors.starts
-    size, lanes = points.position.shape
-    log_q = joined(densities.log_density(own_halves(points.position)), lanes)
-    chains = _Chains(points, points.log_prior - log_q, np.zeros_like(log_q))  # type: ignore[arg-type]
+    size, lanes = survivors.starts.position.shape
+    chains = _first(densities, survivors.starts)
     calls = Calls.none(size)
     at_once = max(_IN_CACHE // (size * lanes), 1)
     for first in range(0, int(num_steps), at_once):
-        draws, tests = random.split(fold(key, first), 2)
-        halves = densities.draw(draws, min(at_once, int(num_steps) - first) * ((lanes + 1) // 2))
-        offers = _Offers.at(halves, densities, target.prior, tests, lanes)
+        steps = min(at_once, int(num_steps) - first)
+        offers = _Offers.drawn(densities, target.prior, fold(key, first), steps, lanes)
         chains, more = _tested(chains, offers, target, survivors.contour)
         calls += more
-    return chains.points, chains.accepted.mean() / num_steps.astype(log_q.dtype), calls
+    return chains.points, chains.acceptance(num_steps), calls
 
 
 def _tested(
