@@ -19,6 +19,7 @@ PARTS = {
     "batches": (),
     "workers": (),
     "memory": (),
+    "plans": ("eprv3",),
     "h100": ("h100_sxm.txtpb",),
     "repartition": (),
     "warm_start": (),

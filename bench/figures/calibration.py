@@ -113,13 +113,14 @@ def blocks():
         "narrow modes and spikes": [runs(name, SEEDS, SECONDS) for name in problems.HIDDEN],
         "hard for a fitted density": [runs(name, 3) for name in hard],
         "float32, to 20 dimensions": [runs(name, 2, float32=True) for name in small],
+        "an accelerator's plan, the same": [runs(name, 2, plan="accelerator") for name in small],
     }
     lines = [
         (title, len(cells), *summary(sum(cells, [])), *_modes(sum(cells, [])))
         for title, cells in groups.items()
     ]
     header = f"Group | Problems | {SUMMARY} | Modes counted right | Local evidences"
-    in_double = sum(list(groups.values())[:-1], [])
+    in_double = sum(list(groups.values())[:-2], [])
     failed = [f"{fault} ({title})" for title, cells in groups.items() for fault in faults(cells)]
     failed += ["coverage is out of its band (the suite)"] * (not _is_in_band(sum(suite, [])))
     text = f"{table(header, lines)}\n\nChecks that fail: {'; '.join(failed) or 'none'}."

@@ -1,4 +1,4 @@
-"""Time to a given error, and to a first answer, beside other samplers."""
+"""Time to a given error, and to a first answer, beside BlackJAX: the quickest peer, once warm."""
 
 import math
 
@@ -9,22 +9,19 @@ from bench import environments, problems
 from bench.cells import column, cost, miss, rms, timed_runs, warm_seconds
 from bench.manual import PICTURES, Block, count, machine, number, table
 
-NAMES, SEEDS, SECONDS = problems.SPEED, 20, 40
+NAMES, SEEDS, SECONDS = (*problems.SPEED, "rosenbrock2"), 20, 25
 OURS = {"jaxns-geo": {}, "jaxns-geo, `refine=False`": {"refine": False}}
 # BlackJAX has no defaults. One of these two was its best of five settings on each problem.
 PEERS = {
     "BlackJAX, `nss`": {"sweeps": 1},
     "BlackJAX, `nsswig`": {"variant": "nsswig", "sweeps": 2},
-    "JAXNS": {},
 }
-OUTSIDE, SMALL = ("dynesty", "UltraNest"), ("lighthouse", "eggbox", "torus6")
 _HEADER = "Problem | Sampler | Seeds | First (s) | Warm (s) | RMS miss | Stated | Calls | Cost"
 _COLUMNS = f"{' | '.join(NAMES)} | Geometric mean"
 
 
 def _cell(label, name, settings):
-    seconds = SECONDS if label.startswith(("jaxns-geo", "BlackJAX")) else 1.5 * SECONDS
-    return timed_runs(label.split(",")[0], name, SEEDS, seconds, **settings)
+    return timed_runs(label.split(",")[0], name, SEEDS, SECONDS, **settings)
 
 
 def _cost(rows):
@@ -46,14 +43,13 @@ def _ratios(title, values):
 
 def blocks():
     cells = {(n, k): _cell(k, n, each) for n in NAMES for k, each in (OURS | PEERS).items()}
-    yield from _beside_jax_peers(cells)
+    yield _beside_blackjax(cells)
     yield Block("speed-cells", table(_HEADER, [_line(*key, rows) for key, rows in cells.items()]))
     _draw(cells)
-    yield _beside_outside_peers()
     yield _cost_of_the_search([cells[name, "jaxns-geo"] for name in NAMES])
 
 
-def _beside_jax_peers(cells):
+def _beside_blackjax(cells):
     best = np.array([np.nanmin([_cost(cells[n, k]) for k in PEERS]) for n in NAMES])
     gains = [best / [_cost(cells[n, k]) for n in NAMES] for k in OURS]
     first = np.array([min(cells[n, k][0]["seconds"] for k in PEERS if cells[n, k]) for n in NAMES])
@@ -67,24 +63,9 @@ def _beside_jax_peers(cells):
         _ratios("time to an answer after an edit", first / edited),
         _ratios("warm time", np.divide(warm, [warm_seconds(cells[n, "jaxns-geo"]) for n in NAMES])),
     ]
-    releases = " and ".join(map(environments.release, ("BlackJAX", "JAXNS")))
-    header = f"The best peer's, over ours | {_COLUMNS}"
-    yield Block("speed", f"{table(header, lines)}\n\nThese are of {releases}, on {machine()}.")
-    yield Block(
-        "speed-headline",
-        f"- **Fast.** Once compiled, it reaches a given error {number(gmean(gains[0]))} times "
-        f"sooner than the fastest JAX peer, as a\n  geometric mean over five problems (from "
-        f"{number(gains[0].min())} to {number(gains[0].max())}). Its first answer takes "
-        f"{number(gmean(own / first), 1)} of the peer's time.\n  The gain comes from importance "
-        "sampling ([benchmarks](docs/benchmarks.md)).",
-    )
-
-
-def _beside_outside_peers():
-    labels = "jaxns-geo", *OUTSIDE
-    lines = [_line(name, label, _cell(label, name, {})) for name in SMALL for label in labels]
-    releases = " and ".join(map(environments.release, OUTSIDE))
-    return Block("speed-outside", f"{table(_HEADER, lines)}\n\nThese are of {releases}.")
+    release = environments.release("BlackJAX")
+    header = f"BlackJAX's, over ours | {_COLUMNS}"
+    return Block("speed", f"{table(header, lines)}\n\nThese are of {release}, on {machine()}.")
 
 
 def _cost_of_the_search(searched):
@@ -107,19 +88,18 @@ def _draw(cells):
 
     figure, handles = Figure(figsize=(8.4, 5.4), layout="constrained"), {}
     grid = figure.subplots(2, 3).ravel()
-    for axes, name in zip(grid, NAMES, strict=False):
+    for axes, name in zip(grid, NAMES, strict=True):
         for index, label in enumerate(OURS | PEERS):
             if not math.isnan(_cost(rows := cells[name, label])):
                 time, error, colour = warm_seconds(rows), miss(rows), f"C{index}"
                 (handles[label.replace("`", "")],) = axes.plot(
-                    time, error, "oos^v"[index], color=colour
+                    time, error, "oos^"[index], color=colour
                 )
                 axes.plot([time / 4, 4 * time], [2 * error, error / 2], color=colour, alpha=0.35)
         axes.set(title=name, xscale="log", yscale="log", xlabel="warm time (s)")
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.2)
     figure.supylabel("RMS miss of ln Z", fontsize="medium")
-    grid[-1].axis("off")
-    grid[-1].legend(handles.values(), handles, loc="center", frameon=False)
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=4, frameon=False)
     PICTURES.mkdir(exist_ok=True)
     figure.savefig(PICTURES / "speed.png", dpi=110)

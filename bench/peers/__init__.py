@@ -28,6 +28,5 @@ SAMPLERS = {
     "SMC": Sampler("smc", "blackjax", "blackjax"),
     "JAXNS": Sampler("jaxns", "jaxns", "jaxns"),
     "nautilus": Sampler("nautilus", "nautilus", "nautilus-sampler"),
-    "dynesty": Sampler("dynesty", "dynesty", "dynesty"),
     "UltraNest": Sampler("ultranest", "ultranest", "ultranest"),
 }

@@ -1,15 +1,21 @@
 """jaxns-geo itself."""
 
+import os
+from unittest import mock
+
 import jax
 import numpy as np
 
 import jaxns_geo as jg
 from bench.peers import Estimate
+from jaxns_geo._core.device import PLAN_VARIABLE
 
 _WIDTH = 64  # of the one program that stands for a likelihood outside JAX
 
 
-def prepare(problem, external=False, float32=False, gradients=True, edits=False, **settings):
+def prepare(
+    problem, external=False, float32=False, gradients=True, edits=False, plan=None, **settings
+):
     """`settings` are arguments of `sample`. With `edits`, each run has another likelihood."""
     options = {"progress": False, **problem.options, **settings}
     options |= {} if gradients else {"kernel": jg.kernels.Auto()}
@@ -20,7 +26,8 @@ def prepare(problem, external=False, float32=False, gradients=True, edits=False,
         log_likelihood, args = model
         further = [1e-12] * (1 + seed % 4)  # operations. A new constant would compile nothing.
         edited = (lambda *x: sum(further, log_likelihood(*x))) if edits else log_likelihood
-        result = jg.sample(edited, problem.prior, key=seed, args=args, **options)
+        with mock.patch.dict(os.environ, {PLAN_VARIABLE: plan} if plan else {}):
+            result = jg.sample(edited, problem.prior, key=seed, args=args, **options)
         return Estimate(result.log_z, result.log_z_err, result.num_calls, result)
 
     return run
