@@ -75,7 +75,8 @@ def test_a_costly_likelihood_is_not_called_where_the_prior_refuses():
     for result in (cheap, dear):
         assert_right(result, 2 * math.log(math.sinh(10) / 10), slack=1e-4)
     # The posterior is in a corner, so about half of the proposals leave the prior.
-    assert dear.num_calls < 0.8 * cheap.num_calls
+    proposals = 128 * dear._run.history["num_steps"].sum()
+    assert dear.num_calls < min(0.8 * proposals, cheap.num_calls)
 
 
 @pytest.mark.long
