@@ -90,7 +90,7 @@ class Plan:
             sizes = _sizes(dim, saves_calls, is_costly=saves_calls or work.cost > _COSTLY)
         packs = sizes.saves_calls and not stays_on_device
         fuses = stays_on_device or (not packs and work.num_operations <= MOST_FUSED)
-        least_lanes = 1 if saves_calls else 2 ** (_DISPATCH // work.cost).bit_length() // 2
+        least_lanes = 1 if saves_calls else _lanes_within(_DISPATCH, work)
         return cls(device, sizes, batch_size, stays_on_device, fuses, packs, least_lanes)
 
     def for_annealing(self, dim: int) -> "Plan":
@@ -110,8 +110,7 @@ class Plan:
         """The lanes in each of the host's calls for a climb. Its last lanes end one by one."""
         if self.stays_on_device:
             return _GRADIENT_WIDTH_ON_DEVICE
-        least = max(_GRADIENT_WIDTH_IF_SAVING, min(self.least_lanes // 2, _GRADIENT_WIDTH))
-        return least if self.sizes.saves_calls else _GRADIENT_WIDTH
+        return _GRADIENT_WIDTH_IF_SAVING if self.sizes.saves_calls else _GRADIENT_WIDTH
 
     @property
     def wide(self) -> int:
@@ -162,10 +161,14 @@ def easy_steps(dim: int) -> int:
     return _SWEEPS * dim + _FURTHER_STEPS
 
 
+def _lanes_within(operations: int, work: Workload) -> int:
+    """The most whose calls take no more: a power of two, and at least one."""
+    return 2 ** (max(operations // work.cost, 1).bit_length() - 1)
+
+
 def _free_live(work: Workload) -> int:
-    """The live points that take an accelerator no longer than a few would: a power of two."""
-    lanes = max(_FREE_OPERATIONS // work.cost, 1)
-    return min(2 ** lanes.bit_length(), DEVICE_LANES)
+    """The live points that take an accelerator no longer than a few would."""
+    return min(2 * _lanes_within(_FREE_OPERATIONS, work), DEVICE_LANES)
 
 
 def _sizes(dim: int, is_frugal: bool, is_costly: bool, free_live: int = 0) -> Sizes:

@@ -167,6 +167,7 @@ class Target(Tree):
     """
 
     static = ("_batching",)
+    _is_wanted: PyTree = True  # if not, its chains take no steps
 
     def __init__(
         self, prior: BatchedPrior, likelihood: Program | BoundExternal, batching: Batching
@@ -262,7 +263,9 @@ def _run(target: Target, move: Move, chains: PyTree, key: Key, calls: Calls) -> 
         return step + 1, *move._step(chains, step, fold(key, step), target, calls)
 
     start = jnp.int32(0), chains, calls
-    return lax.while_loop(lambda s: move.is_running(s[1], s[0]), advance, start)[1:]
+    return lax.while_loop(
+        lambda s: move.is_running(s[1], s[0]) & target._is_wanted, advance, start
+    )[1:]
 
 
 def _evaluate(target: Target, x: Array, active: Array, calls: Calls) -> tuple[Array, Calls]:
@@ -291,14 +294,14 @@ def checked(x: Array, raw: Array, count: int) -> tuple[Array, Calls]:
         nans, worst = lax.reduce(
             (is_nan, fault), zeros, lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), [0]
         )
-    figures = (
-        xp.asarray(count, np.int32),
-        np.int32(0),
-        nans,
-        worst >= 2 * lanes,
-        x[:, worst % lanes],
+    calls = Calls(
+        total=xp.asarray(count, np.int32),
+        gradients=xp.zeros((), np.int32),
+        nans=nans,
+        infinite=worst >= 2 * lanes,
+        culprit=x[:, worst % lanes],
     )
-    return xp.where(raw > lowest, raw, lowest), Calls._make(figures)
+    return xp.where(raw > lowest, raw, lowest), calls
 
 
 @compiled

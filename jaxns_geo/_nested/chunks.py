@@ -50,7 +50,9 @@ def advance(target: Target, state: State, room: Array, most: Array, length: int)
         return ~chunk.state.done & (chunk.taken < length) & has_room
 
     def iterate(chunk: Chunk) -> Chunk:
-        state, dead, history = step(replaced(chunk.state, _target=target))
+        # Under `vmap` a run that has stopped is stepped in vain, and none should wait for that.
+        own = replaced(target, _is_wanted=is_going(chunk))
+        state, dead, history = step(replaced(chunk.state, _target=own))
         log = Log(dead, history, state._calls)
         return Chunk(
             state=replaced(state, _target=None),
