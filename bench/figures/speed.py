@@ -21,7 +21,8 @@ _COLUMNS = f"{' | '.join(NAMES)} | Geometric mean"
 
 
 def _cell(label, name, settings):
-    return timed_runs(label.split(",")[0], name, SEEDS, SECONDS, **settings)
+    seconds = SECONDS * (2 if label in PEERS else 1)  # a peer's first run takes longer
+    return timed_runs(label.split(",")[0], name, SEEDS, seconds, **settings)
 
 
 def _cost(rows):

@@ -117,7 +117,8 @@ def _reach(falls: Array, ladder: PyTree) -> tuple[Array, Array]:
     reach = inner + (outer - inner) * xp.where(high > low, share, 1).clip(0.01, 1)
     # Rungs double. One side of a peak may end at a wall, or be steep.
     growth = xp.log2(high / low) * 2
-    is_smooth = (growth > _PEAK_POWERS[0]) & (growth < _PEAK_POWERS[1]) & (high**2 >= _FALL)
+    has_fallen = xp.take_along_axis(falls, rung[..., None], axis=-1)[..., 0] >= _FALL
+    is_smooth = (growth > _PEAK_POWERS[0]) & (growth < _PEAK_POWERS[1]) & has_fallen
     is_walled = ~xp.isfinite(high).reshape(len(high), 2, -1).any(axis=1)
     return reach, (is_smooth.reshape(len(high), 2, -1).any(axis=1) | is_walled).all(axis=1)
 

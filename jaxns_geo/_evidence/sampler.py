@@ -182,8 +182,8 @@ class Sampler:
         needed += [1.02 * latest.count * goal.ess / max(latest.ess, 1)] * (latest.ess < goal.ess)
         # Only a better fit, or a higher cap, cures the other parts of the error.
         is_rough = estimate.error > goal.error and estimate.from_draws < estimate.error**2 / 2
-        is_open = self._is_open() and latest.count < _MOST_CHASED
-        if is_rough or is_open:
+        is_open = self._is_open() or verdict.has_a_hole(latest.estimate)
+        if is_rough or (is_open and latest.count < _MOST_CHASED):
             needed.append((_WORTH_A_FIT + 1) * latest.count)
         return max(needed)
 

@@ -8,7 +8,7 @@ from .._core.tree import PyTree
 from .._nested.checks import LEAST_BEARING
 from .._nested.division import Division
 from .bridge import Bridge, Estimate
-from .tails import has_light_tail
+from .tails import WORST_PARETO_K, has_light_tail
 
 DEFAULT_ERROR = 0.01
 DISAGREEMENT = 4.5  # standard errors between two estimates of one evidence
@@ -38,6 +38,14 @@ def draws_needed(estimate: Estimate, error: float) -> Array:
 def is_poor(estimate: Estimate) -> Array:
     """Whether the mixture should be fitted again."""
     return (estimate.spread > _POOR_SPREAD) | (estimate.covered < _POORLY_COVERED)
+
+
+def has_a_hole(estimate: Estimate) -> Array:
+    """Whether the heaviest weights foretell more mass, undrawn, than the draws' own error.
+
+    A mixture that fits well elsewhere may leave a hole between two components, as along a ridge.
+    """
+    return (estimate.pareto_k > WORST_PARETO_K) & (estimate.from_unseen > estimate.from_draws)
 
 
 def tension(estimate: Estimate, division: Division, has_lost: PyTree) -> Array:

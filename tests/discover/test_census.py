@@ -11,7 +11,7 @@ from scipy import stats
 import jaxns_geo as jg
 from bench import problems
 from bench.peers.ours import mode_pulls
-from jaxns_geo._discover import effort
+from jaxns_geo._discover import effort, laplace
 from tests.support import SIGMAS, with_long
 
 KEYS = 10
@@ -76,6 +76,18 @@ def test_a_curved_ridge_is_one_mode_and_its_ends_are_covered():
 
 def test_a_gap_that_the_dead_points_feign_does_not_split_a_ridge():
     assert_whole("twisted_ridge", run("twisted_ridge", 8))
+
+
+def test_a_hole_between_two_components_does_not_split_a_ridge():
+    assert_whole("twisted_ridge", run("twisted_ridge", 9, dtype=jnp.float32))
+
+
+def test_a_gaussian_that_falls_exactly_to_the_mark_on_a_rung_is_a_peak():
+    """In float32 the square of the root of 2 is less than 2."""
+    ladder = laplace._LADDER.astype(np.float32)
+    falls = np.tile(ladder**2 / 2, (1, 2, 1))
+    reach, is_peaked = laplace._reach(falls, ladder)
+    assert is_peaked.all() and np.allclose(reach, 2)
 
 
 def test_an_axis_that_is_rough_at_every_scale_is_left_to_the_draws():
