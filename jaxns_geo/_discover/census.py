@@ -141,6 +141,7 @@ class Census:
         if self.rounds and len(self.shares) > 2:
             self._climb(choices, choices.crossed(self._ruler, self.summit_of_finds()))
         self._examine(known)
+        self._drop_a_useless_list()
         self._compare_with(known.record)
 
         is_new = self.finds.name >= first_name if self.finds else np.zeros(0, bool)
@@ -259,6 +260,12 @@ class Census:
             some = high.take(spaced(np.arange(len(high.name)), 2))
             shapes = laplace(self.surface, some.position, some.height, self._widths)
             self._has_too_many = bool(shapes.is_peaked.all())
+
+    def _drop_a_useless_list(self) -> None:
+        """A full list with under half of the evidence can't halve the variance, and slows draws."""
+        is_full = self._has_too_many and len(self.shares) >= MOST_PEAKS
+        if self.finds and is_full and self.shares.sum() < 1 / 2 and not self.wants_faint:
+            self.finds = self.finds.take(np.flatnonzero(self.shares > MATTERS))
 
     def _adopt(self, summits: Summits, known: Known) -> None:
         summits = summits.take(slice(MOST_PEAKS - len(self.shares)))
