@@ -60,8 +60,9 @@ def warm_start_if_safe(cold: Setup, earlier: Earlier, tally: Tally, budget: Budg
 
     found = record.take(resample(record.weights, _CHECKED_POINTS))
     log_posterior = found.log_likelihood - record.log_z + found.log_prior
-    # Mass is found if q puts several first draws in it. Any fit loses a little in each dimension.
-    limit = math.log(cold.num_live / 8) + dim / 10
+    # Mass is found if a full descent would have several first draws in it; the search makes up for
+    # a light one. Any fit loses a little in each dimension.
+    limit = math.log(cold.full_live / 8) + dim / 10
     uncovered = np.mean(log_posterior - log_densities(warm, found.position) > limit)
     if ending != Status.CONVERGED or uncovered > _MOST_UNCOVERED:
         return unused("a small run found mass where the earlier posterior has none")
