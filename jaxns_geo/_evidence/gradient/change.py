@@ -71,7 +71,7 @@ def log_z_change(
     key = fold(setup.key, 5)
     change, is_refused = _log_mean_change(setup, log_joint, Samples(position, weights, key), failed)
     if isinstance(prior, Layout) and any(map(is_users, prior.stacks)):  # its integral may move too
-        draws = setup.target.prior.draw(fold(key, 4), _PRIOR_DRAWS)
+        draws = setup.target.prior.draw(jnp.asarray(fold(key, 4)), _PRIOR_DRAWS)
         samples = Samples(draws, jnp.full_like(draws[0], 1 / _PRIOR_DRAWS), key)
         of_prior, is_also_refused = _log_mean_change(setup, log_users_densities, samples, failed)
         return change - of_prior, is_refused | is_also_refused
