@@ -21,10 +21,12 @@ from bench.problems import (
     linear,
     many,
     mixtures,
+    nist,
     peaks,
     real,
     shapes,
     structured,
+    valleys,
 )
 from bench.problems.evidence_challenge import eprv3
 from bench.problems.problem import Problem, key_of
@@ -36,6 +38,7 @@ __all__ = [
     "FURTHER",
     "HIDDEN",
     "MANY",
+    "NIST",
     "REAL",
     "SPEED",
     "Problem",
@@ -112,6 +115,7 @@ _OTHERS = {
     "twisted_ridge": awkward.twisted_ridge,
     "table_row": awkward.table_row,
     "spare_tone": awkward.spare_tone,
+    "latent_process": valleys.latent_process,
     "ionosphere35": lambda: many.ionosphere(Path(os.environ[DATA]) / "ionosphere.csv"),
 }
 _ANY_SIZE = {
@@ -128,12 +132,14 @@ _ANY_SIZE = {
     "grid": awkward.grid,
     "mixture": mixtures.member,
     "member": family.as_problem,
+    "valley": valleys.member,
 }
 
 MANY = ("ionosphere35", "xy128", "frames50", "schools200", "centred200", "skewed300", "heavy300")
 MANY += ("regression500", "field1000")
 SPEED = ("torus6", "eggbox", "flower6", "shells10", "corr16")
 AWKWARD = ("lattice", "edges", "wells", "rosenbrock8")
+NIST = tuple(nist.FITS)
 REAL = tuple(real.REFERENCES)
 CALIBRATION = tuple(_SYNTHETIC)
 HIDDEN = tuple(_HIDDEN)
@@ -152,10 +158,12 @@ def get(name: str) -> Problem:
         return further.BUILDERS[name]()
     if name in REAL:
         return real.real(name)
+    if name in NIST:
+        return nist.nist(Path(os.environ[DATA]) / "nist" / f"{name}.dat")
     if match := re.fullmatch(r"eprv3_(\d)_(\d)(_broad)?", name):
         return eprv3(Path(os.environ[DATA]) / "eprv3", int(match[1]), int(match[2]), bool(match[3]))
     if (match := re.fullmatch(r"([a-z]+)([1-9]\d*)", name)) and match[1] in _ANY_SIZE:
         return _ANY_SIZE[match[1]](int(match[2]))
     sized = tuple(f"{kind}<N>" for kind in _ANY_SIZE)
-    known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + FURTHER + REAL + sized)
+    known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + FURTHER + REAL + NIST + sized)
     raise ValueError(f"There is no problem named {name!r}. Choose one of: {known}.")

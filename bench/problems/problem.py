@@ -19,6 +19,7 @@ class Problem:
         options: Further arguments that `sample` needs for this problem.
         mode_log_z: The true local evidences by falling size, or None where the modes are unclear.
         local_log_z: The true local evidence of the mode that has a given mean, where that is known.
+        highest: The greatest ln L, where that is certified.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Problem:
     options: dict[str, Any] = field(default_factory=dict, kw_only=True)
     mode_log_z: tuple[float, ...] | None = field(default=None, kw_only=True)
     local_log_z: Callable[[dict], float] | None = field(default=None, kw_only=True)
+    highest: float | None = field(default=None, kw_only=True)
 
 
 def key_of(name: str, seed: int) -> int:
