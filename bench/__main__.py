@@ -6,7 +6,8 @@
     python -m bench gpu --help              check and time a GPU
 
 FOLDER holds ionosphere.csv, from the UCI Machine Learning Repository; eprv3/, with the
-rvs_000N.txt and prior_bounds_000N.txt of the EPRV3 Evidence Challenge; and h100_sxm.txtpb, the
+rvs_000N.txt and prior_bounds_000N.txt of the EPRV3 Evidence Challenge; nist/, with the .dat files
+of NIST's Statistical Reference Datasets for nonlinear regression; and h100_sxm.txtpb, the
 description of that card in the source of XLA. Peers are installed under .bench/. Every measurement
 is kept there too, so `--resume` takes up a command that was cut off.
 The exit status is 1 if a check fails.

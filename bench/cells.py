@@ -90,7 +90,11 @@ def rms(values):
 def pulls(rows, estimate="log_z"):
     """Each run's miss, over its stated error and that of the truth."""
     stated = np.hypot(column(rows, f"{estimate}_err"), column(rows, "truth_err"))
-    return (column(rows, estimate) - column(rows, "truth")) / stated
+    found = (column(rows, estimate) - column(rows, "truth")) / stated
+    if estimate == "log_z":
+        return found
+    # An error that was widened to cover the miss has not held, except where annealing is the rule.
+    return np.where(column(rows, "corrected") & (column(rows, "dim") < 32), np.inf, found)
 
 
 def miss(rows, estimate="log_z"):

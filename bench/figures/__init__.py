@@ -6,6 +6,7 @@ PARTS = {
     "spoilt": (),
     "posterior": (),
     "modes": (),
+    "valleys": ("nist",),
     "loop": (),
     "climbs": (),
     "kernels": (),

@@ -22,7 +22,7 @@ def _always_peaked(falls, ladder):
 
 # Each has its problem, and the value that turns it off.
 OFF = {
-    "going on while peaks are seldom hit": ("grid10", "_discover.effort._ENOUGH_HITS", 0),
+    "going on while peaks are seldom hit": ("grid10", "_discover.effort.MATTERS", math.inf),
     "a limit to that": ("toy1a, faint", "_discover.effort.PATIENCE", math.inf),
     "short first steps": ("member3043", "_discover.climb._FIRST_STEP", 10.0),
     "the screen's long step": ("far_needle", "_discover.starts._LONG_STEP", 0.001),

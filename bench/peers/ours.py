@@ -20,7 +20,7 @@ def prepare(
     options = {"progress": False, **problem.options, **settings}
     options |= {} if gradients else {"kernel": jg.kernels.Auto()}
     options |= {"dtype": np.float32} if float32 else {}
-    model = (_external(problem), ()) if external else (problem.log_likelihood, problem.args)
+    model = (as_external(problem), ()) if external else (problem.log_likelihood, problem.args)
 
     def run(seed):
         log_likelihood, args = model
@@ -33,7 +33,7 @@ def prepare(
     return run
 
 
-def _external(problem):
+def as_external(problem):
     batched = jax.jit(jax.vmap(lambda params: problem.log_likelihood(params, *problem.args)))
 
     def log_likelihood(params):
@@ -48,7 +48,10 @@ def _external(problem):
 def details(problem, result, has_modes):
     names = "log_z_nested", "log_z_nested_err", "ess", "information", "converged", "warnings"
     found = {name: getattr(result, name) for name in names}
-    found["corrected"] = result.diagnostics.get("corrected", False)
+    found["corrected"] = result.diagnostics["corrected"]
+    if problem.highest:
+        best = problem.log_likelihood(result.best_fit(), *problem.args)
+        found["best_fit_shortfall"] = problem.highest - float(best)
     if has_modes and problem.mode_log_z:
         found |= {"modes": len(problem.mode_log_z), "mode_pulls": mode_pulls(problem, result)}
     return found

@@ -18,11 +18,10 @@ from jax.sharding import Mesh, PartitionSpec
 from .arrays import lanes_of, namespace
 from .compiled import compiled
 from .plan import DEVICE_LANES
-from .tree import PyTree, float_type, to_host
+from .tree import PyTree, T, float_type, to_host
 
 P = ParamSpec("P")
 R = TypeVar("R")
-T = TypeVar("T")
 
 _FEW_LANES = 256  # NumPy is done with so few before a dispatch would be
 

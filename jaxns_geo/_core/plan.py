@@ -63,6 +63,11 @@ class Sizes:
     is_given: bool = False  # whether the user chose the live points
     paths: int = PATHS  # of annealing
 
+    @property
+    def usual_draws(self) -> int:
+        """In a block, but for those that an accelerator adds because they are free."""
+        return min(self.block_draws, BLOCK_DRAWS)
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -16,13 +16,14 @@ import scipy
 
 from .._core.arrays import namespace
 from .._core.random import Key, fold
-from .._core.tree import PyTree, float_type
+from .._core.tree import PyTree, float_type, replaced
 from ..spaces import Integers, Product
 from ..spaces._box import Box
-from . import students
+from . import regression, students
 from .opened import Opened, Opening
 from .protocol import Density
 from .spins import Spins
+from .straightening import Bent
 
 _COMPONENTS = (1, 4, 16, 48)
 _ROUNDS = 12
@@ -35,6 +36,12 @@ _CORRELATED = 0.5  # nats that a finer grouping may lose beside a coarser, with 
 _GAIN = 0.02  # nats that a larger mixture must gain
 # Dependences that tie two blocks together. Chains' relatives can feign a weak one.
 _DEPENDENT = (0.25, 0.01)
+_WORTH_A_BEND = 1 / 12  # nats a dimension, over a Gaussian
+# Straight coordinates don't come back from the map exactly, so a component that had shrunk onto one
+# point would have the wrong density at its own draws.
+_FINEST = 0.02
+_BENT_DOF = 16  # the polynomials are least sure in the tails
+_LOST = 30  # widths from a straightened valley, beyond which a point would only blur its fit
 
 
 class Factored(NamedTuple):
@@ -98,13 +105,10 @@ def fit(
     """A density for weighted points, whose ln(L π / Z) are `heights`, or else the `latest`."""
     points = _Points(box.space, x, weights, ess, _bounds(box, x))
     best, least = latest, points.loss(heights - latest.log_density(x), 0)
-    forms = [_forms(key, points, blocks, heights) for blocks in _groupings(points)]
-    plainest = [next(each) for each in forms]
-    scores = [points.score(form.log_q, form.parameters) for form in plainest]
-    for first, richer, score in zip(plainest, forms, scores, strict=True):
-        if score < max(scores) - _CORRELATED:  # no factors can make up for what lies between them
-            continue
-        for count, form in zip(_COMPONENTS, itertools.chain([first], richer), strict=False):
+    for forms in itertools.chain(
+        [_bent(box, key, points, heights)], _grouped(key, points, heights)
+    ):
+        for count, form in zip(_COMPONENTS, forms, strict=False):
             log_w = heights - form.log_q
             if (loss := points.loss(log_w, form.parameters)) < least:
                 best, least = form.density, loss
@@ -114,6 +118,32 @@ def fit(
             if variance < min(_CLOSE * count, _FAIR):
                 return best
     return best
+
+
+def _bent(box: Box, key: Key, points: _Points, heights: np.ndarray) -> Iterator[_Form]:
+    """Densities of straight coordinates, if there is a valley to straighten."""
+    if not (bend := regression.fit(box, points.x, points.weights, _WORTH_A_BEND * box.space.dim)):
+        return
+    z, log_jacobian = bend.straight(points.x)
+    rows = np.flatnonzero(abs(z).max(axis=0) < _LOST)
+    weights = points.weights[rows] / points.weights[rows].sum()
+    unbounded = np.repeat([[-np.inf], [np.inf]], len(z), axis=1)
+    straight = _Points(bend.lines, z[:, rows], weights, points.ess, unbounded)
+    for form in _ladder(key, straight, 1, (heights - log_jacobian)[rows]):
+        assert isinstance(form.density, Opened)
+        density = replaced(form.density.students, dof=_BENT_DOF).blurred(_FINEST)
+        log_q = density.log_density(z) + log_jacobian
+        yield _Form(Bent(bend, density), log_q, form.parameters + np.count_nonzero(bend.bends))
+
+
+def _grouped(key: Key, points: _Points, heights: np.ndarray) -> Iterator[Iterator[_Form]]:
+    """The forms of each grouping that is worth trying."""
+    forms = [_forms(key, points, blocks, heights) for blocks in _groupings(points)]
+    plainest = [next(each) for each in forms]
+    scores = [points.score(form.log_q, form.parameters) for form in plainest]
+    for first, richer, score in zip(plainest, forms, scores, strict=True):
+        if score >= max(scores) - _CORRELATED:  # no factors can make up for what lies between them
+            yield itertools.chain([first], richer)
 
 
 def _forms(

@@ -1,5 +1,6 @@
 """The one density that a run draws from: its bulk, and any peaks. For NumPy's arrays or JAX's."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._core.random import GOLDEN, Key, fold
 from .._core.tree import PyTree
 from .peaks import Peaks
 from .protocol import Density
+from .straightening import Bent
 
 LEAST_SHARE = 0.1  # of the draws, for the bulk and for the peaks: each covers the other's misses
 
@@ -26,10 +28,34 @@ class Account(NamedTuple):
     is_inside: Array  # that peak's rim
 
 
+class Patched(NamedTuple):
+    """A density, and a second one for the mass that it misses, which has a quarter of the draws."""
+
+    main: Density
+    patch: Density
+
+    def draw(self, key: Key, count: int, sets: int) -> PyTree:
+        quarter = math.ceil(count / 4)
+        main = self.main.draw(fold(key, 0), 3 * quarter, 3 * sets)
+        patch = self.patch.draw(fold(key, 1), quarter, sets)
+        by_sets = [x.reshape(len(x), max(sets, 1), -1) for x in (main, patch)]
+        return namespace(key).concatenate(by_sets, axis=-1).reshape(len(main), -1)[:, :count]
+
+    def log_density(self, x: PyTree) -> PyTree:
+        main, patch = self.main.log_density(x), self.patch.log_density(x)
+        return namespace(main).logaddexp(main + math.log(3), patch) - math.log(4)
+
+
 class Mixture(NamedTuple):
     bulk: Density
     peaks: Peaks | None = None
     bulk_share: PyTree = 1.0
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether any part of it follows a valley."""
+        main = self.bulk.main if isinstance(self.bulk, Patched) else self.bulk
+        return isinstance(main, Bent) or bool(self.peaks and self.peaks.valleys)
 
     @portable("count", "sets")
     def draw(self, key: Key, count: int, sets: int) -> PyTree:

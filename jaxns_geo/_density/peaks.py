@@ -9,10 +9,11 @@ from jax import Array
 
 from .._core.arrays import cholesky, in_chunks, matmul, namespace
 from .._core.placement import lanewise
-from .._core.random import Key
+from .._core.random import Key, fold
 from .._core.record import Record, resample
 from .._core.tree import PyTree, replaced
 from ..spaces import Product
+from .protocol import Density
 from .students import DEFENSIVE_SHARE, Components, Students, log_student
 
 # Shares of the evidence. A lost peak that matters is reported, and a faint one only if asked for.
@@ -20,6 +21,7 @@ MATTERS, FAINT = 1e-3, 1e-4
 _EVEN_SHARE = 0.25  # of the draws go to all peaks alike, so that light ones are measured too
 _IN_CACHE = 2**17  # numbers that NumPy works on at once
 _RECORD_POINTS = 4096
+_BEYOND = 5.0  # nats, from the outermost of a valley's points to its rim
 _LOST = 1 / 4  # the record has lost a peak if it gives it under this much of its true share
 
 
@@ -32,14 +34,33 @@ class Ownership(NamedTuple):
     is_inside: Array  # whether it is within the rim of its owner
 
 
+class Valley(NamedTuple):
+    """The shape of a peak that is too curved for a Student-t."""
+
+    density: Density
+    rim: Array  # ln of that density
+
+    @classmethod
+    def of(cls, density: Density, x: PyTree) -> "Valley":
+        """With a rim that holds nearly all of these points."""
+        levels = density.log_density(x)
+        return cls(density, np.quantile(levels[np.isfinite(levels)], 0.01) - _BEYOND)
+
+    def holds(self, x: PyTree) -> PyTree:
+        return self.density.log_density(x) > self.rim
+
+
 class Peaks(NamedTuple):
     students: Students  # with one component for each peak
     log_z: Array  # the local evidences, as well as they are known. An empty place has -inf.
     is_faint: Array
     is_lost: Array
+    valleys: dict[int, Valley]  # by the row whose Student-t each stands in for
 
     @classmethod
-    def of(cls, students: Students, log_z: PyTree, log_z_whole: PyTree) -> "Peaks":
+    def of(
+        cls, students: Students, log_z: PyTree, log_z_whole: PyTree, valleys: dict | None = None
+    ) -> "Peaks":
         """With each drawn about as often as it weighs."""
         xp = namespace(log_z)
         is_there = log_z > -np.inf
@@ -49,7 +70,7 @@ class Peaks(NamedTuple):
         log_share = xp.log(shares).astype(students.components.root.dtype)
         students = replaced(students, components=students.components._replace(log_share=log_share))
         is_faint = log_z < log_z_whole + math.log(FAINT)
-        return cls(students, log_z, is_faint, is_lost=xp.zeros_like(is_there))
+        return cls(students, log_z, is_faint, xp.zeros_like(is_there), valleys or {})
 
     def beside(self, x: PyTree, weights: PyTree, log_z_whole: PyTree) -> "Peaks":
         """With those marked that a record has lost. `x` and `weights` are its posterior."""
@@ -73,11 +94,17 @@ class Peaks(NamedTuple):
 
     def _at(self, x: PyTree) -> Ownership:
         xp = namespace(x, self.log_z)
-        terms = self.students.log_terms(x)
+        terms, rims = self.students.log_terms(x), self._rim()
+        for row, valley in self.valleys.items():
+            is_row, log_share = np.arange(len(rims)) == row, self.students.components.log_share[row]
+            terms = xp.where(
+                is_row[:, None], log_share + valley.density.log_density(x)[None], terms
+            )
+            rims = xp.where(is_row, log_share + valley.rim, rims)
         top = xp.maximum(terms.max(axis=0), np.finfo(terms.dtype).min)
         relative = xp.exp((terms - top[None]).astype(np.float32))
         total = relative.sum(axis=0)
-        is_inside = terms > self._rim()[:, None]
+        is_inside = terms > rims[:, None]
         owner = xp.where(self.is_faint[:, None] & ~is_inside, -np.inf, terms).argmax(axis=0)
         return Ownership(
             log_density=top + xp.log(total),
@@ -100,7 +127,11 @@ class Peaks(NamedTuple):
         xp = namespace(key, levels)
         below = xp.exp(self.students.components.log_share).cumsum()
         chosen = xp.searchsorted(below[:-1], levels * below[-1], side="right")
-        return taken(self.students, chosen[:, None]).draw(key, 1)[..., 0].T
+        x = taken(self.students, chosen[:, None]).draw(key, 1)[..., 0].T
+        for row, valley in self.valleys.items():
+            along = valley.density.draw(fold(key, row), len(levels), 0)
+            x = xp.where((chosen == row)[None], along, x)
+        return x
 
 
 def students_of(space: Product, centre: Array, offset: Array, root: Array) -> Students:

@@ -17,7 +17,7 @@ from .._core.arrays import lanes_of, matmul, namespace, rough_log, rough_logadde
 from .._core.compiled import compiled
 from .._core.placement import is_for_device
 from .._core.random import Key, Shape
-from .._core.tree import Tree, float_type, replaced, to_host
+from .._core.tree import PyTree, Tree, float_type, replaced, to_host
 from ..spaces import Product, Space
 
 # The defensive share of each component has this many degrees of freedom: its variance is infinite.
@@ -94,6 +94,15 @@ class Students(Tree):
             for x in (parts.centre, flat)
         )
         return self.space.unchart(centre, flat)
+
+    def blurred(self, widths: np.ndarray | float) -> "Students":
+        """With these added in quadrature to every component's widths along the axes."""
+        parts = self.components
+        blur = (np.eye(self.space.dim) * widths**2).astype(parts.root.dtype)
+        root: PyTree = np.linalg.cholesky(parts.root @ parts.root.mT + blur)
+        whiten: PyTree = np.linalg.inv(root)
+        parts = parts._replace(root=root, whiten=whiten, log_determinant=np.linalg.slogdet(root)[1])
+        return replaced(self, components=parts)
 
     def _log_terms(self, flat: Array, log_jacobian: Array) -> Array:
         """The terms, from the points in each component's chart."""

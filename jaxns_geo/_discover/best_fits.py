@@ -29,11 +29,14 @@ class Search:
     has_too_many: bool = False  # modes, for all to be peaks
 
 
-def best_fits(surface: Surface, record: Record, tops: Summits) -> dict[str, PyTree]:
+def best_fits(
+    surface: Surface, record: Record, tops: Summits, is_patient: bool
+) -> dict[str, PyTree]:
     """From the best dead point and from the top of each mode, as fields of a `Search`."""
     x = np.hstack([record.position[-1:].T, tops.position])
     heights = np.append(record.log_likelihood[-1] + record.log_prior[-1], tops.height)
-    ends = climb(surface, Starts.at(x, _widths(surface, record), power=0, gain=FINE_GAIN))
+    fine = Starts.at(x, _widths(surface, record), power=0, gain=FINE_GAIN)
+    ends = climb(surface, fine.patient(surface.target.prior._box) if is_patient else fine)
     rows = np.flatnonzero(ends.height > -np.inf)
     return {
         "best": np.asarray(ends.position).T[rows],

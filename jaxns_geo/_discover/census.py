@@ -9,19 +9,22 @@ import numpy as np
 from .._core.random import Key, fold
 from .._core.record import Record
 from .._core.tree import PyTree
-from .._density.peaks import MATTERS, Peaks
+from .._density import regression
+from .._density.peaks import FAINT, MATTERS, Peaks, Valley, taken
 from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
 from . import effort, finds, starts
 from .best_fits import MOST_TOPS, Search, best_fits
 from .choices import Choices, Known
-from .climb import FINE_GAIN, Starts, climb
+from .climb import FINE_GAIN, MOST_STEPS, Ends, Starts, climb
+from .curvature import MOST_DENSE
 from .effort import Effort
 from .finds import Finds
 from .laplace import MOST_SHAPED, laplace
 from .starts import Landmarks
 from .summits import MOST_LANDMARKS, Summits
 from .surface import Ruler, Surface
+from .valleys import MOST_ROUNDS, Followed, are_held, follow
 
 MOST_PEAKS = 2048
 _MOST_SUMMITS = 2 * MOST_PEAKS  # on a rough surface, every climb has its own
@@ -32,6 +35,10 @@ _JOINED = 1024  # ends that are told apart at once
 _PRIOR_DRAWS = 1024  # that show the prior's shape
 _LANDING_LEVEL = 0.02  # a quantile of the posterior's heights
 _MOST_LANDINGS = 2048
+_MOST_VALLEYS = 12
+_MOST_FOLLOWED, _MOST_IN_VAIN = 16, 2  # patches, in a round
+_LOG_OUT_OF_REACH = 2 * effort.LOG_UNCOVERED  # later fits of the bulk get to a lighter summit
+_WORTH_A_VALLEY = 0.2  # nats more than Laplace's shape holds. Else a Student-t will do.
 
 
 class Census:
@@ -49,6 +56,7 @@ class Census:
         self.surface = surface
         self.wants_faint = wants_faint
         self._key = key
+        self._box = surface.target.prior._box
         self._num_starts = num_starts
         self._draws = surface.draw(fold(key, 0), _PRIOR_DRAWS)
         self._ruler = Ruler.of(surface.space, self._draws)
@@ -58,18 +66,32 @@ class Census:
         self.landings: PyTree = self.hints, self._draws[0, :0]
         self.summits = Summits._make([*self.landings, none, none])
         self.finds: Finds | None = None
+        self._valleys: dict[int, Valley] = {}  # by the names of their summits
         self.rounds = self.screened = self.unscreened = 0
         self.log_z = self.floor = -math.inf
         self._is_lost = self._needed_climbs = none > 0  # for each peak
-        self._examined = none
+        self._examined = self._followed = none  # names
         self._next_name = 0
         self._last_find = 0  # the unscreened climbs that it took
         self._has_too_many = False
+        self._has_run_out = False  # whether any climb has, of steps
+        self._is_winding = False  # whether any has needed several times the usual number
 
     @property
     def shares(self) -> np.ndarray:
         """Of the evidence, for each peak."""
         return np.exp(self.finds.log_z - self.log_z) if self.finds else np.zeros(0)
+
+    @property
+    def valleys(self) -> dict[int, Valley]:
+        """By their rows among the finds."""
+        names = self.finds.name if self.finds else ()
+        return {row: self._valleys[name] for row, name in enumerate(names) if name in self._valleys}
+
+    @property
+    def peaks(self) -> Peaks:
+        assert self.finds
+        return Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z, self.valleys)
 
     @property
     def high(self) -> Summits:
@@ -97,13 +119,19 @@ class Census:
         if not (self.rounds and self.finds):
             return not self.rounds
         has_patience = self.unscreened < effort.PATIENCE * self._last_find
-        # Where there are few peaks, those that needed no climb are told apart by their samples.
+        # Live points keep a few heavy peaks surely, but many only by luck, and so too a small one
+        # in a light descent.
         # A ridge has no end of patches, and they are one mode.
-        is_peaked = self.finds.is_peaked
-        counts = is_peaked & (self._needed_climbs | (is_peaked.sum() > _FEW_PEAKS))
+        is_peaked = self.finds.is_peaked | np.isin(self.finds.name, list(self._valleys))
+        is_light = bool(self.surface.meter and self.surface.meter.setup.stands_for)
+        is_by_luck = (is_peaked.sum() > _FEW_PEAKS) | (is_light & (self.shares < 1 / _FEW_PEAKS))
+        counts = is_peaked & (self._needed_climbs | is_by_luck)
         is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
-        has_room = len(self.shares) < MOST_PEAKS and self._num_high < _MOST_SUMMITS
-        return bool((is_wanted or self.wants_faint) and has_patience and has_room)
+        return bool((is_wanted or self.wants_faint) and has_patience and self._has_room)
+
+    @property
+    def _has_room(self) -> bool:
+        return len(self.shares) < MOST_PEAKS and self._num_high < _MOST_SUMMITS
 
     def summit_of_finds(self) -> Summits:
         names = self.finds.name if self.finds else np.zeros(0, int)
@@ -141,6 +169,8 @@ class Census:
         if self.rounds and len(self.shares) > 2:
             self._climb(choices, choices.crossed(self._ruler, self.summit_of_finds()))
         self._examine(known)
+        if regression.suits(surface.space):
+            self._follow_valleys(known)
         self._drop_a_useless_list()
         self._compare_with(known.record)
 
@@ -157,13 +187,16 @@ class Census:
 
     def best_fits(self, record: Record, found: int) -> Search:
         names = np.union1d(self.high.name[:MOST_TOPS], self.summit_of_finds().name)
-        tops = self.summits.take(np.isin(self.summits.name, names))
-        return dataclasses.replace(self.so_far(found), **best_fits(self.surface, record, tops))
+        log_prior = self.surface.target.prior.log_density(self.summits.position)
+        likeliest = self.summits.name[np.argsort(log_prior - self.summits.height)[:1]]
+        tops = self.summits.take(np.isin(self.summits.name, np.append(names, likeliest)))
+        fits = best_fits(self.surface, record, tops, self._has_run_out)
+        return dataclasses.replace(self.so_far(found), **fits)
 
     def _take_stock(self, known: Known) -> None:
         of_peaks = np.logaddexp.reduce(self.finds.log_z) if self.finds else -math.inf
         self.log_z = max(known.log_z, of_peaks)
-        log_volume = known.record.log_z - known.record.weights @ known.dead_heights.clip(-1e300)
+        log_volume = known.log_z - float(known.height.mean())
         if self.finds:  # a descent that has lagged makes its posterior seem far too small
             tops = self.summit_of_finds().height - self.surface.space.dim / 2
             log_volume = max(log_volume, (self.finds.log_z - tops).max())
@@ -174,8 +207,7 @@ class Census:
         """Only a peak that nothing but climbs has reached says that its like may be missing."""
         self._is_lost = self._needed_climbs = np.zeros(0, bool)
         if self.finds:
-            peaks = Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z)
-            self._is_lost = np.asarray(peaks.beside_record(record, self.log_z).is_lost)
+            self._is_lost = np.asarray(self.peaks.beside_record(record, self.log_z).is_lost)
             is_high = self.summit_of_finds().height > self.floor
             was_uncovered = self.finds.log_weight >= effort.LOG_UNCOVERED
             self._needed_climbs = self._is_lost & is_high & was_uncovered
@@ -212,12 +244,14 @@ class Census:
         self.landings = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), self.landings, landed)
 
         first_name = self._next_name
-        self._add(ends.position, ends.height, hits=1)
-        for _ in range(_LEGS):
+        self._add(*self._finished(ends, choices))
+        for leg in range(_LEGS):
             new = self.high.take(self.high.name >= first_name)
             new = new.take(slice(max(len(ends.height) // 8, 1)))
             first_name = self._next_name
             again = Starts.at(new.position, choices.posterior_widths, gain=FINE_GAIN)
+            if leg:  # they have stalled twice
+                again = again.patient(self._box)
             higher = climb(self.surface, again)
             has_risen = higher.height > new.height + DEPTH / 2
             if not has_risen.any():
@@ -225,6 +259,22 @@ class Census:
             # Each takes its hits with it.
             self.summits = self.summits.take(~np.isin(self.summits.name, new.name[has_risen]))
             self._add(higher.position[:, has_risen], higher.height[has_risen], new.hits[has_risen])
+            self._is_winding |= leg > 0
+
+    def _finished(self, ends: Ends, choices: Choices) -> tuple[PyTree, PyTree, PyTree]:
+        """Of climbs that ran out of steps, the highest go on. The others count as no hit."""
+        x, height, is_over = np.array(ends.position), np.array(ends.height), ends.steps < MOST_STEPS
+        rows = np.flatnonzero(~is_over)
+        rows = rows[np.argsort(-height[rows])[: len(height) // 8]]
+        if len(x) > MOST_DENSE or not len(rows):
+            return x, height, 1
+        self._has_run_out = True
+        again = Starts.at(x[:, rows], choices.posterior_widths)
+        higher = climb(self.surface, again.patient(self._box))
+        is_long = higher.steps > 2 * MOST_STEPS
+        self._is_winding |= bool(np.any(is_long & (higher.height > self.floor)))
+        x[:, rows], height[rows], is_over[rows] = higher.position, higher.height, True
+        return x, height, is_over
 
     def _add(self, x: PyTree, height: PyTree, hits: PyTree) -> None:
         """Summits below the floor are kept only as landmarks."""
@@ -239,10 +289,7 @@ class Census:
             is_kept = np.isin(joined.name, self.finds.name if self.finds else [])
             is_kept[joined.landmarks()] = True
             self.summits = joined.take(is_kept | (joined.height > self.floor))
-        if self.finds:  # a peak goes with its summit, if that has joined a higher one
-            self.finds = self.finds.take(
-                np.flatnonzero(np.isin(self.finds.name, self.summits.name))
-            )
+        self._drop_orphans()
 
     def _examine(self, known: Known) -> None:
         """Make peaks of the summits that need them, and of those that stand for modes."""
@@ -261,9 +308,81 @@ class Census:
             shapes = laplace(self.surface, some.position, some.height, self._widths)
             self._has_too_many = bool(shapes.is_peaked.all())
 
+    def _follow_valleys(self, known: Known) -> None:
+        """From each patch of a ridge that the mixture doesn't cover, the highest first."""
+        self._gather_valleys()
+        in_vain = 0
+        for _ in range(_MOST_FOLLOWED):
+            if not self.finds or in_vain == _MOST_IN_VAIN or len(self._valleys) == _MOST_VALLEYS:
+                return
+            tops, finds = self.summit_of_finds(), self.finds
+            # Laplace's rays can take the top of a valley for a peak, but the climbs there don't.
+            is_open = ~finds.is_peaked | self._is_winding | bool(self._valleys)
+            is_open &= (finds.log_weight >= _LOG_OUT_OF_REACH) & (tops.height > self.floor)
+            is_open &= ~np.isin(finds.name, self._followed)
+            if not is_open.any():
+                return
+            row = int(np.where(is_open, tops.height, -np.inf).argmax())
+            in_vain += not self._follow(row, known)
+
+    def _follow(self, row: int, known: Known) -> bool:
+        """Whether that find has led to a valley that the mixture needs, new or not."""
+        assert self.finds
+        name, others = self.finds.name[row], list(self.valleys.values())
+        self._followed = np.append(self._followed, name)
+        key = fold(fold(self._key, 0), name)
+        if not (end := follow(self.surface, taken(self.finds.shapes, [row]), others, key)):
+            return False
+        if not are_held(others, end.top):
+            gain = end.log_z - self.finds.log_z[row]
+            if gain < _WORTH_A_VALLEY or end.log_z < self.log_z + math.log(FAINT):
+                return False
+            self._take_valley(name, end)
+        self.summits = self.summits.raised(name, end.top, end.height)
+        self._gather_valleys()
+        if name in self.summits.name and name not in self._valleys:
+            self._lengthen_valleys(end.top, fold(key, MOST_ROUNDS))
+        self._take_stock(known)
+        return True
+
+    def _lengthen_valleys(self, x: np.ndarray, key: Key) -> None:
+        """One that holds this point of its floor, but seldom draws it, was left too soon."""
+        for row, valley in self.valleys.items():
+            assert self.finds
+            end = valley.holds(x) and follow(self.surface, valley.density, [], key)
+            if end and end.log_z > self.finds.log_z[row]:
+                self._take_valley(self.finds.name[row], end)
+        self._gather_valleys()
+
+    def _take_valley(self, name: int, end: Followed) -> None:
+        assert self.finds
+        self._valleys = self._valleys | {name: end.valley}
+        log_z = np.where(self.finds.name == name, end.log_z, self.finds.log_z)
+        self.finds = self.finds._replace(log_z=log_z)
+
+    def _gather_valleys(self) -> None:
+        """Climbs stall all along a valley's floor, and those are all hits of its one summit.
+
+        A spike that its draws would miss stays a summit of its own.
+        """
+        for row, valley in self.valleys.items():
+            assert self.finds
+            x, height = self.summits.position, self.summits.height
+            log_weight = height - self.finds.log_z[row] - valley.density.log_density(x)
+            is_held = valley.holds(x) & (log_weight < _LOG_OUT_OF_REACH)
+            is_held &= ~np.isin(self.summits.name, list(self._valleys))
+            self.summits = self.summits.gathered(is_held, self.finds.name[row])
+        self._drop_orphans()
+
+    def _drop_orphans(self) -> None:
+        """A peak goes with its summit, if that has joined another."""
+        if self.finds:
+            has_summit = np.isin(self.finds.name, self.summits.name)
+            self.finds = self.finds.take(np.flatnonzero(has_summit))
+
     def _drop_a_useless_list(self) -> None:
         """A full list with under half of the evidence can't halve the variance, and slows draws."""
-        is_full = self._has_too_many and len(self.shares) >= MOST_PEAKS
+        is_full = self._has_too_many and not self._has_room
         if self.finds and is_full and self.shares.sum() < 1 / 2 and not self.wants_faint:
             self.finds = self.finds.take(np.flatnonzero(self.shares > MATTERS))
 

@@ -14,18 +14,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.arrays import each_until_done, namespace
+from .._core.arrays import each_until_done, lanes_of, namespace
 from .._core.compiled import compiled
 from .._core.tree import PyTree, to_host
 from .._model.target import Target
-from .curvature import Dense, Listed, no_updates
+from ..spaces import Product
+from ..spaces._box import Box
+from .curvature import MOST_DENSE, Dense, Listed, no_updates
 from .surface import Surface
 
-MOST_STEPS = 64
+MOST_STEPS, _PATIENT_STEPS = 64, 512
 ROUGH_GAIN, FINE_GAIN = 1e-2, 1e-6  # nats
 _FIRST_STEP = 0.01  # along each axis, in units of a start's scale
-_QUIET_STEPS = 2  # in a row that promise no gain end a climb
-_PROBE = 0.25  # differences are taken over this share of the latest step
+_QUIET_SHARE = 1 / 32  # of its steps: so many in a row that promise no gain end a climb
+_PROBE = 0.25  # so wide that steps and ripples are smoothed over
+_THIN_PROBE = 2**-10  # a valley may be far thinner than a step along it
 _HOST_NUMBERS = 2**15  # coordinates that the host climbs at once
 
 
@@ -36,12 +39,33 @@ class Starts(NamedTuple):
     scale: Array  # the same: the width along each axis of the region that is being searched
     power: Array  # of the prior: 1 climbs the posterior, and 0 the likelihood
     gain: Array  # a climb ends when its steps promise fewer nats than this
+    steps: Array  # or when it has taken so many
+    probe: Array  # differences are taken over this share of the latest step
+    is_relative: Array  # (size, lanes): whether steps along that axis are steps of the logarithm
 
     @classmethod
     def at(cls, x: PyTree, scale: PyTree, power: float = 1, gain: float = ROUGH_GAIN) -> "Starts":
         """`scale` is (size,)."""
         zeros = namespace(x, scale).zeros_like(x)
-        return cls(x, zeros + scale[:, None].astype(x.dtype), zeros[0] + power, zeros[0] + gain)
+        return cls(
+            position=x,
+            scale=zeros + scale[:, None].astype(x.dtype),
+            power=zeros[0] + power,
+            gain=zeros[0] + gain,
+            steps=zeros[0] + MOST_STEPS,
+            probe=zeros[0] + _PROBE,
+            is_relative=zeros > 0,
+        )
+
+    def patient(self, box: Box) -> "Starts":
+        """For a curved valley. It takes many steps, and logarithms often straighten it."""
+        if len(self.position) > MOST_DENSE:  # only a matrix can remember so many
+            return self
+        return self._replace(
+            steps=0 * self.steps + _PATIENT_STEPS,
+            probe=0 * self.probe + _THIN_PROBE,
+            is_relative=box.signs * self.position > 0,
+        )
 
     @classmethod
     def joined(cls, *parts: "Starts") -> "Starts":
@@ -74,6 +98,7 @@ class _Climbs(NamedTuple):
     slope: Array  # there
     step: Array  # the next to try
     radius: Array
+    blur: Array  # the length over which the slope was measured, if it is a difference
     curvature: _Curvature
     has_learnt: Array
     quiet: Array  # steps in a row that promised no gain
@@ -87,24 +112,24 @@ def climb(surface: Surface, starts: Starts, level: float = math.inf) -> Ends:
     size, count = starts.position.shape
     is_compiled = meter.setup.plan.stays_on_device and surface.gradient_width > 0 and count > 0
     lanes = max(0 if is_compiled else _HOST_NUMBERS // size, surface.gradient_width, 1)
-    most_gradients = surface.target._batching.padded(lanes) * MOST_STEPS * is_compiled
+    padded_lanes = surface.target._batching.padded(lanes) * is_compiled
+    most_calls = surface.slope_cost * padded_lanes * int(starts.steps.max(initial=0))
 
     def on_host(some: Starts) -> Ends:
         own = dataclasses.replace(surface, _seen={})  # what a block skips mustn't change another
         return _climb(own, some, level)
 
     def on_device(some: Starts) -> Ends:
-        rows = np.arange(len(some.gain))
-        padded = jax.tree.map(lambda x: x.take(np.arange(lanes), axis=-1, mode="clip"), some)
+        padded = jax.tree.map(lambda x: lanes_of(x, 0, lanes), some)
         ends = to_host(_compiled_climb(surface.target, surface.inside, padded, float(level)))
-        meter.tally.add_gradients(most_gradients // MOST_STEPS * int(ends.steps.max()))
-        return jax.tree.map(lambda x: x[..., rows], ends)
+        meter.tally.add_gradients(padded_lanes * int(ends.steps.max()))
+        return jax.tree.map(lambda x: x[..., : len(some.gain)], ends)
 
     def climb_block(first: int) -> Ends:
         some = jax.tree.map(lambda x: x[..., first : first + lanes], starts)
         work = functools.partial(on_device if is_compiled else on_host, some)
         like = Ends._make([0] * len(Ends._fields))
-        return meter.block((some, level), surface.slope_cost * most_gradients, work, like)
+        return meter.block((some, level), most_calls, work, like)
 
     blocks = map(climb_block, range(0, max(count, 1), lanes))
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
@@ -124,6 +149,7 @@ def _climb(surface: Surface, starts: Starts, level: float) -> Ends:
         slope=0 * x,
         step=0 * x,
         radius=zeros + _FIRST_STEP * math.sqrt(surface.space.dim),
+        blur=zeros,
         curvature=_Curvature(zeros + 1, no_updates(x, MOST_STEPS)),
         has_learnt=zeros > 0,
         quiet=zeros.astype(np.int32),
@@ -134,17 +160,17 @@ def _climb(surface: Surface, starts: Starts, level: float) -> Ends:
 
 def _advance(surface: Surface, now: _Climbs, level: float) -> _Climbs:
     """Try each lane's step, learn from it, and choose the next."""
-    space, scale, old = surface.space, now.starts.scale, now.ends
-    xp = namespace(scale)
-    low, high = _box(surface, scale)
-    x = xp.clip(xp.asarray(space.project(old.position + scale * now.step)), low, high)
+    space, old = surface.space, now.ends
+    xp = namespace(now.step)
+    low, high = _box(surface, now.step)
+    x, move, scale = _stepped(space, now, low, high)
     length = _norm(now.step)
-    move = xp.asarray(space.difference(x, old.position)) / scale * (length > 0)[None]
+    blur = 0 * length
     if surface.gradient_width:
         height, slope = surface.gradients(x, now.starts.power)
     else:
-        reach = _PROBE * xp.where(length > 0, length, now.radius)[None] * scale
-        height, slope = surface.differences(x, now.starts.power, reach, old.height)
+        blur = now.starts.probe * xp.where(length > 0, length, now.radius)
+        height, slope = surface.differences(x, now.starts.power, blur[None] * scale, old.height)
     slope = xp.asarray(space.tangent(x, xp.where(xp.isfinite(slope), slope, 0))) * scale
 
     is_taken = (height >= old.height) & (height > -np.inf) & ~now.is_done
@@ -166,7 +192,11 @@ def _advance(surface: Surface, now: _Climbs, level: float) -> _Climbs:
     step *= xp.where(is_capped, radius / (_norm(step) + np.finfo(x.dtype).tiny ** 0.5), 1)[None]
     promise = (slope * step).sum(axis=0)
     is_speeding_up = is_taken & is_capped & (promise > 0) & (radius < 1)
-    quiet = xp.where((promise > now.starts.gain) | is_speeding_up, 0, now.quiet + 1)
+    quiet = xp.where(promise > now.starts.gain, 0, now.quiet + ~is_speeding_up)
+
+    # Differences over more than a valley's width point the wrong way, so they are taken again.
+    blur = xp.where(is_taken, blur, now.blur)
+    step = xp.where((2 * radius < blur)[None], 0, step)
 
     height, has_landed = xp.where(is_taken, height, old.height), old.landing_height > level
     ends = Ends(
@@ -176,9 +206,22 @@ def _advance(surface: Surface, now: _Climbs, level: float) -> _Climbs:
         landing=xp.where(has_landed[None], old.landing, x),
         landing_height=xp.where(has_landed, old.landing_height, height),
     )
-    is_done = (quiet > _QUIET_STEPS) | (ends.height == -np.inf) | (ends.steps >= MOST_STEPS)
-    is_done |= now.is_done | ~(promise > 0)
-    return _Climbs(now.starts, ends, slope, step, radius, curvature, has_learnt, quiet, is_done)
+    is_done = (quiet > _QUIET_SHARE * now.starts.steps) | (ends.steps >= now.starts.steps)
+    is_done |= now.is_done | (ends.height == -np.inf) | ~(promise > 0)
+    return _Climbs(
+        now.starts, ends, slope, step, radius, blur, curvature, has_learnt, quiet, is_done
+    )
+
+
+def _stepped(space: Product, now: _Climbs, low: PyTree, high: PyTree) -> tuple[Array, Array, Array]:
+    """The next points; the moves to them, in units of the scale; and the scale there."""
+    old, scale, is_relative = now.ends.position, now.starts.scale, now.starts.is_relative
+    xp = namespace(scale)
+    x = xp.asarray(space.project(old + scale * now.step))
+    x = xp.clip(xp.where(is_relative, old * xp.exp(xp.sign(old) * now.step), x), low, high)
+    move = xp.asarray(space.difference(x, old)) / scale
+    move = xp.where(is_relative, xp.sign(old) * xp.log(x / old), move)
+    return x, move * (_norm(now.step) > 0)[None], xp.where(is_relative, abs(x), scale)
 
 
 def _learnt(now: _Climbs, move: Array, turn: Array) -> tuple[_Curvature, Array]:

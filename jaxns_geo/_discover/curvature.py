@@ -11,7 +11,7 @@ from jax import Array
 
 from .._core.arrays import appended, namespace, total
 
-_MOST_DENSE = 32  # coordinates: about as many as a climb takes steps
+MOST_DENSE = 32  # coordinates: about as many as a climb takes steps
 
 
 class Dense(NamedTuple):
@@ -45,7 +45,7 @@ class Listed(NamedTuple):
 def no_updates(x: Array, most: int) -> Dense | Listed:
     """For climbs from x, of at `most` so many steps."""
     xp = namespace(x)
-    if len(x) <= _MOST_DENSE:
+    if len(x) <= MOST_DENSE:
         return Dense(xp.zeros((len(x), *x.shape), x.dtype))
     blank = xp.zeros((0 if xp is np else most, *x.shape), x.dtype)
     return Listed(blank, blank)

@@ -15,6 +15,7 @@ from .starts import FEW_DIMENSIONS
 # A summit that is this many times higher than the mixture expects would seldom be drawn.
 LOG_UNCOVERED = math.log(32)
 _ENOUGH_HITS = 5  # with three, one run in 70 would stop short among 24 like modes
+_RISK = 1e-3  # of stopping one short among several like modes, though each has enough
 PATIENCE = 4  # a search ends once it has spent this many times what its last find took
 
 _STARTS, _STARTS_IF_FEW = 3 * 2**14, 2**14 + 2**11  # in few dimensions, each has two chances
@@ -69,7 +70,12 @@ def depth(unscreened: int) -> float:
 
 def are_seldom_hit(hits: PyTree, shares: PyTree) -> PyTree:
     """Whether peaks that matter were reached by so few climbs that their like may have had none."""
-    return (shares * (hits < _ENOUGH_HITS)).sum() > MATTERS
+    xp = namespace(hits, shares)
+    count = shares.sum() ** 2 / xp.maximum((shares**2).sum(), 1e-30)  # in effect
+    mean_hits = (shares * hits).sum() / xp.maximum(shares.sum(), 1e-30)
+    # Were there one more like them, this is about the chance that some one of them had no hit.
+    may_lack_one = (count * xp.exp(-mean_hits) > _RISK) & (count > 1.5) & (shares.sum() > MATTERS)
+    return may_lack_one | ((shares * (hits < _ENOUGH_HITS)).sum() > MATTERS)
 
 
 def num_unseen(hits: PyTree) -> PyTree:

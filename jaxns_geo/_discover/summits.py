@@ -53,6 +53,20 @@ class Summits(NamedTuple):
             both.hits[top] += both.hits[row]
         return both.take(np.setdiff1d(ranks, rows[joins]))
 
+    def raised(self, name: int, x: np.ndarray, height: np.ndarray) -> "Summits":
+        """With the one of that name moved to x, (size, 1), if that is higher."""
+        moves = (self.name == name) & (height > self.height)
+        moved = self._replace(
+            position=np.where(moves, x, self.position),
+            height=np.where(moves, height.astype(self.height.dtype), self.height),
+        )
+        return moved.take(np.argsort(-moved.height, stable=True))
+
+    def gathered(self, is_joining: np.ndarray, name: int) -> "Summits":
+        """Without some, whose hits go to the one of that name."""
+        hits = self.hits + (self.name == name) * self.hits[is_joining].sum()
+        return self._replace(hits=hits).take(~is_joining)
+
     def landmarks(self) -> np.ndarray:
         """The rows of the highest, and of those with the largest basins."""
         by_hits = np.argsort(np.argsort(-self.hits, stable=True))

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from .._core import random
-from .._core.plan import BLOCK_DRAWS
 from .._core.random import Key, fold
 from .._core.record import Record, effective_size
 from .._core.tree import PyTree
@@ -65,7 +64,7 @@ class Epoch:
         sizes = meter.setup.plan.sizes
         while self.count < total:
             count = sizes.block_draws if sizes.saves_calls else min(total - self.count, _AT_ONCE)
-            sets = SETS * count // min(sizes.block_draws, BLOCK_DRAWS)
+            sets = SETS * count // sizes.usual_draws
             self._draw_block(meter, count, sets, total)
 
     def _draw_block(self, meter: Meter, count: int, sets: int, total: int) -> None:

@@ -8,13 +8,11 @@ import numpy as np
 
 from .._core.random import Key, fold
 from .._core.record import Record
-from .._core.tree import PyTree
 from .._density.mixture import Mixture
 from .._density.opened import Opened
 from .._density.peaks import MATTERS, Peaks, taken
 from .._discover.census import Census
 from .._discover.effort import LOG_UNCOVERED
-from .._discover.finds import Finds
 from .._nested import checks
 from .._nested.division import Division, first_fit
 from .._nested.meter import Meter
@@ -29,6 +27,7 @@ _WORTH_A_FIT = 3  # an epoch that would need this many times its draws gives way
 # An epoch has this many times the draws of the last, while fits improve by a quarter, and after.
 _GROWTH, _STALE_GROWTH, _IMPROVED = 2, 6, 0.75
 _CLOSE = 0.4  # a variance of the weights that is not worth the time of a fit
+_NEAR_THE_CAP = 1 / 8  # typical weights this high were scaled by far too low a guess of ln Z
 _NECK_LAG = 9.0  # chains lag in a funnel's neck though they mix well on average
 _MOST_CHASED = 2**16  # draws, for the sake of an open tail alone
 _MOST_DRAWS = 2**25
@@ -45,24 +44,24 @@ class Goal(NamedTuple):
 class Sampler:
     """It keeps every epoch, and the peaks as they have been fitted so far."""
 
-    def __init__(self, meter: Meter, key: Key, record: Record, lag: float) -> None:
+    def __init__(self, meter: Meter, key: Key, record: Record, lag: float, may_lag: bool) -> None:
         self._meter, self._key = meter, key
         self.epochs: list[Epoch] = []
         self._names = np.zeros(0, int)  # of the mixture's peaks
         self._was_poor = self._was_open = False
         self._first_pooled = 0
-        self._highest = -math.inf  # ln L, at the peaks
+        self._highest = -math.inf  # ln L, at the peaks and the draws
         self._rounds = 0  # of the search, when the latest epoch was frozen
-        self.take_record(record, meter.setup.num_live, lag)
+        self.take_record(record, meter.setup.num_live, lag, may_lag)
 
-    def take_record(self, record: Record, num_live: int, lag: float) -> None:
+    def take_record(self, record: Record, num_live: int, lag: float, may_lag: bool) -> None:
         """A record that has grown may know modes that the mixture doesn't, so it starts again.
 
         `lag` is how many times too short its chains were.
         """
         space = self._meter.setup.target.space
         self.record = record
-        self.division = Division.of(record, num_live, space.dim)
+        self.division = Division.of(record, num_live, space.dim, may_lag)
         self._num_live = num_live
         self._first_on_record = len(self.epochs)
         self._has_neck = checks.has_neck(record, space.dim)
@@ -108,6 +107,9 @@ class Sampler:
         names = census.finds.name if census and census.finds else self._names[:0]
         if not (self.own_epochs and np.array_equal(self._names, names)):
             return True
+        bridge = self.epochs[-1].bridge
+        if self.log_z - bridge.log_scale > math.log(_NEAR_THE_CAP * bridge.cap):
+            return True
         return bool(census and census.rounds > self._rounds and self._has_strays(census))
 
     def leaves_a_gap(self, census: Census | None) -> bool:
@@ -144,6 +146,8 @@ class Sampler:
         mixture, log_z = self._trained(fold(key, 0), census)
         if census:
             self._take_note(census)
+        for epoch in self.epochs[-1:]:
+            self._highest = epoch.draws[0].log_likelihood.max(initial=self._highest)
         highest = max(self._highest, self.record.log_likelihood[-1])
         block = self._meter.setup.plan.sizes.block_draws
         count = self._in_blocks(max(planned, 2 * block, 32 * len(self._names)))
@@ -152,7 +156,7 @@ class Sampler:
         self.epochs.append(epoch)
         epoch.draw(self._meter, count)
         self._was_open |= self._is_open()
-        self._was_poor |= bool(verdict.is_poor(epoch.estimate))
+        self._was_poor |= mixture.is_curved or bool(verdict.is_poor(epoch.estimate))
 
     def fault(self) -> int:
         epoch = self.epochs[-1]
@@ -207,9 +211,8 @@ class Sampler:
             return np.zeros((self._meter.setup.target.space.size, 0)), np.zeros(0)
         x, height = census.landings
         expected = self.log_z + self.mixture.log_density(x)
-        if finds := census.finds:
-            peaks = Peaks.of(finds.shapes, finds.log_z, census.log_z)
-            expected = np.logaddexp(expected, census.log_z + peaks.at(x).log_density)
+        if census.finds:
+            expected = np.logaddexp(expected, census.log_z + census.peaks.at(x).log_density)
         is_stray = height > expected + log_weight
         return x[:, is_stray], height[is_stray]
 
@@ -235,11 +238,11 @@ class Sampler:
             return Mixture(bulk), self.log_z
 
         is_new = ~np.isin(finds.name, self._names)
-        students, local = self._latest_peaks(finds, is_new)
+        students, local, valleys = self._latest_peaks(key, census, is_new)
         whole = training.with_new_peaks(
-            pool, Peaks.of(students, local, self.log_z), is_new, self.log_z
+            pool, Peaks.of(students, local, self.log_z, valleys), is_new, self.log_z
         )
-        peaks = Peaks.of(students, local, whole).beside_record(self.record, whole)
+        peaks = Peaks.of(students, local, whole, valleys).beside_record(self.record, whole)
         share = training.bulk_share(pool, bulk, peaks, self.log_z, whole)
         share = min(share, 0.5) if census.wants_faint else share
         return Mixture(bulk, peaks, share), whole
@@ -258,12 +261,19 @@ class Sampler:
         tops = summits.height - self._meter.setup.target.prior.log_density(summits.position)
         self._highest = tops[np.isfinite(tops)].max(initial=self._highest)
 
-    def _latest_peaks(self, finds: Finds, is_new: np.ndarray) -> tuple[PyTree, np.ndarray]:
+    def _latest_peaks(self, key: Key, census: Census, is_new: np.ndarray) -> tuple:
         """The shape and the evidence of each: Laplace's for a new one, and else as trained."""
-        if is_new.all() or not (trained := training.trained_peaks(self.epochs[-1])):
-            return finds.shapes, finds.log_z
+        finds = census.finds
+        assert finds
+        box = self._meter.setup.target.prior._box
+        if is_new.all() or not (trained := training.trained_peaks(box, key, self.epochs[-1])):
+            return finds.shapes, finds.log_z, census.valleys
         order = np.argsort(self._names)
         rows = order[np.searchsorted(self._names[order], finds.name).clip(max=len(order) - 1)]
         old = taken(trained.students, rows), trained.log_z[rows]
         new = finds.shapes, finds.log_z
-        return jax.tree.map(lambda a, b: np.where(is_new, a.T, b.T).T, new, old)
+        valleys = {
+            row: valley if is_new[row] else trained.valleys.get(rows[row], valley)
+            for row, valley in census.valleys.items()
+        }
+        return *jax.tree.map(lambda a, b: np.where(is_new, a.T, b.T).T, new, old), valleys

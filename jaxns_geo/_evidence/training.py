@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 
-from .._core.random import Key
+from .._core.random import Key, fold
 from .._core.record import Record, effective_size, resample
 from .._core.tree import PyTree
 from .._density import factored
-from .._density.mixture import LEAST_SHARE, Mixture
-from .._density.peaks import Peaks, refitted, taken
+from .._density.mixture import LEAST_SHARE, Mixture, Patched
+from .._density.peaks import Peaks, Valley, refitted, taken
 from .._density.protocol import Density
+from .._density.straightening import Bent
 from .._nested.division import Division
 from .._nested.posterior import Posterior
 from ..spaces._box import Box
@@ -23,6 +25,9 @@ _FIT_POINTS = 4096  # for each 16 dimensions
 # later contours had points there, so a share of what is fitted has this power of their weights.
 _FLATTENING, _WIDER_SHARE = 0.25, 0.15
 _HEAVIEST = 4  # times the mean weight of the points that are fitted
+_EXAMINED_POINTS = 2**16  # for the mass that a straightened density misses
+_LOG_MISSED = math.log(16)  # the weight from which a point counts as missed
+_WORTH_A_PATCH, _WORTH_A_PATCH_IF_BENT = 0.05, 1e-3  # of the mass
 _SHARE_ROUNDS = 8  # of expectation–maximisation
 
 
@@ -77,6 +82,11 @@ class Pool(NamedTuple):
         rows, counts = np.unique(resample(self.weights, size), return_counts=True)
         return Pool(self.position[:, rows], self.height[rows], counts / size, self.independent)
 
+    def part(self, shares: np.ndarray) -> "Pool":
+        """With these shares of each point's mass, as a posterior of the same evidence."""
+        shares = (shares + 1e-12) / (self.weights @ shares + 1e-12)
+        return self._replace(height=self.height + np.log(shares), weights=self.weights * shares)
+
     def levelled(self) -> "Pool":
         """A few heavy points would leave too few effective ones for any but the plainest fit.
 
@@ -90,21 +100,41 @@ def trained_bulk(box: Box, key: Key, pool: Pool, mixture: Mixture, log_z: float)
     """It is fitted to the share of the posterior that the peaks leave to it."""
     if mixture.bulk_share <= LEAST_SHARE:
         return mixture.bulk
-    size = _FIT_POINTS * math.ceil(box.space.dim / 16)
     if mixture.peaks:
-        pool = pool.thinned(4 * size)
-        share = np.asarray(mixture.account(pool.position).bulk_share) + 1e-12
-        own = pool.weights @ share
-        pool = pool._replace(
-            height=pool.height + np.log(share / own), weights=pool.weights * share / own
-        )
-    pool = pool.thinned(size).levelled()
+        pool = pool.thinned(4 * _fit_points(box))
+        pool = pool.part(np.asarray(mixture.account(pool.position).bulk_share))
+    return _fitted(box, key, pool, log_z, mixture.bulk)
+
+
+def _fit_points(box: Box) -> int:
+    return _FIT_POINTS * math.ceil(box.space.dim / 16)
+
+
+def _fitted(box: Box, key: Key, pool: Pool, log_z: float, latest: Density) -> Density:
+    """With a patch, if it misses much. A valley's is worth having for far less.
+
+    Polynomials fail abruptly where their points thin out, so no stray draw would show its ends.
+    """
+    main, patch = latest if isinstance(latest, Patched) else (latest, latest)
+    main = _chosen(box, key, pool, log_z, main)
+    is_bent = isinstance(main, Bent)
+    pool = pool.thinned(_EXAMINED_POINTS if is_bent else _FIT_POINTS // 2)
+    log_weights = pool.height - log_z - main.log_density(pool.position)
+    missed = scipy.special.expit(2 * (log_weights - _LOG_MISSED))
+    if pool.weights @ missed < (_WORTH_A_PATCH_IF_BENT if is_bent else _WORTH_A_PATCH):
+        return main
+    pool = pool.part(missed).thinned(_FIT_POINTS // 2)
+    return Patched(main, _chosen(box, fold(key, 1 << 16), pool, log_z, patch))
+
+
+def _chosen(box: Box, key: Key, pool: Pool, log_z: float, latest: Density) -> Density:
+    # A straightening has many coefficients.
+    pool = pool.thinned(_fit_points(box) * (2 if isinstance(latest, Bent) else 1)).levelled()
     ess = min(pool.independent, effective_size(pool.weights))
-    heights = pool.height - log_z
-    return factored.fit(box, key, pool.position, heights, pool.weights, ess, mixture.bulk)
+    return factored.fit(box, key, pool.position, pool.height - log_z, pool.weights, ess, latest)
 
 
-def trained_peaks(epoch: Epoch) -> Peaks | None:
+def trained_peaks(box: Box, key: Key, epoch: Epoch) -> Peaks | None:
     """Each with the evidence that its rim held, and moved towards the draws that it explains."""
     mixture = epoch.bridge.mixture
     if not (peaks := mixture.peaks):
@@ -115,7 +145,7 @@ def trained_peaks(epoch: Epoch) -> Peaks | None:
     order = np.argsort(account.owner, stable=True)
     groups = np.split(order, np.searchsorted(account.owner[order], range(1, len(peaks.log_z))))
     log_z: PyTree = np.array(peaks.log_z)
-    each = []
+    each, valleys = [], dict(peaks.valleys)
     for index, rows in enumerate(groups):
         peak = taken(peaks.students, [index])
         inside = rows[account.is_inside[rows]]
@@ -124,9 +154,17 @@ def trained_peaks(epoch: Epoch) -> Peaks | None:
             log_sum = np.logaddexp.reduce(log_weights[inside])
             log_z[index] = log_sum + epoch.bridge.log_scale - math.log(epoch.count)
             log_own = log_weights[rows] + np.log1p(-account.bulk_share[rows].clip(max=1 - 1e-6))
-            peak = refitted(peak, x[:, rows], log_own)
+            if index in valleys:
+                weights = np.exp(log_own - np.logaddexp.reduce(log_own))
+                heights = (draws.log_likelihood + draws.log_prior)[rows]
+                own = Pool(x[:, rows], heights, weights, len(rows))
+                density = _fitted(box, key, own, log_z[index], valleys[index].density)
+                valleys[index] = Valley.of(density, own.thinned(_FIT_POINTS).position)
+            else:
+                peak = refitted(peak, x[:, rows], log_own)
         each.append(peak)
-    return peaks._replace(students=jax.tree.map(lambda *x: np.concatenate(x), *each), log_z=log_z)
+    students = jax.tree.map(lambda *x: np.concatenate(x), *each)
+    return peaks._replace(students=students, log_z=log_z, valleys=valleys)
 
 
 def with_new_peaks(pool: Pool, peaks: Peaks, is_new: np.ndarray, log_z: float) -> float:

@@ -61,11 +61,12 @@ def fault(
     """An index into `FAULTS`, or `SOUND`. `margin` adds standard errors to the test of tension."""
     xp = namespace(estimate.log_z)
     is_outweighed = has_lost & (division.log_z < estimate.log_z + np.log(LEAST_BEARING).item())
+    gap = tension(estimate, division, has_lost | division.may_lag)
     is_sound = xp.stack(
         [
             (bridge.odds < 1) | is_outweighed,
             has_light_tail(estimate.pareto_k, estimate.ess),
-            abs(tension(estimate, division, has_lost)) < DISAGREEMENT + margin,
+            abs(gap) < DISAGREEMENT + margin,
             (estimate.error < division.log_z_err) | has_lost,
         ]
     )

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._core.arrays import with_row
 from .._core.compiled import compiled
 from .._core.tree import PyTree, float_type, replaced
+from .._density.straightening import Straightening
 from .._model.devices import on_every_device
 from .._model.target import Calls, Target
 from .live import Live
@@ -42,7 +43,14 @@ def as_room(calls: float) -> PyTree:
     return float_type().type(min(calls, _AMPLE))
 
 
-def advance(target: Target, state: State, room: Array, most: Array, length: int) -> Chunk:
+def advance(
+    target: Target,
+    state: State,
+    room: Array,
+    most: Array,
+    length: int,
+    straightening: Straightening | None = None,
+) -> Chunk:
     """Up to `length` iterations, while the next fits in the `room` and takes at `most` calls."""
 
     def is_going(chunk: Chunk) -> Array:
@@ -52,7 +60,7 @@ def advance(target: Target, state: State, room: Array, most: Array, length: int)
     def iterate(chunk: Chunk) -> Chunk:
         # Under `vmap` a run that has stopped is stepped in vain, and none should wait for that.
         own = replaced(target, _is_wanted=is_going(chunk))
-        state, dead, history = step(replaced(chunk.state, _target=own))
+        state, dead, history = step(replaced(chunk.state, _target=own), straightening)
         log = Log(dead, history, state._calls)
         return Chunk(
             state=replaced(state, _target=None),
@@ -68,25 +76,29 @@ def advance(target: Target, state: State, room: Array, most: Array, length: int)
 
 
 @compiled
-def _advance_once(target: Target, state: State, room: Array) -> Chunk:
-    return advance(target, state, room, room, length=1)
+def _advance_once(
+    target: Target, state: State, room: Array, straightening: Straightening | None
+) -> Chunk:
+    return advance(target, state, room, room, 1, straightening)
 
 
-def iterations(state: State, room: float, may_go_on: Callable[[], bool]) -> Iterator[tuple]:
+def iterations(
+    state: State, room: float, may_go_on: Callable[[], bool], straightening: Straightening | None
+) -> Iterator[tuple]:
     """Each `State` and `Log` of one run. Its live points and tuning never leave the device.
 
     The next iteration is launched before the last is read, so the device doesn't wait for the host.
     A GPU's launch returns only once its loops have ended, so another thread does the reading.
     """
     target = state._target
-    state, first_room = on_every_device(
-        (replaced(state, _target=None), as_room(room)), target._batching.mesh
-    )
-    chunk: Chunk | None = _advance_once(target, state, first_room)
+    inputs = replaced(state, _target=None), as_room(room), straightening
+    state, first_room, straightening = on_every_device(inputs, target._batching.mesh)
+    chunk: Chunk | None = _advance_once(target, state, first_room, straightening)
     with ThreadPoolExecutor(1) as reader:
         while chunk:
             reading = reader.submit(_read, chunk)
-            chunk = _advance_once(target, chunk.state, chunk.room) if may_go_on() else None
+            inputs = chunk.state, chunk.room, straightening
+            chunk = _advance_once(target, *inputs) if may_go_on() else None
             read = reading.result()
             if read.taken:
                 yield replaced(read.state, _target=target), read.log

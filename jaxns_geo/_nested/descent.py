@@ -11,8 +11,11 @@ from .._core.limits import MAX_RECORD_BYTES
 from .._core.record import Record, widen
 from .._core.status import Status
 from .._core.tree import PyTree, Settings, replaced, to_host
+from .._density import regression
+from .._density.straightening import Straightening
 from .._model.data import find_nan
 from .._model.target import Calls
+from ..kernels._chains import POSITION_MEMORY
 from . import chunks
 from .budget import Budget, NoEvidence, Tally
 from .chunks import Log
@@ -20,6 +23,10 @@ from .live import Live
 from .setup import Setup
 from .step import HISTORY, State, assess, init, start, step
 
+_SLOW = POSITION_MEMORY**0.5  # what chains of half the length that they need would remember
+_FITTED_POINTS = 512  # the latest dead ones, for a straightening
+_FITTING_GAP = 4  # iterations
+_WORTH_A_MAP = 1 / 3  # nats a dimension, over a Gaussian. It compiles the moves again.
 _MANY, _WHOLE_BYTES = 32, 2**25  # the dimension and the size from which a record is thinned
 _THINNING_GAP = 128  # iterations
 _NEGLIGIBLE = 1e-9  # of the evidence
@@ -43,6 +50,7 @@ class Descent:
     dead: list[Record] = field(default_factory=list)
     history: list[np.ndarray] = field(default_factory=list)  # (iterations, len(HISTORY)) each
     _bytes: int = 0
+    _fitted: tuple[int, Straightening | None] = 0, None  # after so many iterations
 
     @classmethod
     def begin(cls, setup: Setup, tally: Tally, state: State | None = None) -> "Descent":
@@ -81,13 +89,44 @@ class Descent:
         return Status.MAX_CALLS if ending == Status.RUNNING else ending
 
     def _iterations(self, budget: Budget) -> Generator[tuple[State, Log], None, None]:
-        if not self.setup.plan.stays_on_device:
-            while self.ending(budget) == Status.RUNNING:
-                state, dead, history = step(self.state)
+        def may_run_ahead() -> bool:
+            return not (self._limit(budget) or self._has_mixed_slowly(int(self.state.iteration)))
+
+        while self.ending(budget) == Status.RUNNING:
+            if not self.setup.plan.stays_on_device:
+                state, dead, history = step(self.state, self._straightening())
                 yield state, Log(dead, history, state._calls)
-        elif self.ending(budget) == Status.RUNNING:
-            room = budget.max_calls - self.tally.calls
-            yield from chunks.iterations(self.state, room, lambda: not self._limit(budget))
+                continue
+            before, room = self.state.iteration, budget.max_calls - self.tally.calls
+            yield from chunks.iterations(self.state, room, may_run_ahead, self._straightening())
+            if self.state.iteration == before:
+                return
+
+    def _has_mixed_slowly(self, iterations: int) -> bool:
+        """In any of the first so many, with a kernel that a straightening could help."""
+        memories = self.history_columns()["position_memory"][:iterations]
+        return self.setup.kernel._straightens and bool(np.any(memories > _SLOW))
+
+    def _straightening(self) -> Straightening | None:
+        """For the next iteration. It is fitted every few, and a resumed descent finds it again."""
+        since = int(self.state.iteration) // _FITTING_GAP * _FITTING_GAP
+        if since != self._fitted[0]:
+            self._fitted = since, self._straightening_after(since)
+        return self._fitted[1]
+
+    def _straightening_after(self, iterations: int) -> Straightening | None:
+        """The last of them has no say in whether there is one, as a device runs ahead of it."""
+        if not self._has_mixed_slowly(iterations - 1):
+            return None
+        contour = self.history_columns()["contour"][iterations - 1]
+        x = np.concatenate(
+            [each.position[each.log_likelihood < contour][-_FITTED_POINTS:] for each in self.dead]
+        )
+        count = min(_FITTED_POINTS, _FITTING_GAP * self.state._lanes)
+        if len(x) < count:
+            return None
+        box = self.setup.target.prior._box
+        return regression.fit(box, x[-count:].T, np.ones(count), _WORTH_A_MAP * box.space.dim)
 
     def ending(self, budget: Budget) -> Status:
         if self.state.done:

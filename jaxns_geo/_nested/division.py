@@ -23,12 +23,14 @@ class Division(NamedTuple):
     held: Posterior
     held_ess: Array
     highest: Array | float  # ln L
+    may_lag: bool = False  # whether its estimate may be too low by more than its error
 
     @classmethod
-    def of(cls, record: Record, num_live: int, dim: int) -> "Division":
+    def of(cls, record: Record, num_live: int, dim: int, may_lag: bool = False) -> "Division":
         seen, held, held_ess = Posterior.of(record).divided(fitted_size(num_live, dim))
         highest = float(record.log_likelihood[-1])
-        return cls(record.log_z, errors.log_z_error(record), seen, held, held_ess, highest)
+        error = errors.log_z_error(record)
+        return cls(record.log_z, error, seen, held, held_ess, highest, may_lag)
 
 
 def fitted_size(num_live: int, dim: int) -> int:

@@ -19,6 +19,7 @@ from .._core.limits import MAX_ITERATIONS, fewest_live
 from .._core.random import Key, fold
 from .._core.status import Status
 from .._core.tree import PyTree, Tree, replaced
+from .._density.straightening import Straightening
 from .._model.program import Program
 from .._model.target import Calls, Points, Target
 from ..kernels import Kernel, Report, Survivors
@@ -118,7 +119,7 @@ def start(
     return assess(state)
 
 
-def step(state: State) -> tuple[State, Live, Array]:
+def step(state: State, straightening: Straightening | None = None) -> tuple[State, Live, Array]:
     """One iteration of a running state, the points that left the live set, and its `HISTORY`.
 
     Points tied with the contour die with it, but only half of the rows leave. The others wait,
@@ -134,7 +135,7 @@ def step(state: State) -> tuple[State, Live, Array]:
     parents, pool, dead_halves = _starts(live, num_alive, key, state._target.space.dim)
     levels = live.log_likelihood[-lanes:]
     given = parents.points, pool, levels, contour, log_volume, dead_halves
-    survivors = Survivors(*given, state._light_steps)
+    survivors = Survivors(*given, state._light_steps, straightening)
     points, tuning, report = state._kernel.advance(
         state._tuning, fold(key, 0), state._target, survivors
     )

@@ -56,8 +56,7 @@ def measure(run: Run) -> Settings:
     figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
     figures["nan_pressure"], figures["ruled_out_pressure"] = run.pressure or (0.0, 0.0)
     figures["refinement"] = run.measurement.figures if run.measurement else None
-    if run.takes_gradients:
-        figures["corrected"] = run.is_corrected
+    figures["corrected"] = run.is_corrected
     depth = {"starts": 0, "found": 0, "smallest_basin": 1.0}
     figures["search"] = {name: getattr(run.search, name, none) for name, none in depth.items()}
     return figures

@@ -1,6 +1,7 @@
 """The modes of a posterior, and their local evidences (Feroz & Hobson 2008, section 5.4)."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from .._core.tree import Params, PyTree
+from .._density.peaks import FAINT
 from .._modes.neighbours import Cells, embed, nearest
 from .._modes.partition import partition
 from .._modes.peaks import DEPTH
@@ -164,7 +166,8 @@ def _chances(run: Run, say: np.ndarray | float) -> np.ndarray:
         return chances
     if not run.reweighting:  # the dead points get back the weight that the draws took from them
         weights[posterior.is_dead] = run.record.weights
-    roots = np.sqrt(weights) * ~is_fresh * np.greater(say, 0)
+    has_bearing = run.record.log_z > run.sampled_log_z + math.log(FAINT)
+    roots = np.sqrt(weights) * ~is_fresh * np.greater(say, 0) * has_bearing
     return roots / (roots.sum() + 1e-300) + weights * is_fresh / (weights @ is_fresh + 1e-300)
 
 

@@ -120,6 +120,15 @@ class Run:
         return max((1 - POSITION_MEMORY) / (1 - memory), 1.0)
 
     @property
+    def may_lag(self) -> bool:
+        """Whether its record's evidence may be far too low, with nothing else amiss.
+
+        Where an unknown noise shrinks with the residuals, chains fall a little behind in every
+        iteration, though they seem to mix.
+        """
+        return "stands_for" in self.settings or self.lag > 1
+
+    @property
     def is_diffusive(self) -> bool:
         """Whether the record is that of walkers."""
         return "walkers" in self.settings
@@ -250,8 +259,8 @@ class Run:
 
     @property
     def is_corrected(self) -> bool:
-        """Whether the measurement has shown that a descent by gradients went wrong."""
-        measured = self.takes_gradients and self.used
+        """Whether the measurement has shown that a rough descent went wrong."""
+        measured = (self.takes_gradients or self.may_lag) and self.used
         return bool(measured and abs(measured.figures["tension"]) > _CORRECTED)
 
     @cached_property

@@ -58,7 +58,8 @@ class Loop:
         self.request = request
         self.meter = meter
         self.setup = meter.setup  # of the latest descent
-        self.sampler = Sampler(meter, fold(self.setup.key, streams.DRAWS), run.record, run.lag)
+        key = fold(self.setup.key, streams.DRAWS)
+        self.sampler = Sampler(meter, key, run.record, run.lag, run.may_lag)
         self.census = searcher.census(run.record, meter)
         self.annealed: annealed.Outcome | None = None
         self._first_descent = self.setup, run.record
@@ -192,7 +193,7 @@ class Loop:
     def _take(self, run: Run) -> None:
         self.run = run
         self._standing = None
-        self.sampler.take_record(run.record, self.setup.num_live, run.lag)
+        self.sampler.take_record(run.record, self.setup.num_live, run.lag, run.may_lag)
 
     @property
     def _fair_error(self) -> float:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from .._core.limits import MAX_RECORD_BYTES
-from .._core.plan import BLOCK_DRAWS
 from .._core.record import Record
 from .._evidence.sampler import Goal
 from .._evidence.verdict import DEFAULT_ERROR
@@ -41,7 +40,7 @@ class Request:
             ess = max(ess, self.target_ess or 0)
         usual = min(peaks // 2, _MOST_BLOCKS)
         blocks = min(3 * peaks, _MOST_BLOCKS_IF_FAINT) if self.faint_modes else usual
-        for_peaks = min(sizes.block_draws, BLOCK_DRAWS) * blocks
+        for_peaks = sizes.usual_draws * blocks
         least = max(for_peaks, 0 if sizes.saves_calls else _CHEAP_DRAWS * setup.full_live)
         most = min(max(3 * calls, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
         error = min(self.target_error or math.inf, DEFAULT_ERROR)

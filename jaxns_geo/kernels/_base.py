@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._core.random import Key
 from .._core.tree import PyTree
+from .._density.straightening import Straightening
 from .._model.target import Calls, Points, Target
 from ..spaces import Product
 
@@ -25,6 +26,7 @@ class Survivors(NamedTuple):
         log_volume: ln X, the prior mass above the contour.
         dead: (size, lanes). The points that have just died, halved in the same way.
         light_steps: in a light descent, the chain length that usually does.
+        straightening: if the host has found a curved valley, a map that straightens it.
 
     Example:
         >>> x, heights = np.zeros((1, 2)), np.array([1.0, 2.0])
@@ -40,6 +42,7 @@ class Survivors(NamedTuple):
     log_volume: Array
     dead: Array
     light_steps: ArrayLike = math.inf
+    straightening: Straightening | None = None
 
 
 class Report(NamedTuple):
@@ -88,6 +91,7 @@ class Kernel(abc.ABC):
 
     # Whether it is meant for costly likelihoods, so that the defaults should save calls, not time.
     _saves_calls: ClassVar[bool] = False
+    _straightens: ClassVar[bool] = False  # whether it has a use for a straightening
 
     def check(self, target: Target) -> None:  # noqa: B027
         """Raise a ValueError, naming a kernel that would do, if this one can't serve `target`."""

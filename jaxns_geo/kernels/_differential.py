@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +18,7 @@ from jax import Array
 from .._core import random
 from .._core.arrays import barrier, namespace, rough_log, sums
 from .._core.random import Key, fold
-from .._core.tree import float_type
+from .._core.tree import PyTree, float_type
 from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
 from ..spaces import Product
 from ._base import Report, Survivors
@@ -73,17 +74,46 @@ class _Walk(Move):
         jump, u = u > 1 - chance, u / (1 - chance)
         fraction = jnp.where(jump, 1.0, self.fraction[kind] * stride(u))
         fractions = jnp.where((kind == 0) | (kind == blocks), fraction[None], 0.0)
-        position = prior.space.displace(x, *self.pairs.draw(offsets, len(u)), fractions)
-        notes = kind, 1 - chance, jnp.where(jump, 0, jnp.minimum(fraction, 1) ** 2)
-        return metropolis(prior, chains.points, position, rough_log(test), notes)
+        pair = self.pairs.draw(offsets, len(u))
+        position, log_bias, extra = self._displaced(prior.space, chains, pair, fractions)
+        notes = kind, 1 - chance, jnp.where(jump, 0, jnp.minimum(fraction, 1) ** 2), extra
+        return metropolis(prior, chains.points, position, rough_log(test) + log_bias, notes)
+
+    def kept_at(self, x: Array) -> PyTree:
+        """What the chains keep beside their points."""
+        return ()
+
+    def _displaced(self, space: Product, chains: Chains, pair: tuple, fractions: Array) -> tuple:
+        """The new points, ln q(new) / q(old), and what the chains would keep beside them."""
+        return space.displace(chains.points.position, pair[0], pair[1], fractions), 0, ()
 
     def accept(self, chains: Chains, step: Array, proposal: Proposal, heights: Array) -> Chains:
         points, accepted = above(self.contour, chains.points, proposal, heights)
-        kind, tried, reach = proposal.notes
+        kind, tried, reach, extra = proposal.notes
         reach = barrier(jnp.where(accepted, reach, 0))
         seen = jnp.stack([tried, *(each / len(reach) for each in sums(jnp.sign(reach), reach))])
         tally = jnp.where(np.arange(len(self.fraction))[:, None] == kind, seen[None], 0)
-        return chains.moved(points, step < self.num_steps // 2, tally)
+        extra = jax.tree.map(lambda *x: jnp.where(accepted[None], *x), extra, chains.extra)
+        return chains.moved(points, step < self.num_steps // 2, tally, extra)
+
+
+class _StraightWalk(_Walk):
+    """Chains also keep their straight coordinates and, as a last row, ln of the Jacobian."""
+
+    def __init__(self, moves: Moves, key: Key, survivors: Survivors, num_steps: Array) -> None:
+        assert survivors.straightening
+        self.straightening = survivors.straightening
+        pool = self.straightening.straight(survivors.pool)[0]
+        super().__init__(moves, key, survivors._replace(pool=pool), num_steps)
+
+    def kept_at(self, x: Array) -> Array:
+        z, log_jacobian = self.straightening.straight(x)
+        return namespace(z).concatenate([z, log_jacobian[None]])
+
+    def _displaced(self, space: Product, chains: Chains, pair: tuple, fractions: Array) -> tuple:
+        z = chains.extra[:-1] + fractions[space.block_of("dim")] * (pair[0] - pair[1])
+        x, log_jacobian = self.straightening.curved(z)
+        return x, log_jacobian - chains.extra[-1], jnp.concatenate([z, log_jacobian[None]])
 
 
 def walk(
@@ -91,8 +121,10 @@ def walk(
 ) -> tuple[Chains, Moves, Array, Calls]:
     """Returns the chains, the adapted moves, the acceptance and the calls."""
     xp, space = namespace(key), target.space
-    chains = Chains(starts, starts.position, xp.zeros((space.num_blocks + 1, 3), float_type()))
-    chains, calls = target.run(_Walk(moves, key, survivors, num_steps), chains, fold(key, 0))
+    move = (_StraightWalk if survivors.straightening else _Walk)(moves, key, survivors, num_steps)
+    tally = xp.zeros((space.num_blocks + 1, 3), float_type())
+    chains = Chains(starts, starts.position, tally, move.kept_at(starts.position))
+    chains, calls = target.run(move, chains, fold(key, 0))
     made, accepted, reach = chains.tally.T
     acceptance = accepted / xp.maximum(made, 0.5)
     dims = np.array([space.dim, *np.bincount(space.block_of("dim"))])

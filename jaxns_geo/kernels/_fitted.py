@@ -17,6 +17,7 @@ from .._core.arrays import cond, namespace
 from .._core.random import Key, fold
 from .._core.tree import PyTree, float_type
 from .._density import students
+from .._density.straightening import Bent
 from .._density.students import Students
 from .._model.target import Calls, Points, Target
 from ..spaces import Product
@@ -128,24 +129,29 @@ class Auto(Fitted):
         True
     """
 
+    _straightens: ClassVar[bool] = True
     _most_components: ClassVar[int] = 10
     _misfit: ClassVar[float] = 2.0  # the divergence put up with, against that of a fair fit
 
     def _independent(self, tuning: _Tuning, key: Key, target: Target, given: Survivors) -> Outcome:
         space, (x, weights) = target.space, _fitted_points(target.space, given)
-        one, log_q = students.fit_one(space, x, weights)
-        is_mixed = self._needs_more(space, given, log_q)
+        bend = given.straightening
+        x, log_jacobian = bend.straight(x) if bend else (x, 0)
+        fitted_space = bend.lines if bend else space
+        one, log_q = students.fit_one(fitted_space, x, weights)
+        is_mixed = self._needs_more(space, given, log_q + log_jacobian)
         steps, local = self._divide(tuning, space, is_mixed)
         is_narrow = namespace(key) is np and len(given.levels) <= _NARROW
         chains = independent_in_numpy if is_narrow else independent
 
         def run(densities: Students, is_chosen: Array) -> tuple[Points, Array, Calls]:
             # Under `vmap` both branches run, so the one that isn't chosen takes no steps.
-            return chains(densities, fold(key, 1), target, given, steps * is_chosen)
+            offered = Bent(bend, densities) if bend else densities
+            return chains(offered, fold(key, 1), target, given, steps * is_chosen)
 
         outcome = cond(
             is_mixed,
-            lambda: run(self._fit_many(fold(key, 0), space, x, weights), is_mixed),
+            lambda: run(self._fit_many(fold(key, 0), fitted_space, x, weights), is_mixed),
             lambda: run(one, ~is_mixed),
         )
         return Outcome(*outcome, steps, local)

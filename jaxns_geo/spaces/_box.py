@@ -22,6 +22,13 @@ class Box(Tree):
         self.space, self.bounds = space, bounds
 
     @property
+    def signs(self) -> np.ndarray:
+        """(size, 1), on the host: the sign of a real number that has only one, and else 0."""
+        low, high = (-np.inf, np.inf) if self.bounds is None else np.asarray(self.bounds)
+        is_line = np.arange(self.space.size) < self.space._num_lines
+        return (is_line * (1.0 * (low >= 0) - (high <= 0)))[:, None]
+
+    @property
     def has_volume(self) -> bool:
         """Whether all but the real numbers range over a volume that is known."""
         kinds, is_integer = {type(f) for f in self.space.factors}, ~self.space._is_smooth[:, 0]

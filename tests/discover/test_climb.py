@@ -74,7 +74,7 @@ def test_a_traced_climb_takes_the_same_way():
 def test_a_list_of_updates_takes_the_same_way_as_their_sum(monkeypatch):
     with np.errstate(all="ignore"):
         summed = climb(*prepared("curved", 32))
-        monkeypatch.setattr(curvature, "_MOST_DENSE", 0)
+        monkeypatch.setattr(curvature, "MOST_DENSE", 0)
         listed = climb(*prepared("curved", 32))
     np.testing.assert_allclose(listed.height, summed.height, atol=1e-5)
     assert np.median(abs(listed.steps - summed.steps)) == 0

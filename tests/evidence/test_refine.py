@@ -49,11 +49,15 @@ def test_a_useless_fit_falls_back(monkeypatch):
 
 
 @pytest.mark.parametrize("search", [None, 0])
-def test_a_disagreement_is_a_warning(search, monkeypatch):
-    """A density that lacks its constant misleads refinement alone, unless that is measured."""
+@pytest.mark.parametrize(("constant", "num_live"), [(-2, None), (0, 512)])
+def test_a_disagreement_is_a_warning(search, constant, num_live, monkeypatch):
+    """A density with a wrong constant misleads refinement alone, unless that is measured.
+
+    A light descent may lag, so it disputes only draws that are lower.
+    """
     monkeypatch.setattr("jaxns_geo._nested.setup.normalised", lambda prior: prior)
-    settings = {"key": 0, "args": (0.0, 0.3), "search": search}
-    unnormalised = jg.Custom(lambda x: -(x**2) / 2, jax.random.normal)
+    settings = {"key": 0, "args": (0.0, 0.3), "search": search, "num_live": num_live}
+    unnormalised = jg.Custom(lambda x: constant - x**2 / 2, jax.random.normal)
     result = warned("disagree", lambda: jg.sample(peak, {"x": unnormalised}, **settings))
     assert not result.converged and result.log_z == result.log_z_nested
 

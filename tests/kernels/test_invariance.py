@@ -19,9 +19,10 @@ import jaxns_geo as jg
 from jaxns_geo import spaces
 from jaxns_geo._core.random import raw_key
 from jaxns_geo._core.tree import replaced
-from jaxns_geo._density import students
+from jaxns_geo._density import regression, students
 from jaxns_geo._model import target
 from jaxns_geo.kernels import Auto, Differential, Geometric, Slice, _fitted, _geometric
+from jaxns_geo.kernels._differential import _StraightWalk
 from jaxns_geo.kernels._halves import other_halves
 from jaxns_geo.kernels._independent import independent_in_numpy
 from jaxns_geo.spaces._vectors import dot, unit
@@ -122,7 +123,7 @@ def build(name):
     return dataclasses.replace(kernel, num_steps=NUM_STEPS) if has_chains else kernel
 
 
-def advance_exact_draws(kernel, power=1.0, names=None, rounds=ROUNDS):
+def advance_exact_draws(kernel, power=1.0, names=None, rounds=ROUNDS, straightening=None):
     """The p-value of no change, and the share of lanes in which each block moved.
 
     Lanes share their pool, so the errors come from the scatter between independent rounds.
@@ -134,6 +135,7 @@ def advance_exact_draws(kernel, power=1.0, names=None, rounds=ROUNDS):
     for index, x in enumerate(draws[:rounds]):
         starts = points_at(target, x)
         survivors = survivors_of(starts, contour, math.log(VOLUME))
+        survivors = survivors._replace(straightening=straightening)
         ends, tuning, report = advance(kernel, target, survivors, index, tuning)
         assert not report.stalled and not report.calls.nans
         assert np.all(ends.log_likelihood > contour)
@@ -192,6 +194,27 @@ def test_the_default_kernel_keeps_it_as_its_length_adapts_with_either_fit(
     floors = _fitted._LEAST_INDEPENDENT, _fitted._LEAST_SWEEPS * dim
     assert np.all(np.min(divided, axis=0) >= floors) if is_mixed else np.ptp(divided, axis=0).all()
     assert advance_exact_draws(Auto(), power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
+
+
+def test_moves_along_a_straightening_keep_it_however_poor_that_is(monkeypatch):
+    names = "line", "circle", "sphere", "rotation"
+    x = exact_draws(names, ROUNDS)[0][-1].copy()
+    x[0] = x[0] * np.exp(1.5 * x[2]) / 2 + x[3] ** 2 / 2
+    with np.errstate(all="ignore"):
+        bend = regression.fit(target_of(names).prior._box, x, np.ones(LANES), -np.inf)
+    assert bend.widening.any()
+    options = {"names": names, "straightening": bend}
+    p_value, moved = advance_exact_draws(Auto(NUM_STEPS), **options)
+    assert p_value > LEVEL and moved.min() > 0.5
+    displaced = _StraightWalk._displaced
+
+    def without_jacobian(*inputs):
+        x, log_bias, kept = displaced(*inputs)
+        return x, 0 * log_bias, kept
+
+    monkeypatch.setattr(_StraightWalk, "_displaced", without_jacobian)
+    monkeypatch.setattr(target, "_run_compiled", jax.jit(lambda *x: target._run(*x)))  # traced anew
+    assert advance_exact_draws(Auto(NUM_STEPS), **options)[0] < LEVEL
 
 
 @pytest.mark.parametrize(
