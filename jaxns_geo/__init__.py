@@ -18,6 +18,7 @@ from ._model.model import Model
 from ._nested.step import State
 from ._priors.angular import Circle, Rotation, Sphere, Torus, VonMises, VonMisesFisher
 from ._priors.base import Prior
+from ._priors.components import Components
 from ._priors.composite import Custom, Dirichlet, Transformed
 from ._priors.discrete import Categorical, Integer
 from ._priors.line import (
@@ -42,6 +43,7 @@ __all__ = [
     "Categorical",
     "Cauchy",
     "Circle",
+    "Components",
     "Custom",
     "Dirichlet",
     "Exponential",

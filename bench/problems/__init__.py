@@ -13,6 +13,7 @@ from pathlib import Path
 
 from bench.problems import (
     awkward,
+    components,
     correlated,
     directional,
     family,
@@ -28,7 +29,7 @@ from bench.problems import (
     structured,
     valleys,
 )
-from bench.problems.evidence_challenge import eprv3
+from bench.problems.evidence_challenge import eprv3, planet_count
 from bench.problems.problem import Problem, key_of
 from bench.problems.shapes import lighthouse
 
@@ -115,7 +116,9 @@ _OTHERS = {
     "twisted_ridge": awkward.twisted_ridge,
     "table_row": awkward.table_row,
     "spare_tone": awkward.spare_tone,
+    "unknown_count": components.unknown_count,
     "latent_process": valleys.latent_process,
+    "eprv3_1_any": lambda: planet_count(Path(os.environ[DATA]) / "eprv3", 1),
     "ionosphere35": lambda: many.ionosphere(Path(os.environ[DATA]) / "ionosphere.csv"),
 }
 _ANY_SIZE = {
@@ -162,8 +165,11 @@ def get(name: str) -> Problem:
         return nist.nist(Path(os.environ[DATA]) / "nist" / f"{name}.dat")
     if match := re.fullmatch(r"eprv3_(\d)_(\d)(_broad)?", name):
         return eprv3(Path(os.environ[DATA]) / "eprv3", int(match[1]), int(match[2]), bool(match[3]))
+    if (match := re.fullmatch(r"([a-z]+)(\d+)_(\d+)", name)) and match[1] in components.FAMILIES:
+        return components.member(match[1], int(match[2]), int(match[3]))
     if (match := re.fullmatch(r"([a-z]+)([1-9]\d*)", name)) and match[1] in _ANY_SIZE:
         return _ANY_SIZE[match[1]](int(match[2]))
     sized = tuple(f"{kind}<N>" for kind in _ANY_SIZE)
+    sized += tuple(f"{family}<count>_<seed>" for family in components.FAMILIES)
     known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + FURTHER + REAL + NIST + sized)
     raise ValueError(f"There is no problem named {name!r}. Choose one of: {known}.")

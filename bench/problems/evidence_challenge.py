@@ -64,6 +64,26 @@ def eprv3(folder, data_set, planets, broad=False):
     return Problem(name, _log_likelihood, prior, log_z, args, log_z_err, dim=2 + 5 * planets)
 
 
+def planet_count(folder, data_set):
+    """None to three planets with broad periods, equally likely, as one model."""
+    alone = eprv3(folder, data_set, 0)
+    planet = {
+        "period": jg.LogUniform(*_BROAD),
+        "one_plus_k": jg.LogUniform(1, 1000),
+        "e": jg.Transformed(_cut_rayleigh),
+        "omega": jg.Circle(),
+        "longitude": jg.Circle(),
+    }
+    prior = alone.prior | {"planets": jg.Components(planet, jg.Integer(0, 4))}
+    return Problem(f"eprv3_{data_set}_any", _of_any_count, prior, math.nan, alone.args, dim=18)
+
+
+def _of_any_count(params, *args):
+    planets = params["planets"]
+    one_plus_k = jnp.where(planets["is_on"], planets["one_plus_k"], 1)
+    return _log_likelihood(params | planets | {"one_plus_k": one_plus_k}, *args)
+
+
 def _period_prior(folder, data_set, planets, broad):
     if broad:
         # The planets are exchangeable, so ordering them leaves the evidence as it is.

@@ -18,6 +18,7 @@ from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
+from .._run import symmetry
 from .._run.diffusive import METHODS
 from .._run.fit import fit
 from .._run.pilot import warm_start_if_safe
@@ -45,6 +46,7 @@ def sample(
     warm_start: Result | None = None,
     search: int | None = None,
     faint_modes: bool = False,
+    symmetries: bool = True,
     derived: Derived | None = None,
     max_calls: float | None = None,
     max_time: float | None = None,
@@ -81,6 +83,8 @@ def sample(
         search: the number of starts in the search for modes that the live points missed. The
             default suits the likelihood's cost, and 0 turns it off.
         faint_modes: measure the modes that hold next to none of the evidence too.
+        symmetries: look for axes along which the arrays can be permuted together, as those of like
+            components can, and measure one labelling for all. The samples still have every one.
         derived: `derived(params, *args)` returns a dict that is added to the samples.
         max_calls: a budget of likelihood calls. The first draws are made whatever it is.
         max_time: a budget of seconds, compiling included. Budgets are checked between blocks of
@@ -112,7 +116,7 @@ def sample(
     """
     check_positive(max_calls=max_calls, max_time=max_time)
     check_positive(target_error=target_error, target_ess=target_ess)
-    check_flag(refine=refine, faint_modes=faint_modes)
+    check_flag(refine=refine, faint_modes=faint_modes, symmetries=symmetries)
     if not (warm_start is None or isinstance(warm_start, Result)):
         raise TypeError(f"warm_start must be an earlier Result or None, not {warm_start!r}.")
     if method not in METHODS:
@@ -129,6 +133,23 @@ def sample(
     def make() -> Setup:
         return prepare(model, key, *options).on_host("sample")
 
+    def sized(setup: Setup) -> Setup:
+        if num_live or not file.stored:
+            return setup.lightened() if is_plain else setup
+        stored = file.stored[0].settings
+        setup = setup.with_sizes_of(stored)
+        return setup.lightened() if "stands_for" in stored else setup
+
+    def started(setup: Setup) -> Setup:
+        if not warm_start:
+            return sized(setup)
+        pilot = functools.partial(
+            warm_start_if_safe, earlier=warm_start._run, tally=tally, budget=budget
+        )
+        setup, notes = within_memory(pilot, sized(setup))
+        tally.notes += notes
+        return setup
+
     dtype = dtype or (file.stored[0].problem.dtype if file.stored else None)
     with (
         in_precision(make, dtype, devices) as setup,
@@ -137,18 +158,12 @@ def sample(
     ):
         setup = setup._replace(anneals=False) if method != "nested" or faint_modes else setup
         check_search(search, setup.target.space.size)
-        if not num_live and file.stored:
-            stored = file.stored[0].settings
-            setup = setup.with_sizes_of(stored)
-            setup = setup.lightened() if "stands_for" in stored else setup
-        elif is_plain:
-            setup = setup.lightened()
-        if warm_start:
-            pilot = functools.partial(
-                warm_start_if_safe, earlier=warm_start._run, tally=tally, budget=budget
-            )
-            setup, notes = within_memory(pilot, setup)
-            tally.notes += notes
-        run = fit(setup, request, tally, file, budget, shown)
+        sets = symmetry.found(sized(setup), tally, file, symmetries and not is_changed)
+        try:
+            run = fit(started(setup.with_sets(sets)), request, tally, file, budget, shown)
+        except symmetry.Broken as broken:
+            file.stored = None
+            tally = broken.tally
+            run = fit(started(setup), request, tally, file, budget, shown)
 
     return with_warnings(Result(run, model))

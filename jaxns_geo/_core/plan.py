@@ -18,7 +18,7 @@ _FULL_LIVE, _FULL_LIVE_IF_SAVING, _FULL_LIVE_A_DIM_IF_SAVING = 2048, 448, 24
 _LIGHT_LIVE, _LIGHT_LIVE_IF_SAVING, _LIGHT_LIVE_A_DIM = 256, 128, 7
 # Easy chains take these sweeps and further steps. Light ones that save calls take no further.
 _SWEEPS, _FURTHER_STEPS, _FEWEST_STEPS = 2, 12, 8
-_LIGHT_LIVE_IF_ANNEALED = 32
+_LIGHT_LIVE_IF_ANNEALED, _LIGHT_LIVE_OF_SETS = 32, 128
 PATHS, _PATHS_ON_DEVICE = 64, 256  # that are annealed side by side
 _WIDE = 1024  # points, beside which the dispatch of a short likelihood costs a CPU little
 BLOCK_DRAWS, _BLOCK_DRAWS_IF_SAVING = 2048, 512
@@ -109,6 +109,12 @@ class Plan:
             paths=self.sizes.paths,
         )
         return replace(self, sizes=sizes, packs=False)
+
+    def for_sets(self) -> "Plan":
+        """Like components have many dimensions, but few that a fit must hold together."""
+        if self.stays_on_device or self.sizes.is_given:
+            return self
+        return self.with_sizes(light_live=min(self.sizes.light_live or MAX_LIVE, _LIGHT_LIVE_OF_SETS))
 
     @property
     def gradient_width(self) -> int:

@@ -119,6 +119,13 @@ def _generator(dim: int, size: int) -> np.ndarray:
     return candidates[chosen].astype(np.int64)
 
 
+def even_levels(key: Key, count: int, sets: int) -> Array:
+    """Uniform numbers to choose among parts, such that every set gives each nearly its share."""
+    shifts = uniform(key, (max(sets, 1), 1))
+    steps = (np.arange(count // len(shifts)) * GOLDEN % 1).astype(shifts.dtype)
+    return ((shifts + steps[None]) % 1).ravel()
+
+
 def log_uniform(key: Key, shape: Shape = ()) -> Array:
     """The logarithm of a uniform number, as a Metropolis test takes it."""
     return rough_log(uniform(key, shape))

@@ -74,12 +74,8 @@ class _Points:
     bounds: np.ndarray  # (2, size)
 
     def part(self, blocks: np.ndarray) -> tuple[np.ndarray, "_Points"]:
-        kinds = [
-            dataclasses.replace(f, count=1) for f in self.space.factors for _ in range(f.count)
-        ]
-        space, rows = Product._of(kinds[b] for b in blocks), np.isin(self.space.block_of(), blocks)
-        part = _Points(space, self.x[rows], self.weights, self.ess, self.bounds[:, rows])
-        return np.flatnonzero(rows), part
+        space, rows = self.space._part(blocks), self.space._rows_of(blocks)
+        return rows, _Points(space, self.x[rows], self.weights, self.ess, self.bounds[:, rows])
 
     def score(self, log_q: PyTree, parameters: float) -> float:
         """The mean ln density that fresh points would have (Akaike 1974)."""
@@ -118,6 +114,12 @@ def fit(
             if variance < min(_CLOSE * count, _FAIR):
                 return best
     return best
+
+
+def marginal(box: Box, key: Key, x: np.ndarray, weights: np.ndarray, ess: float) -> Density:
+    """The same, for points whose density isn't known."""
+    *_, best = _ladder(key, _Points(box.space, x, weights, ess, _bounds(box, x)), 1, None)
+    return best.density
 
 
 def _bent(box: Box, key: Key, points: _Points, heights: np.ndarray) -> Iterator[_Form]:

@@ -9,10 +9,11 @@ from jax import Array
 from .._core import random
 from .._core.arrays import namespace
 from .._core.placement import lanewise, portable
-from .._core.random import GOLDEN, Key, fold
+from .._core.random import Key, fold
 from .._core.tree import PyTree
 from .peaks import Peaks
 from .protocol import Density
+from .sets import SetDensity
 from .straightening import Bent
 
 LEAST_SHARE = 0.1  # of the draws, for the bulk and for the peaks: each covers the other's misses
@@ -54,19 +55,17 @@ class Mixture(NamedTuple):
     @property
     def is_curved(self) -> bool:
         """Whether any part of it follows a valley."""
-        main = self.bulk.main if isinstance(self.bulk, Patched) else self.bulk
-        return isinstance(main, Bent) or bool(self.peaks and self.peaks.valleys)
+        parts = self.bulk.parts if isinstance(self.bulk, SetDensity) else ()
+        densities = [self.bulk, *(part.density for part in parts)]
+        mains = (each.main if isinstance(each, Patched) else each for each in densities)
+        return any(isinstance(main, Bent) for main in mains) or bool(self.peaks and self.peaks.valleys)
 
     @portable("count", "sets")
     def draw(self, key: Key, count: int, sets: int) -> PyTree:
         x = self.bulk.draw(fold(key, 0), count, sets)
         if self.peaks is None:
             return x
-        # Every set gives each part nearly its exact share.
-        sets = max(sets, 1)
-        shifts = random.uniform(fold(key, 1), (sets, 1))
-        steps = (np.arange(count // sets) * GOLDEN % 1).astype(shifts.dtype)
-        levels = ((shifts + steps[None]) % 1).ravel()
+        levels = random.even_levels(fold(key, 1), count, sets)
         among_peaks = (levels - self.bulk_share) / (1 - self.bulk_share)
         of_peaks = self.peaks.draw_at(fold(key, 2), among_peaks.clip(0, 1 - 1e-7))
         return namespace(key).where((levels < self.bulk_share)[None], x, of_peaks).astype(x.dtype)

@@ -13,6 +13,7 @@ from .._density import regression
 from .._density.peaks import FAINT, MATTERS, Peaks, Valley, taken
 from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
+from .._sets.quotient import Quotient
 from . import effort, finds, starts
 from .best_fits import MOST_TOPS, Search, best_fits
 from .choices import Choices, Known
@@ -30,6 +31,7 @@ MOST_PEAKS = 2048
 _MOST_SUMMITS = 2 * MOST_PEAKS  # on a rough surface, every climb has its own
 _FEW_PEAKS = 8  # among more, a light descent has too few live points for each to be sure of it
 _SCREENED_ROUNDS = 3  # later ones only add to the depth
+_RELOCATED_SUMMITS = 4
 _LEGS = 3  # times that a climb may go on from a new summit
 _JOINED = 1024  # ends that are told apart at once
 _PRIOR_DRAWS = 1024  # that show the prior's shape
@@ -52,8 +54,11 @@ class Census:
             a valley's floor all along it, so they show ends that the live points never reached.
     """
 
-    def __init__(self, surface: Surface, key: Key, num_starts: int, wants_faint: bool) -> None:
+    def __init__(
+        self, surface: Surface, key: Key, num_starts: int, wants_faint: bool, quotient: Quotient
+    ) -> None:
         self.surface = surface
+        self._quotient = quotient
         self.wants_faint = wants_faint
         self._key = key
         self._box = surface.target.prior._box
@@ -125,6 +130,7 @@ class Census:
         is_peaked = self.finds.is_peaked | np.isin(self.finds.name, list(self._valleys))
         is_light = bool(self.surface.meter and self.surface.meter.setup.stands_for)
         is_by_luck = (is_peaked.sum() > _FEW_PEAKS) | (is_light & (self.shares < 1 / _FEW_PEAKS))
+        is_by_luck &= not self._quotient.labellings  # relocations bring lost components back
         counts = is_peaked & (self._needed_climbs | is_by_luck)
         is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
         return bool((is_wanted or self.wants_faint) and has_patience and self._has_room)
@@ -166,6 +172,8 @@ class Census:
         self.unscreened += count
         if self.rounds < _SCREENED_ROUNDS or self.wants_faint:
             self._climb(choices, *self._screened(choices, first))
+        if self._quotient.sets:
+            self._relocate(choices, first, count)
         if self.rounds and len(self.shares) > 2:
             self._climb(choices, choices.crossed(self._ruler, self.summit_of_finds()))
         self._examine(known)
@@ -235,12 +243,22 @@ class Census:
             choices.spikes(landmarks, first.cores, first.chosen // 2),
         )
 
+    def _relocate(self, choices: Choices, first: Effort, count: int) -> None:
+        """Climbs from the best summits with one component changed, for as long as that gains."""
+        for turn in range(sum(each.num_slots for each in self._quotient.sets)):
+            tops = self.summits.take(slice(_RELOCATED_SUMMITS))
+            tops = tops.take(tops.height >= min(self.floor, tops.height[0]))
+            inputs = self._quotient, tops, turn, first.screened, first.chosen
+            self._climb(choices, choices.relocated(*inputs, count if turn == 0 else first.chosen))
+            if not self.summits.height[0] > tops.height[0] + DEPTH:
+                return
+
     def _climb(self, choices: Choices, *starts: Starts) -> None:
         """A climb may stall in a narrow valley, so each new summit is climbed from again."""
         level = float(np.quantile(choices.known.height, _LANDING_LEVEL))
         ends = climb(self.surface, Starts.joined(*starts), level)
         rows = np.flatnonzero(ends.landing_height > level)[: _MOST_LANDINGS - len(self.landings[1])]
-        landed = ends.landing[:, rows], ends.landing_height[rows]
+        landed = self._quotient.aligned(ends.landing[:, rows]), ends.landing_height[rows]
         self.landings = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), self.landings, landed)
 
         first_name = self._next_name
@@ -279,7 +297,7 @@ class Census:
     def _add(self, x: PyTree, height: PyTree, hits: PyTree) -> None:
         """Summits below the floor are kept only as landmarks."""
         names = self._next_name + np.arange(len(height))
-        ends = Summits(x, height, hits + 0 * names, names)
+        ends = Summits(self._quotient.aligned(x), height, hits + 0 * names, names)
         self._next_name += len(height)
         for first in range(0, len(height), _JOINED):
             some = ends.take(slice(first, first + _JOINED))
@@ -299,6 +317,8 @@ class Census:
             return
         is_covered = known.log_weight(new.position, new.height) < effort.LOG_UNCOVERED
         self._adopt(new.take(~is_covered), known)
+        if self._quotient.parkings and not self.wants_faint:
+            return  # each way to add spares has a summit, and none is a mode by itself
         can_be_listed = self._num_high < MOST_PEAKS
         if (len(high.name) > 1 and can_be_listed) or self.wants_faint:
             self._adopt(new.take(is_covered), known)
@@ -389,7 +409,7 @@ class Census:
     def _adopt(self, summits: Summits, known: Known) -> None:
         summits = summits.take(slice(MOST_PEAKS - len(self.shares)))
         log_weight = known.log_weight(summits.position, summits.height)
-        inputs = self._widths, self.log_z, log_weight, self.wants_faint
+        inputs = self._widths, self.log_z, log_weight, self.wants_faint, self._quotient
         more, count = finds.examine(self.surface, summits, *inputs)
         self.finds = finds.joined(self.finds, more)
         self._examined = np.append(self._examined, summits.name[:count])

@@ -12,6 +12,7 @@ from .._core.tree import PyTree
 from .._density.protocol import Density
 from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
+from .._sets.quotient import Quotient
 from . import starts
 from .climb import Starts
 from .laplace import MOST_SHAPED
@@ -103,6 +104,17 @@ class Choices:
         is_high = self.surface.heights(x) > summits.height.min() - space.dim / 2
         x = x[:, spaced(np.flatnonzero(is_high), _CLIMBED_CROSSINGS * len(summits.name))]
         return Starts.at(x, self.posterior_widths / 10)
+
+    def relocated(
+        self, quotient: Quotient, summits: Summits, turn: int, draws: int, best: int, count: int
+    ) -> Starts:
+        """Summits with one component changed: the `best` of so many `draws`, and `count` more."""
+        origin = np.arange(max(draws, count)) % len(summits.name)
+        x = quotient.relocated(fold(fold(self.key, 6), turn), summits.position[:, origin])
+        # A removal is the same whatever is drawn, and is tried once.
+        _, rows = np.unique(summits.height[origin] - self.surface.heights(x), return_index=True)
+        chosen = np.union1d(rows[:best], np.sort(rows)[:count])
+        return Starts.at(x[:, chosen], self.prior_widths)
 
     def spikes(self, landmarks: Landmarks, draws: int, count: int) -> Starts:
         """Draws of the cores that are higher than their summits."""

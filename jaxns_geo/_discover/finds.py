@@ -10,6 +10,7 @@ from .._core.random import raw_key
 from .._core.tree import PyTree
 from .._density.peaks import FAINT, students_of, taken
 from .._density.students import Students
+from .._sets.quotient import Quotient
 from . import effort
 from .laplace import laplace
 from .summits import Summits
@@ -49,6 +50,7 @@ def examine(
     log_z: float,
     log_weight: np.ndarray,
     wants_faint: bool,
+    quotient: Quotient,
 ) -> tuple[Finds | None, int]:
     """Those that are to be peaks, and how many were examined. `log_z` is the whole so far.
 
@@ -71,7 +73,7 @@ def examine(
             return None, len(some.name)  # a rough surface has the odd summit that looks like a peak
         if len(rows):
             students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
-            local = np.minimum(shapes.log_z[rows], _tried(surface, students) + _UNDERSHOOT)
+            local = np.minimum(shapes.log_z[rows], _tried(surface, students, quotient) + _UNDERSHOOT)
             notes = log_weight[done + rows], np.asarray(shapes.is_peaked[rows])
             finds = joined(finds, Finds(some.name[rows], students, local, *notes))
             log_z = max(log_z, local.max())
@@ -80,9 +82,13 @@ def examine(
     return finds, done
 
 
-def _tried(surface: Surface, students: Students) -> np.ndarray:
-    """ln Z from a few draws of each. Rays overrate a peak that has arms, as in a star."""
+def _tried(surface: Surface, students: Students, quotient: Quotient) -> np.ndarray:
+    """ln Z from a few draws of each. Rays overrate a peak that has arms, as in a star.
+
+    They also overrate one whose like components overlap, of which one labelling is only a part.
+    """
     each = taken(students, np.arange(len(students.components.log_share))[:, None])
     x = each.draw(raw_key(0), _TRIAL_DRAWS)
-    log_weights = np.nan_to_num(surface.heights(x) - each.log_density(x), nan=-np.inf).astype(float)
+    heights = surface.heights(x, quotient.holds(np.hstack(list(x))).reshape(len(x), -1))
+    log_weights = np.nan_to_num(heights - each.log_density(x), nan=-np.inf).astype(float)
     return np.logaddexp.reduce(log_weights.clip(-1e30), axis=1) - math.log(_TRIAL_DRAWS)

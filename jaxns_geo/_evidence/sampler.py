@@ -11,17 +11,20 @@ from .._core.record import Record
 from .._density.mixture import Mixture
 from .._density.opened import Opened
 from .._density.peaks import MATTERS, Peaks, taken
+from .._density.protocol import Density
+from .._density.sets import SetDensity
 from .._discover.census import Census
 from .._discover.effort import LOG_UNCOVERED
 from .._nested import checks
 from .._nested.division import Division, first_fit
 from .._nested.meter import Meter
 from .._nested.posterior import HELD_OUT
+from .._sets.quotient import Quotient
 from . import training, verdict
 from .bridge import NESTED_WORTH, OPEN_TAIL, Bridge
 from .epoch import Epoch
 from .measurement import Measurement
-from .training import Pool
+from .pool import Pool
 
 _WORTH_A_FIT = 3  # an epoch that would need this many times its draws gives way to a new one
 # An epoch has this many times the draws of the last, while fits improve by a quarter, and after.
@@ -44,8 +47,11 @@ class Goal(NamedTuple):
 class Sampler:
     """It keeps every epoch, and the peaks as they have been fitted so far."""
 
-    def __init__(self, meter: Meter, key: Key, record: Record, lag: float, may_lag: bool) -> None:
+    def __init__(
+        self, meter: Meter, key: Key, record: Record, lag: float, may_lag: bool, quotient: Quotient
+    ) -> None:
         self._meter, self._key = meter, key
+        self._quotient = quotient
         self.epochs: list[Epoch] = []
         self._names = np.zeros(0, int)  # of the mixture's peaks
         self._was_poor = self._was_open = False
@@ -67,7 +73,7 @@ class Sampler:
         self._has_neck = checks.has_neck(record, space.dim)
         self._was_poor |= self._has_neck
         self._lag = max(lag, _NECK_LAG * self._has_neck)
-        self._first_bulk: Opened | None = None
+        self._first_bulk: Density | None = None
 
     @property
     def own_epochs(self) -> list[Epoch]:
@@ -79,9 +85,16 @@ class Sampler:
         if self.own_epochs:
             return self.epochs[-1].bridge.mixture
         if not self._first_bulk:
-            space, seen = self._meter.setup.target.space, self.division.seen
-            self._first_bulk = Opened(first_fit(space, self._num_live, self._key, seen))
+            self._first_bulk = self._first_fit()
         return Mixture(self._first_bulk)
+
+    def _first_fit(self) -> Density:
+        box = self._meter.setup.target.prior._box
+        if not self._quotient.labellings:
+            return Opened(first_fit(box.space, self._num_live, self._key, self.division.seen))
+        blank = Mixture(SetDensity(self._quotient.labellings, self._quotient.parkings, []))
+        pool = Pool.of([], self.division)
+        return training.trained_bulk(box, self._key, pool, blank, self.record.log_z)
 
     @property
     def log_z(self) -> float:

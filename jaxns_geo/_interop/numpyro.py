@@ -8,15 +8,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core import random
 from .._core.extras import require
 from .._core.limits import check_dim
 from .._core.random import Key
-from .._core.tree import ByIdentity, Params, float_type
+from .._core.tree import ByIdentity, Params, PyTree, float_type
 from .._priors.base import Domain
-from .._priors.joint import Joint
+from .._priors.joint import Coordinates, Joint
 from .._priors.numpyro_sites import Message, Site, check, is_latent, log_prob, site_of
 from ..spaces import Product
 from ..spaces._product import rank
@@ -133,6 +134,13 @@ class ModelPrior(Joint, Mapping[str, Site]):
 
     def domains(self) -> dict[str, Domain]:
         return {name: site.domain for name, site in self.items()}
+
+    def arrays(self) -> dict[str, Coordinates]:
+        rows: PyTree = np.arange(self.space.size)
+        return {
+            name: Coordinates(np.asarray(self._coordinates(name, rows)), site.simplex)
+            for name, site in self.items()
+        }
 
     def _coordinates(self, name: str, x: Array) -> Array:
         return x[self._plan.value.slices[name]].reshape(self[name].coordinate_shape)

@@ -16,6 +16,7 @@ from .._core.random import Key, fold
 from .._core.tree import PyTree, Tree, float_type, is_concrete, to_host
 from ..spaces import Product
 from ..spaces._box import Box
+from ..spaces._sets import Set
 from .batching import Batching
 from .data import find_nan
 from .external import BoundExternal
@@ -166,7 +167,8 @@ class Target(Tree):
         space: the `Product` that the prior's coordinates lie in.
     """
 
-    static = ("_batching",)
+    static = ("_batching", "sets")
+    sets: tuple[Set, ...] = ()  # of like components
     _is_wanted: PyTree = True  # if not, its chains take no steps
 
     def __init__(
@@ -181,6 +183,12 @@ class Target(Tree):
     @property
     def is_external(self) -> bool:
         return isinstance(self._likelihood, BoundExternal)
+
+    @property
+    def has_by_products(self) -> bool:
+        """Whether an external likelihood has given any."""
+        likelihood = self._likelihood
+        return isinstance(likelihood, BoundExternal) and bool(likelihood.by_products.names)
 
     @property
     def _workload(self) -> Workload:

@@ -105,7 +105,8 @@ class Descent:
     def _has_mixed_slowly(self, iterations: int) -> bool:
         """In any of the first so many, with a kernel that a straightening could help."""
         memories = self.history_columns()["position_memory"][:iterations]
-        return self.setup.kernel._straightens and bool(np.any(memories > _SLOW))
+        can_help = self.setup.kernel._straightens and not self.setup.target.sets
+        return can_help and bool(np.any(memories > _SLOW))
 
     def _straightening(self) -> Straightening | None:
         """For the next iteration. It is fitted every few, and a resumed descent finds it again."""

@@ -32,7 +32,9 @@ from .._model.slopes import has_quick_gradient, why_no_gradient
 from .._model.target import Target
 from .._priors import plain
 from .._priors.joint import Joint, Layout
+from .._sets import detection
 from ..kernels import Kernel
+from ..spaces._sets import Set
 
 TOLERANCE = 0.01
 # From this dimension on, gradients and annealing win. Up to the next, other moves can stand in.
@@ -40,6 +42,7 @@ _CROSSOVER, _MOST_WITHOUT = 32, 128
 _MOST_INTEGERS = 4  # annealing moves them one at a time
 _LIGHT_GRADIENTS = 6  # the length of the chains in a light descent that is annealed
 _FEWEST_IF_ANNEALED = 16
+_IF_SET = ("stands_for", "anneals", "has_symmetries")  # settings that are stored only then
 # Rows of samples in one call. They are fixed numbers, so that runs of any length share one program.
 _SAMPLE_ROWS, _SAMPLE_ROWS_IF_LONG = 8192, 1024
 
@@ -57,7 +60,7 @@ class Setup(NamedTuple):
     tolerance: float
     stands_for: int = 0  # for a light descent, the live points of a full one
     anneals: bool = False  # whether annealing is what refines it
-    fallback: "Setup | None" = None  # with no gradients, if "auto" chose them and can do without
+    fallback: "Setup | None" = None  # with no gradients, if "auto" chose them
 
     def settings(self) -> Settings:
         """What fixes the course of a run, as plain values."""
@@ -68,7 +71,12 @@ class Setup(NamedTuple):
             "key": np.asarray(self.key).tolist(),
             "tolerance": self.tolerance,
             "plan": self.plan.stored(),
-        } | {name: x for name in ("stands_for", "anneals") if (x := getattr(self, name))}
+        } | {name: x for name in _IF_SET if (x := getattr(self, name))}
+
+    @property
+    def has_symmetries(self) -> bool:
+        """Whether it uses any that were found in ordinary arrays."""
+        return not all(each.is_declared for each in self.target.sets)
 
     def problem(self, probes: np.ndarray) -> Problem:
         return Problem.of(self.prior, self.target, self.model.args, probes)
@@ -104,7 +112,7 @@ class Setup(NamedTuple):
     def larger(self) -> "Setup | None":
         """The descent that joins this one if the run is in doubt."""
         if self.anneals or self.num_live >= self.plan.sizes.full_live:
-            return self.fallback
+            return self.fallback if self.target.space.dim <= _MOST_WITHOUT else None
         return self.with_num_live(self.plan.sizes.full_live)._replace(stands_for=0)
 
     def default_ess(self, record: Record) -> float:
@@ -124,6 +132,14 @@ class Setup(NamedTuple):
     @property
     def by_products(self) -> ByProducts | None:
         return getattr(self.target._likelihood, "by_products", None)
+
+    def with_sets(self, sets: tuple[Set, ...]) -> "Setup":
+        """In full, with more like components. Gradients can't relocate those."""
+        if not sets:
+            return self
+        setup = self.fallback or self
+        target = replaced(setup.target, sets=setup.target.sets + sets)
+        return setup._replace(target=target, plan=setup.plan.for_sets(), anneals=False)
 
     def with_num_live(self, num_live: int) -> "Setup":
         return self._replace(num_live=num_live).with_plan(self.plan)
@@ -208,7 +224,8 @@ def prepare(
     model, target, samples = _trace(model, prior)
     plan = Plan.of(device, _workload(target, device), dim, kernel._saves_calls, batch_size)
     setup = Setup(model, prior, target, samples, kernel, key, plan, mesh, 0, float(tolerance))
-    can_anneal = dim >= _CROSSOVER and target.prior._box.has_volume
+    setup = setup.with_sets(tuple(detection.declared(prior)))
+    can_anneal = dim >= _CROSSOVER and target.prior._box.has_volume and not setup.target.sets
     if can_anneal and isinstance(kernel, kernels.Hamiltonian):
         setup = _annealing(setup, kernel)
     elif can_anneal and is_free and may_anneal and _suits_gradients(target):
@@ -216,8 +233,7 @@ def prepare(
         if not why_no_gradient(chosen.target):
             chosen = _with_checked_live(chosen, num_live)
             live = num_live if num_live and num_live >= setup.fewest_live else None
-            fallback = _with_checked_live(setup, live) if dim <= _MOST_WITHOUT else None
-            return chosen._replace(fallback=fallback)
+            return chosen._replace(fallback=_with_checked_live(setup, live))
     setup = _with_checked_live(setup, num_live)
     kernel.check(setup.target)
     return setup

@@ -22,6 +22,7 @@ from .._core.tree import PyTree, Tree, replaced
 from .._density.straightening import Straightening
 from .._model.program import Program
 from .._model.target import Calls, Points, Target
+from .._sets import moves
 from ..kernels import Kernel, Report, Survivors
 from .live import Live, first_live
 
@@ -44,7 +45,7 @@ class State(Tree):
         'RUNNING'
     """
 
-    static = ("_kernel",)
+    static = ("_kernel", "_exchanges")
 
     _kernel: Kernel
     _target: Target
@@ -59,6 +60,7 @@ class State(Tree):
     _ceiling: Array  # the run also ends once the contour passes this
     _summit: Array  # a known ln L: the run goes on while a peak so high could matter
     _light_steps: Array
+    _exchanges: int  # of components, in each chain
     log_z: Array
     status: Array
     iteration: Array
@@ -74,7 +76,7 @@ class State(Tree):
 
     @property
     def _planned_calls(self) -> PyTree:
-        return self._kernel.planned_calls(self._tuning) * np.float32(self._lanes)
+        return (self._kernel.planned_calls(self._tuning) + self._exchanges) * np.float32(self._lanes)
 
 
 def init(target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: ArrayLike) -> State:
@@ -103,6 +105,7 @@ def start(
     state = replaced(
         object.__new__(State),
         _kernel=kernel,
+        _exchanges=sum(map(moves.exchanges, target.sets)),
         _target=target,
         _tuning=jax.tree.map(lambda x: xp.asarray(x, jnp.result_type(x)), tuning),
         _key=fold(key, 2),
@@ -136,9 +139,11 @@ def step(state: State, straightening: Straightening | None = None) -> tuple[Stat
     levels = live.log_likelihood[-lanes:]
     given = parents.points, pool, levels, contour, log_volume, dead_halves
     survivors = Survivors(*given, state._light_steps, straightening)
-    points, tuning, report = state._kernel.advance(
-        state._tuning, fold(key, 0), state._target, survivors
-    )
+    inputs = state._tuning, fold(key, 0), state._target, survivors
+    if state._target.sets:
+        points, tuning, report = moves.advance(state._kernel, *inputs)
+    else:
+        points, tuning, report = state._kernel.advance(*inputs)
 
     log_mass = log_volume - xp.log(draws + lanes + 0.5)
     points = cast_like(Points(*map(xp.asarray, points)), survivors.starts)

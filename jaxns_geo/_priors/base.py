@@ -2,7 +2,7 @@
 
 import abc
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import jax
@@ -34,6 +34,20 @@ class Domain:
     low: PyTree = None  # a number or nested lists; None where there is no bound
     high: PyTree = None
 
+    def at(self, path: tuple) -> "Domain":
+        """That of the array at a path of JAX's within the value."""
+        return self
+
+
+@dataclass(frozen=True)
+class Nested(Domain):
+    """The domains of a value that is a dict. Its `kind` is "components"."""
+
+    parts: dict[str, Domain] = field(default_factory=dict)
+
+    def at(self, path: tuple) -> Domain:
+        return self.parts[path[0].key].at(path[1:])
+
 
 class Prior(Tree, abc.ABC):
     """A normalised distribution of `shape` independent copies. Subclass it for a new one.
@@ -55,6 +69,7 @@ class Prior(Tree, abc.ABC):
 
     static: ClassVar[tuple[str, ...]] = ("shape",)
     shape: Shape = ()
+    _simplex: ClassVar[str | None] = None  # the kind of coordinates, for weights that sum to one
 
     def draw(self, key: Seed) -> PyTree:
         """One value, from a JAX key or an integer seed."""

@@ -35,6 +35,8 @@ class Dirichlet(Prior):
         1.0
     """
 
+    _simplex = "ratios"
+
     def __init__(self, concentration: ArrayLike, *, shape: Shape | int = ()) -> None:
         alpha = self._numeric("concentration", concentration)
         self._require(alpha.shape[-1:] > (1,), "concentration must have 2 or more entries")

@@ -1,8 +1,9 @@
 """A dict of priors as one distribution over flat arrays."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,13 @@ from .line import Uniform
 
 # A prior that spans fewer representable numbers than this leaves no room for a posterior.
 _FEWEST_STEPS = 1000
+
+
+class Coordinates(NamedTuple):
+    """Where a parameter's coordinates lie in a point."""
+
+    rows: np.ndarray  # its leading axes are those of the value
+    simplex: str | None = None  # for weights that sum to one: "ratios", or "stick" as in NumPyro
 
 
 class Joint(Tree):
@@ -68,6 +76,10 @@ class Joint(Tree):
         """(2, size): bounds that no coordinate can pass, or ∓inf. None if none is known."""
         return None
 
+    def arrays(self) -> dict[str, Coordinates]:
+        """Of the parameters whose axes could be searched for symmetries."""
+        return {}
+
 
 @dataclass(frozen=True)
 class _Group:
@@ -96,11 +108,11 @@ class Layout(Joint):
     )
 
     def __init__(self, prior: Mapping[str, PyTree]) -> None:
-        _check_dict(prior)
+        check_dict(prior)
         prior = {name: as_prior(value, name) for name, value in prior.items()}
         free: dict = {k: v for k, v in prior.items() if isinstance(v, Prior)}
         self.names = tuple(prior)
-        self.fixed = {k: _fixed(k, v) for k, v in prior.items() if k not in free}
+        self.fixed = {k: held_fixed(k, v) for k, v in prior.items() if k not in free}
         self.has_free_parameters = bool(free)
         dim = sum(space.count * space.dim for each in free.values() for space in each.spaces)
         check_dim(dim)
@@ -138,9 +150,9 @@ class Layout(Joint):
             stop = start + group.length(group.spaces[s])
             pieces[g, s], start = x[start:stop].reshape(len(group.names), -1), stop
         return [
-            jnp.concatenate([pieces[g, s] for s in range(len(group.spaces))], axis=1).reshape(
-                len(group.names), *group.shape
-            )
+            namespace(x)
+            .concatenate([pieces[g, s] for s in range(len(group.spaces))], axis=1)
+            .reshape(len(group.names), *group.shape)
             for g, group in enumerate(self.groups)
         ]
 
@@ -191,6 +203,15 @@ class Layout(Joint):
         values.update(self.fixed)
         return {name: values[name] for name in self.names}
 
+    def arrays(self) -> dict[str, Coordinates]:
+        rows, found = self._named(self.unpack(np.arange(self.space.size))), {}  # type: ignore[arg-type]
+        for group, stack in zip(self.groups, self.stacks, strict=True):
+            for name in filter(None, group.names):
+                is_flattened = len(group.shape) == 1 and math.prod(stack.shape) == group.shape[0]
+                shape = stack.shape if is_flattened else group.shape
+                found[name] = Coordinates(rows[name].reshape(shape), stack._simplex)
+        return {name: found[name] for name in self.names if name in found}
+
     def domains(self) -> dict[str, Domain]:
         free = self.priors()
         return {k: free[k].domain() if k in free else Domain("fixed") for k in self.names}
@@ -213,7 +234,7 @@ def _arrange(groups: tuple[_Group, ...]) -> tuple[Product, tuple[tuple[int, int]
     return Product._of(parts[g, s] for g, s in slots for _ in groups[g].names), slots
 
 
-def _check_dict(prior: object) -> None:
+def check_dict(prior: object) -> None:
     example = 'such as {"x": jg.Uniform(0, 1)}'
     if not isinstance(prior, Mapping):
         raise TypeError(f"prior must be a dict from name to prior, {example}, not {prior!r}.")
@@ -233,7 +254,7 @@ def _is_like_bounds(value: object) -> bool:
     )
 
 
-def _fixed(name: str, value: PyTree) -> PyTree:
+def held_fixed(name: str, value: PyTree) -> PyTree:
     if _is_like_bounds(value):
         raise ValueError(
             f"prior[{name!r}] is {value}, which looks like bounds. For those, write "

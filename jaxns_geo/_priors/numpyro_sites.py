@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class Site:
     coordinate_shape: Shape
     space: Space
     domain: Domain
+    simplex: ClassVar[str | None] = None  # the kind of coordinates, for weights that sum to one
 
     def __repr__(self) -> str:
         return f"{self.distribution}(shape={self.shape})"
@@ -98,6 +99,8 @@ class _Beta(Site):
 
 class _Dirichlet(Site):
     """NumPyro's stick-breaking coordinates, worked in logarithms."""
+
+    simplex = "stick"
 
     def _offsets(self, x: Array) -> Array:
         return jnp.broadcast_to(jnp.log(jnp.arange(x.shape[-1], 0, -1, x.dtype)), x.shape)

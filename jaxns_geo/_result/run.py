@@ -28,6 +28,7 @@ from ..kernels._chains import POSITION_MEMORY
 from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
+from ..spaces._sets import Set
 from .branches import Branch
 from .samples import PeakLabels, Reweighting, Samples
 
@@ -62,6 +63,8 @@ class Run:
     peaks: PeakLabels | None = None
     reweighting: Reweighting | None = None
     later: tuple[Settings, ...] = ()  # those of larger descents, each with its `first_iteration`
+    sets: tuple[Set, ...] = ()  # of like components
+    is_aligned: bool = False  # whether those have their places in the samples
     branches: tuple[Branch, ...] = ()  # only format 1 has any
     spare_draws: tuple[np.ndarray, np.ndarray] | None = None  # the same: positions and weights
 
@@ -69,7 +72,8 @@ class Run:
     def of(cls, descent: Descent, problem: Problem, ending: Status) -> "Run":
         """A descent as it stands. `finished` completes it."""
         setup, history = descent.setup, descent.history_columns()
-        return cls(descent.record(), setup.target.space, problem, setup.settings(), history, ending)
+        parts = descent.record(), setup.target.space, problem, setup.settings(), history, ending
+        return cls(*parts, sets=setup.target.sets)
 
     @property
     def draws(self) -> Record:

@@ -23,7 +23,7 @@ from .._nested.diffusion import Diffusion
 from .._nested.meter import Meter
 from .._result.diagnostics import grave_doubts
 from .._result.run import Run
-from . import annealed, outcome, streams
+from . import annealed, outcome, streams, symmetry
 from .progress import Progress
 from .request import Request
 from .searcher import Searcher
@@ -54,13 +54,17 @@ class Loop:
         progress: Progress,
         diffusion: Diffusion | None = None,
     ) -> None:
-        self.run = run  # the descents alone
+        self.run = run  # the descents alone, in the plain model
         self.request = request
         self.meter = meter
         self.setup = meter.setup  # of the latest descent
+        self._labels_key = fold(self.setup.key, streams.LABELS)
+        self.quotient = searcher.quotient.fitted(run.record, fold(self._labels_key, 0))
+        self.record = self.quotient.entered(run.record, fold(self._labels_key, 1))
+        meter.setup = self.setup._replace(target=self.quotient.target)
         key = fold(self.setup.key, streams.DRAWS)
-        self.sampler = Sampler(meter, key, run.record, run.lag, run.may_lag)
-        self.census = searcher.census(run.record, meter)
+        self.sampler = Sampler(meter, key, self.record, run.lag, run.may_lag, self.quotient)
+        self.census = searcher.census(self.record, meter, self.quotient)
         self.annealed: annealed.Outcome | None = None
         self._first_descent = self.setup, run.record
         self._searcher = searcher
@@ -71,16 +75,21 @@ class Loop:
 
     def finish(self) -> Run:
         with placed(self.setup.plan.stays_on_device, self.setup.mesh):
-            return self._finish()
+            run = self._finish()
+        self.meter.setup = self.meter.setup._replace(target=self.quotient.plain)
+        return symmetry.left(run, self.run.record, self.quotient, self.meter, self._labels_key)
 
     def _finish(self) -> Run:
         try:
             self.run = self.run.with_rounding(self.meter)
+            symmetry.check(self.quotient, self.meter, symmetry.checked_points(self.run.record))
             while self.run.ending == Status.CONVERGED and (action := self._next_action()):
                 self._standing = None
                 action()
             peaks = None if self.annealed else self.sampler.mixture.peaks
-            return outcome.completed(self._so_far(), self.request, self.meter, self.census, peaks)
+            run = outcome.completed(self._so_far(), self.request, self.meter, self.census, peaks)
+            symmetry.check_finds(self.quotient, self.meter, run)
+            return run
         except OutOfBudget as stop:
             return dataclasses.replace(self._so_far(), ending=stop.args[0])
 
@@ -110,7 +119,7 @@ class Loop:
         pool = self.sampler.pool()
         rows = resample(pool.weights, _KNOWN_SAMPLES)
         known = Known(
-            record=self.run.record,
+            record=self.record,
             position=pool.position[:, rows],
             height=pool.height[rows],
             log_z=self.sampler.log_z,
@@ -165,7 +174,8 @@ class Loop:
         begin = functools.partial(Descent.begin, setup, self.meter.tally)
         descent, ending = self.meter.descend(setup, begin, self._progress.of_descent)
         self.setup = setup
-        self.meter.setup = larger._replace(key=self.meter.setup.key)
+        self.quotient = dataclasses.replace(self.quotient, plain=larger.target)
+        self.meter.setup = larger._replace(key=self.meter.setup.key, target=self.quotient.target)
         self.annealed = None
         self._searcher.start_again()
         self._take(self.run.with_descent(descent, ending))
@@ -193,7 +203,8 @@ class Loop:
     def _take(self, run: Run) -> None:
         self.run = run
         self._standing = None
-        self.sampler.take_record(run.record, self.setup.num_live, run.lag, run.may_lag)
+        self.record = self.quotient.entered(run.record, fold(self._labels_key, 1))
+        self.sampler.take_record(self.record, self.setup.num_live, run.lag, run.may_lag)
 
     @property
     def _fair_error(self) -> float:
@@ -237,5 +248,6 @@ class Loop:
             else:
                 sampler = self.sampler if self._measures_by_draws() else None
                 is_needed = self.setup.anneals or self._has_lost_peaks()
-                self._standing = outcome.of_draws(self.run, sampler, self.census, is_needed)
+                run = dataclasses.replace(self.run, record=self.record)
+                self._standing = outcome.of_draws(run, sampler, self.census, is_needed)
         return self._standing

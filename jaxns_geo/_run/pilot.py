@@ -38,6 +38,8 @@ def warm_start_if_safe(cold: Setup, earlier: Earlier, tally: Tally, budget: Budg
         tally.notes += (_UNUSED.format(reason),)
         return cold
 
+    if cold.target.sets:
+        return unused("it can't follow the labellings of `Components`")
     warm, dim = warm_started(cold.prior, earlier), cold.target.space.dim
     num_live = max(int(_LIVE_SHARE * cold.num_live), _FEWEST_LIVE, 3 * fewest_live(dim) // 2)
     if warm is cold.prior:

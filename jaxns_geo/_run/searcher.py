@@ -13,6 +13,7 @@ from .._model.changed import unchanged
 from .._model.slopes import has_smooth_gradient
 from .._nested.meter import Meter
 from .._nested.setup import Setup
+from .._sets.quotient import Quotient
 from . import streams
 from .request import Request
 
@@ -30,9 +31,11 @@ class Searcher:
         self._is_on = is_asked and setup.prior.has_free_parameters
         self._calls = self._first_calls = 0
         self._has_new_record = False
+        self.quotient = Quotient.of(setup.prior, setup.target)
         if self._is_on or is_needed:
             # A change of model keeps L π, but the starts and the best fit are the user's own.
-            self._target = setup.with_prior(unchanged(setup.prior)).target
+            plain = setup.with_prior(unchanged(setup.prior)).target
+            self._target = self.quotient.unwalled if plain.sets else plain
             width = setup.plan.gradient_width
             has_gradient = has_smooth_gradient(self._target) and prepare_gradients(
                 self._target, width
@@ -43,13 +46,18 @@ class Searcher:
         best: PyTree = record.position[record.weights.argmax(), :, None]
         return Surface(self._target, best, meter, self._gradient_width)
 
-    def census(self, record: Record, meter: Meter) -> Census | None:
+    def census(self, record: Record, meter: Meter, quotient: Quotient) -> Census | None:
+        """`record` has entered the `quotient`."""
         self._meter, self._descended = meter, meter.tally.calls
         if not self._is_on:
             return None
-        starts = self._request.search or effort.default_starts(meter.setup, meter.tally.calls)
+        self._target = quotient.unwalled if quotient.sets else self._target
+        usual = effort.default_starts(meter.setup, meter.tally.calls)
+        # Relocations of like components get the other half of the effort.
+        starts = self._request.search or (usual // 2 if quotient.labellings else usual)
         key = fold(meter.setup.key, streams.SEARCH)
-        return Census(self.surface(record, meter), key, starts, self._request.faint_modes)
+        surface = self.surface(record, meter)
+        return Census(surface, key, starts, self._request.faint_modes, quotient)
 
     def goes_on(self, census: Census) -> bool:
         work = self._target._workload

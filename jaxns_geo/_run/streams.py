@@ -4,4 +4,4 @@ The first descent has 0 to 2, and the walkers of the diffusive method have those
 """
 
 RESERVOIR = 3
-ANNEALING, SUMMIT, SEARCH, PILOT, DRAWS, LARGER, DYNAMIC = range(96, 103)
+ANNEALING, SUMMIT, SEARCH, PILOT, DRAWS, LARGER, DYNAMIC, LABELS = range(96, 104)

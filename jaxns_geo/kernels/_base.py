@@ -92,6 +92,8 @@ class Kernel(abc.ABC):
     # Whether it is meant for costly likelihoods, so that the defaults should save calls, not time.
     _saves_calls: ClassVar[bool] = False
     _straightens: ClassVar[bool] = False  # whether it has a use for a straightening
+    # Whether it can keep to one labelling of like components, as it only asks the prior's density.
+    _takes_labels: ClassVar[bool] = False
 
     def check(self, target: Target) -> None:  # noqa: B027
         """Raise a ValueError, naming a kernel that would do, if this one can't serve `target`."""

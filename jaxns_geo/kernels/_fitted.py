@@ -130,6 +130,7 @@ class Auto(Fitted):
     """
 
     _straightens: ClassVar[bool] = True
+    _takes_labels: ClassVar[bool] = True
     _most_components: ClassVar[int] = 10
     _misfit: ClassVar[float] = 2.0  # the divergence put up with, against that of a fair fit
 

@@ -37,6 +37,11 @@ class Box(Tree):
         )
         return kinds <= set(BUILT_IN) and bool(is_bounded or not is_integer.any())
 
+    def part(self, rows: np.ndarray) -> "Box":
+        """Of some coordinates, which make up whole blocks."""
+        space = self.space._part(np.unique(self.space.block_of()[rows]))
+        return Box(space, None if self.bounds is None else self.bounds[:, rows])
+
     def opened(self, x: Array) -> Array:
         if self.bounds is None:
             return x

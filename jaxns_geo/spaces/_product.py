@@ -65,6 +65,15 @@ class Product:
         widths = [getattr(f, rows) for f in self.factors for _ in range(f.count)]
         return np.repeat(np.arange(self.num_blocks), widths)
 
+    def _rows_of(self, blocks: Iterable[int]) -> np.ndarray:
+        """The stored coordinates of some blocks."""
+        return np.flatnonzero(np.isin(self.block_of(), list(blocks)))
+
+    def _part(self, blocks: Iterable[int]) -> "Product":
+        """The space of some blocks, which are in rising order."""
+        kinds = [replace(factor, count=1) for factor in self.factors for _ in range(factor.count)]
+        return Product._of(kinds[block] for block in blocks)
+
     def _rows(self, holds: Callable[[Space], bool]) -> np.ndarray:
         """(size, 1): whether each stored coordinate belongs to such a factor."""
         sizes = [factor.count * factor.width for factor in self.factors]

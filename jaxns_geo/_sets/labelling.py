@@ -1,0 +1,162 @@
+"""One labelling of every set of components, fitted to points. For NumPy's arrays or JAX's.
+
+Each slot has a centre and widths. In turn, from the narrowest on, it takes the nearest component
+that is left. The points that this leaves as they are fill 1 / K! of the space, whatever the fit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._core import random
+from .._core.arrays import argsort, fori_loop, in_chunks, namespace, total, with_row
+from .._core.random import Key, fold
+from .._core.tree import PyTree, Tree
+from .._model.target import BatchedPrior
+from ..spaces._sets import Set
+
+_FREE_ROUNDS, _ROUNDS = 2, 5  # in the first, two slots may take the same component
+_IN_CACHE = 2**17  # distances that NumPy works on at once
+_OCCUPANCY_STEPS = 10  # slots that are on about as often are ranked by their widths
+_UNLIKE = 0.99  # a quantile of the real sets' misfits
+_APART = 0.25  # of mixed-up sets lie beyond it. With two components apart, it would be a half.
+
+
+class _Slots(NamedTuple):
+    centre: Array  # (slots, embedded size, 1)
+    width: Array
+
+
+class Labelling(Tree):
+    static = ("set",)
+
+    def __init__(self, of: Set, slots: _Slots) -> None:
+        self.set = of
+        self.slots = slots
+
+    @classmethod
+    def fit(cls, of: Set, x: PyTree) -> "Labelling":
+        """To equally weighted points in any labellings. The slots begin at the last one's."""
+        xp, features, is_on = namespace(x), _features(of, x), of.is_on(x)
+        pooled = xp.moveaxis(features, 0, 1).reshape(features.shape[1], -1)
+        spread = pooled.std(axis=1)[None, :, None] + np.finfo(x.dtype).tiny ** 0.25
+        first = _Slots(features[..., -1:], spread + 0 * features[..., -1:])
+
+        def improve(turn: Array, slots: _Slots) -> _Slots:
+            order = _matched(_distances(slots, features), is_on, turn >= _FREE_ROUNDS)
+            own = xp.take_along_axis(features, order[:, None], axis=0)
+            return _refitted(slots, own, is_on, spread)
+
+        return cls(of, fori_loop(xp, _ROUNDS, improve, first))
+
+    def order(self, x: PyTree) -> Array:
+        def of(x: PyTree) -> Array:
+            return _matched(_distances(self.slots, _features(self.set, x)), self.set.is_on(x), True)
+
+        return in_chunks(of, x, self._lanes_at_once)
+
+    def aligned(self, x: PyTree) -> Array:
+        return self.set.permuted(x, self.order(x))
+
+    def holds(self, x: PyTree) -> Array:
+        """Whether each point is aligned."""
+
+        def of(x: PyTree) -> Array:
+            xp, distances = namespace(x), _distances(self.slots, _features(self.set, x))
+            own = xp.diagonal(distances).T[:, None]
+            is_later = ~np.tri(self.set.num_slots, dtype=bool)[..., None]
+            return ~((distances < own) & is_later & self.set.is_on(x)[None]).any(axis=(0, 1))
+
+        return in_chunks(of, x, self._lanes_at_once)
+
+    def tells_apart(self, key: Key, x: np.ndarray) -> bool:
+        """Whether components keep out of each other's places, as they would not if independent.
+
+        Sets that are mixed up from the components of many points then fit the slots far worse.
+        """
+        is_on, components = np.asarray(self.set.is_on(x)), x[self.set.rows]
+        slots, lanes = np.nonzero(is_on)
+        if not len(slots):
+            return False
+        picks = random.integers(fold(key, 0), is_on.shape, len(slots))
+        mixed = self.set.with_components(x, components[slots[picks], :, lanes[picks]].swapaxes(1, 2))
+        real, unreal = (np.max(self.misfits(each) * is_on, axis=0) for each in (x, mixed))
+        return bool(np.mean(unreal > np.quantile(real, _UNLIKE)) > _APART)
+
+    def misfits(self, x: PyTree) -> Array:
+        """(slots, lanes): the squared distance from each slot to its component, in its widths."""
+        features = _features(self.set, self.aligned(x))
+        return (((features - self.slots.centre) / self.slots.width) ** 2).sum(axis=1)
+
+    @property
+    def _lanes_at_once(self) -> int:
+        return max(_IN_CACHE // self.set.num_slots**2, 64)
+
+
+class LabelledPrior(BatchedPrior):
+    """K! times the density on the aligned points, and none elsewhere. It isn't for drawing."""
+
+    def __init__(self, prior: BatchedPrior, labellings: tuple[Labelling, ...]) -> None:
+        vars(self).update(vars(prior))
+        self.labellings = labellings
+
+    def log_density(self, x: PyTree) -> PyTree:
+        log_density = super().log_density(x) + log_labellings(self.labellings, x)
+        for labelling in self.labellings:
+            log_density = namespace(x).where(labelling.holds(x), log_density, -np.inf)
+        return log_density
+
+
+def aligned(labellings: tuple[Labelling, ...], x: PyTree) -> PyTree:
+    for labelling in labellings:
+        x = labelling.aligned(x)
+    return x
+
+
+def log_labellings(labellings: tuple[Labelling, ...], x: PyTree) -> PyTree:
+    return sum(labelling.set.log_labellings(x) for labelling in labellings)
+
+
+def _features(of: Set, x: PyTree) -> Array:
+    """(slots, embedded size, lanes)."""
+    return namespace(x).asarray(of.component.embed(x[of.rows]))
+
+
+def _distances(slots: _Slots, features: Array) -> Array:
+    """Squared, from each slot to each component: (slots, components, lanes)."""
+    offsets = (features[None] - slots.centre[:, None]) * (1 / slots.width[:, None])
+    return total(offsets * offsets, axis=2)
+
+
+def _matched(distances: Array, is_on: Array, is_exclusive: PyTree) -> Array:
+    """The order in which the slots take the components. Those that are off stay where they are."""
+    xp = namespace(distances)
+    components = np.arange(len(distances), dtype=np.int32)[:, None]
+    distances = xp.nan_to_num(distances, nan=0.0)
+
+    def take(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, is_left = state
+        nearest = xp.where(is_left, distances[slot], np.inf).argmin(axis=0).astype(np.int32)
+        nearest = xp.where(is_on[slot], nearest, slot)
+        is_taken = (components == nearest[None]) & is_exclusive
+        return with_row(order, slot, nearest), is_left & ~is_taken
+
+    return fori_loop(xp, len(distances), take, (xp.zeros(is_on.shape, np.int32), is_on))[0]
+
+
+def _refitted(slots: _Slots, own: Array, is_on: Array, spread: Array) -> _Slots:
+    """Each to the components that it took, as a Student-t would be, and ranked."""
+    xp, dtype = namespace(own), own.dtype
+    misfits = (((own - slots.centre) / slots.width) ** 2).mean(axis=1, keepdims=True)
+    weights = is_on[:, None].astype(dtype) / (1 + misfits / 2) + np.finfo(dtype).tiny ** 0.5
+    weights = weights / weights.sum(axis=2, keepdims=True)
+    centre = (weights * own).sum(axis=2, keepdims=True)
+    deviation = (weights * abs(own - centre)).sum(axis=2, keepdims=True)
+    # A slot that is seldom on may seem narrow by chance.
+    seen = is_on.sum(axis=1).astype(dtype)[:, None, None]
+    width = 1.4 * deviation + spread * (xp.exp(-seen) + 8 * np.finfo(dtype).eps)
+    occupancy = xp.round(_OCCUPANCY_STEPS * seen[:, 0, 0] / is_on.shape[1])
+    by_width = argsort(xp.log(width).sum(axis=(1, 2)))
+    rank = by_width[argsort(-occupancy[by_width] * len(width) + np.arange(len(width), dtype=dtype))]
+    return _Slots(centre[rank], width[rank])
