@@ -31,6 +31,7 @@ from .._nested.setup import TOLERANCE, Setup, prepare
 from .._nested.step import init
 from .._run import fixed, streams
 from .._run.fixed import Capacity, Limits
+from .._sets.detection import is_symmetric
 from ..kernels import Kernel
 
 # A false alarm is a NaN amid an optimisation over thousands of runs, so the statistical tests ask
@@ -107,7 +108,8 @@ def _evidence(
     setup = setup.lightened() if anneals else setup
     check_search(search, setup.target.space.size)
     starts = default_starts(setup) if search is None else search
-    starts *= setup.prior.has_free_parameters
+    # Like components have a summit in every labelling, so only the descent relocates those.
+    starts *= setup.prior.has_free_parameters and not setup.target.sets
     setup = setup._replace(target=lax.stop_gradient(given := setup.target))
 
     def attempt(setup: Setup) -> tuple[Setup, tuple[Array, ...]]:
@@ -118,6 +120,8 @@ def _evidence(
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
     status = _unless_nan(setup.target, setup.key, status, position, weights)
+    if setup.target.sets:
+        status = _unless_unlike(setup.target, setup.key, status, position, weights)
     if rounding.is_needed(setup.target._likelihood):
         status = _unless_rounded(setup, status, position, weights)
     is_invalid = is_concrete(status) and int(status) == Status.NO_VALID_POINT
@@ -168,8 +172,9 @@ def _run(
         most = jnp.where(is_converged, jnp.maximum(state.num_calls, 8 * lanes), 0)
         limits = Limits(least=lanes, most=most, room=jnp.where(is_converged, fixed.AMPLE, 0))
         capacity = Capacity(num_live, starts, _PLACES, lanes, refine)
-        division = Division(log_z, error, *posterior.divided(size), state._live.log_likelihood[-1])
-        outcome = fixed.measure(target, fold(key, streams.DRAWS), division, capacity, limits)
+        within, samples = fixed.in_one_labelling(target, posterior)
+        division = Division(log_z, error, *samples.divided(size), state._live.log_likelihood[-1])
+        outcome = fixed.measure(within, fold(key, streams.DRAWS), division, capacity, limits)
 
         has_lost, estimate = outcome.has_lost, outcome.estimate
         fault = verdict.fault(estimate, outcome.bridge, division, has_lost, _MARGIN)
@@ -226,6 +231,19 @@ def _unless_nan(target: Target, key: Key, status: Array, position: Array, weight
     x = position[:, resample(weights, borders.POINTS)]
     pressure, _ = borders.measure(target, fold(key, 6), x, status == Status.CONVERGED)
     return _first_fault(status, {Status.NAN_AT_POSTERIOR: pressure.nan > borders.PRESSING})
+
+
+@bounded_jit
+def _unless_unlike(
+    target: Target, key: Key, status: Array, position: Array, weights: Array
+) -> Array:
+    x, key = _evenly(position, weights), fold(key, streams.LABELS)
+
+    def evaluate(x: Array) -> Array:
+        return target.evaluate(x, jnp.ones(x.shape[1], bool))[0]
+
+    are_alike = [is_symmetric(each, x, target.prior, evaluate, key) for each in target.sets]
+    return jnp.where(jnp.all(jnp.stack(are_alike)), status, np.int32(Status.UNLIKE_COMPONENTS))
 
 
 def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array) -> Array:

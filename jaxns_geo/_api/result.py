@@ -1,7 +1,8 @@
 """What a run gives back."""
 
+import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from .._io import exports, storage
 from .._io.exports import Export
 from .._model.model import LogLikelihood, Model, PriorDict
 from .._priors.base import Domain
-from .._result import html, moments, tables
+from .._result import given, html, moments, tables
 from .._result.figures import Figures
 from .._result.merge import merge_runs
 from .._result.modes import Statistic, best_fit, each_parameter
@@ -133,6 +134,60 @@ class Result(Figures):
         rows = generator.permutation(resample(weights, n, 1 - generator.random()))
         return {k: jax.tree.map(lambda x: x[rows], value) for k, value in self.samples.items()}
 
+    def aligned(self) -> "Result":
+        """The result with like components in the same place, and one mode for each set of copies.
+
+        It is for the symmetries that `sample` found. `Components` are aligned already.
+
+        Returns:
+            A new `Result`. Derived values that turn with the components are aligned too.
+
+        Example:
+            >>> result.aligned().log_z == result.log_z
+            True
+        """
+        return Result(dataclasses.replace(self._plain, is_aligned=True), self._model)
+
+    def probabilities(self, name: str) -> dict[int, tuple[float, float]]:
+        """The posterior of a parameter with whole values.
+
+        Args:
+            name: such as `"k"`, `"k[2]"` or `"lines.count"`.
+
+        Returns:
+            A dict from each value to its probability, and the standard error of that.
+
+        Raises:
+            ValueError: unless `name` is that of one whole number.
+
+        Example:
+            >>> prior = {"k": jg.Integer(1, 3)}
+            >>> found = jg.sample(lambda p: jnp.log(3.0 ** p["k"]), prior, key=0).probabilities("k")
+            >>> round(found[2][0], 1)
+            0.8
+        """
+        return given.probabilities(self, name)
+
+    def log_z_given(self, values: Mapping[str, float]) -> tuple[float, float]:
+        """The evidence of the model with some parameters fixed, from the same samples.
+
+        For a continuous parameter this is the ratio of Savage and Dickey.
+
+        Args:
+            values: by name, as in `{"lines.count": 3}` or `{"slope": 0.0}`.
+
+        Returns:
+            ln Z and its standard error.
+
+        Raises:
+            ValueError: if the samples can't tell. The message says which run to make.
+
+        Example:
+            >>> round(result.log_z_given({"x": 1.0})[0], 1)
+            -0.5
+        """
+        return given.log_z_given(self, values, self._model and self._model.prior)
+
     def reweight(
         self,
         *,
@@ -163,7 +218,7 @@ class Result(Figures):
             0.69
         """
         asked = Model(log_likelihood, prior, args)  # type: ignore[arg-type]
-        return with_warnings(Result(*reweighted(self._run, self._model, asked)))
+        return with_warnings(Result(*reweighted(self._plain, self._model, asked)))
 
     def summary(self) -> str:
         """The table that `print` shows.
@@ -190,7 +245,7 @@ class Result(Figures):
         Example:
             >>> result.save("run.npz")
         """
-        storage.write_result(path, self._run)
+        storage.write_result(path, self._plain)
 
     def to_anesthetic(self) -> Export:
         """The run, for anesthetic. Needs the `anesthetic` extra.
@@ -310,7 +365,7 @@ def merge(results: Iterable[Result]) -> Result:
     results = list(results)
     if not all(isinstance(result, Result) for result in results):
         raise TypeError("results must be a list of results from jg.sample or jg.load.")
-    return with_warnings(Result(merge_runs([result._run for result in results]), results[0]._model))
+    return with_warnings(Result(merge_runs([each._plain for each in results]), results[0]._model))
 
 
 def with_warnings(result: Result) -> Result:

@@ -63,6 +63,8 @@ class _Failed(Result):
     def _run(self) -> Run:  # type: ignore[override]
         raise ValueError(f"This data set has no posterior: {self.warnings[0]}")
 
+    _plain = _run  # type: ignore[assignment]
+
     def mean(self) -> Params:
         return jax.tree.map(lambda x: np.full(x.shape[1:], np.nan)[()], self.samples)
 

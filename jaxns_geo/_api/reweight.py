@@ -19,7 +19,7 @@ from .._priors import plain
 from .._result.diagnostics import grave_doubts
 from .._result.reweight import weighed
 from .._result.run import Run
-from .._run.fit import fit
+from .._run.fit import fit_with_symmetries
 from .._run.progress import Progress
 from .._run.request import Request
 
@@ -46,7 +46,8 @@ def reweighted(run: Run, old: Model | None, asked: Model) -> tuple[Run, Model]:
             "it can't be reweighted. Run `sample` again."
         )
     fixed = {k: run.samples[k][0] for k, each in run.domains.items() if each.kind == "fixed"}
-    stored: PyTree = run.priors and plain.priors_from(run.priors) | fixed
+    stored: PyTree = plain.whole(run.priors, [name for name in run.domains if name not in fixed])
+    stored = stored and stored | fixed
     old = old or asked._replace(log_likelihood=None, prior=stored)  # type: ignore[arg-type]
     model = old
     if log_likelihood is not None:
@@ -70,7 +71,7 @@ def _searched(run: Run, model: Model) -> Run:
 
     with in_precision(make, None) as setup, np.errstate(all="ignore"):
         inputs = Request(), Tally(), Checkpoint(None), Budget(), Progress(False)
-        fresh = fit(setup.lightened(), *inputs)
+        fresh = fit_with_symmetries(setup, Setup.lightened, *inputs)
     (ours, our_error), (theirs, their_error) = run.estimate, fresh.estimate
     has_missed = theirs - ours > DISAGREEMENT * math.hypot(our_error, their_error)
     faults = [_MISSED.format(theirs, their_error)] * has_missed

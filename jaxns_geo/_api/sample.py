@@ -18,9 +18,8 @@ from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
-from .._run import symmetry
 from .._run.diffusive import METHODS
-from .._run.fit import fit
+from .._run.fit import fit, fit_with_symmetries
 from .._run.pilot import warm_start_if_safe
 from .._run.progress import Choice, Progress
 from .._run.request import Request
@@ -140,13 +139,13 @@ def sample(
         setup = setup.with_sizes_of(stored)
         return setup.lightened() if "stands_for" in stored else setup
 
-    def started(setup: Setup) -> Setup:
+    def warmed(setup: Setup) -> Setup:
         if not warm_start:
-            return sized(setup)
+            return setup
         pilot = functools.partial(
-            warm_start_if_safe, earlier=warm_start._run, tally=tally, budget=budget
+            warm_start_if_safe, earlier=warm_start._plain, tally=tally, budget=budget
         )
-        setup, notes = within_memory(pilot, sized(setup))
+        setup, notes = within_memory(pilot, setup)
         tally.notes += notes
         return setup
 
@@ -158,12 +157,10 @@ def sample(
     ):
         setup = setup._replace(anneals=False) if method != "nested" or faint_modes else setup
         check_search(search, setup.target.space.size)
-        sets = symmetry.found(sized(setup), tally, file, symmetries and not is_changed)
-        try:
-            run = fit(started(setup.with_sets(sets)), request, tally, file, budget, shown)
-        except symmetry.Broken as broken:
-            file.stored = None
-            tally = broken.tally
-            run = fit(started(setup), request, tally, file, budget, shown)
+        inputs = request, tally, file, budget, shown
+        if symmetries and not is_changed:
+            run = fit_with_symmetries(setup, sized, *inputs)
+        else:
+            run = fit(warmed(sized(setup)), *inputs)
 
     return with_warnings(Result(run, model))

@@ -23,11 +23,12 @@ from .._model.external import refuse_external
 from .._model.identity import Problem
 from .._model.model import Derived, LogLikelihood, Model, PriorDict
 from .._nested.batch import Batches, Job, Lineup
-from .._nested.budget import Budget
+from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
 from .._result.run import Run
+from .._run import symmetry
 from .._run.many import DRAWN_LANES, Later, measure_again, measure_many
 from .._run.progress import Choice, Progress
 from .._run.request import Request
@@ -50,6 +51,7 @@ def sample_many(
     tolerance: float = TOLERANCE,
     refine: bool = True,
     search: int | None = None,
+    symmetries: bool = True,
     derived: Derived | None = None,
     max_calls: float | None = None,
     batch_size: int | None = None,
@@ -70,6 +72,7 @@ def sample_many(
         args: arrays, or pytrees of them, with one leading length. Scalars are shared by all runs.
         num_live: for each run. The default is smaller than that of `sample`.
         search: the number of starts for each run, as in `sample`. 0 turns the search off.
+        symmetries: as in `sample`. They are looked for in the first data set, and checked in each.
         max_calls: a budget for each run.
         checkpoint: a file that keeps the finished runs. The rest start again when it is resumed.
         devices: JAX devices to spread the runs over.
@@ -91,7 +94,7 @@ def sample_many(
     """
     refuse_external(log_likelihood, "sample_many")
     check_positive(max_calls=max_calls)
-    check_flag(refine=refine)
+    check_flag(refine=refine, symmetries=symmetries)
     check_args(args)
     request = Request(refine, search=search)
     file = Checkpoint(checkpoint)
@@ -135,8 +138,11 @@ def sample_many(
     with in_precision(lambda: first_reading(read, args), dtype, devices) as setup:
         count = len(data[0])
         check_search(search, setup.target.space.size)
-        setup = setup.with_sizes_of(stored["settings"]) if stored and not num_live else setup
         with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
+            settings = stored and stored["settings"]
+            symmetry.check_declared(setup, Tally())
+            setup = setup.with_sets(symmetry.found(setup, Tally(), settings) if symmetries else ())
+            setup = setup.with_sizes_of(settings) if settings and not num_live else setup
             results, notes = within_memory(attempt, setup, widest_call)
 
     for note in notes + file.notes:
@@ -156,7 +162,7 @@ def _batched(full: Setup, num_live: int | None, refine: bool) -> Setup:
     """Refinement sets the error, so by default the live points need only find the mass."""
     if num_live:
         return full
-    if full.anneals and refine:
+    if (full.anneals or full.target.sets) and refine:
         return full.lightened()
     return full.with_num_live(min(full.num_live, 128 * math.ceil(full.target.space.dim / 4)))
 

@@ -114,7 +114,9 @@ class Plan:
         """Like components have many dimensions, but few that a fit must hold together."""
         if self.stays_on_device or self.sizes.is_given:
             return self
-        return self.with_sizes(light_live=min(self.sizes.light_live or MAX_LIVE, _LIGHT_LIVE_OF_SETS))
+        return self.with_sizes(
+            light_live=min(self.sizes.light_live or MAX_LIVE, _LIGHT_LIVE_OF_SETS)
+        )
 
     @property
     def gradient_width(self) -> int:

@@ -47,6 +47,7 @@ class Status(enum.IntEnum):
     UNSETTLED_CHAINS = 21
     NAN_AT_POSTERIOR = 22
     MOVING_JUMP = 23
+    UNLIKE_COMPONENTS = 24
 
     @property
     def message(self) -> str:
@@ -110,5 +111,8 @@ _MESSAGES = {
     Status.MOVING_JUMP: "The model has a jump that moves with what is being differentiated, or "
     "for a second derivative a kink or a cut, so the derivative would lack a term. Make the jump "
     "one comparison of the parameters outside any loop, or smooth it.",
+    Status.UNLIKE_COMPONENTS: "The log-likelihood depends on the order of the `Components`, or on "
+    "some that are off. Treat them all alike, and mask with `is_on`, as in "
+    'jnp.where(lines["is_on"], lines["height"], 0).',
     Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
 }

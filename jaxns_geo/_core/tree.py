@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
@@ -80,6 +81,22 @@ def is_traced(leaf: object) -> bool:
 def is_concrete(tree: PyTree) -> bool:
     """Whether the values are known now, rather than being traced by a JAX transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def map_named(fn: Callable[[str, tuple, PyTree], PyTree], params: Params) -> Params:
+    """`fn(dotted name, path within its parameter, array)` for each array, in their order."""
+
+    def of(name: str, path: tuple, array: PyTree) -> PyTree:
+        inner = jax.tree_util.keystr(path, simple=True, separator=".")
+        return fn(f"{name}.{inner}" if path else name, path, array)
+
+    return {k: jax.tree.map_with_path(functools.partial(of, k), x) for k, x in params.items()}
+
+
+def by_dotted_name(params: Params) -> dict[str, PyTree]:
+    found: dict[str, PyTree] = {}
+    map_named(lambda name, _, array: found.setdefault(name, array), params)
+    return found
 
 
 def to_host(tree: T) -> T:

@@ -58,7 +58,9 @@ class Mixture(NamedTuple):
         parts = self.bulk.parts if isinstance(self.bulk, SetDensity) else ()
         densities = [self.bulk, *(part.density for part in parts)]
         mains = (each.main if isinstance(each, Patched) else each for each in densities)
-        return any(isinstance(main, Bent) for main in mains) or bool(self.peaks and self.peaks.valleys)
+        return any(isinstance(main, Bent) for main in mains) or bool(
+            self.peaks and self.peaks.valleys
+        )
 
     @portable("count", "sets")
     def draw(self, key: Key, count: int, sets: int) -> PyTree:

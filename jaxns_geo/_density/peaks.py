@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.arrays import cholesky, in_chunks, matmul, namespace
+from .._core.arrays import cholesky, in_chunks, matmul, namespace, with_row
 from .._core.placement import lanewise
 from .._core.random import Key, fold
 from .._core.record import Record, resample
 from .._core.tree import PyTree, replaced
+from .._sets.frame import Frame
 from ..spaces import Product
 from .protocol import Density
 from .students import DEFENSIVE_SHARE, Components, Students, log_student
@@ -20,6 +21,7 @@ from .students import DEFENSIVE_SHARE, Components, Students, log_student
 MATTERS, FAINT = 1e-3, 1e-4
 _EVEN_SHARE = 0.25  # of the draws go to all peaks alike, so that light ones are measured too
 _IN_CACHE = 2**17  # numbers that NumPy works on at once
+_FRAMED_LANES = 1024  # each frame takes many small operations
 _RECORD_POINTS = 4096
 _BEYOND = 5.0  # nats, from the outermost of a valley's points to its rim
 _LOST = 1 / 4  # the record has lost a peak if it gives it under this much of its true share
@@ -56,10 +58,16 @@ class Peaks(NamedTuple):
     is_faint: Array
     is_lost: Array
     valleys: dict[int, Valley]  # by the row whose Student-t each stands in for
+    frames: dict[int, Frame]  # by row, for those that the labelling of like components cuts
 
     @classmethod
     def of(
-        cls, students: Students, log_z: PyTree, log_z_whole: PyTree, valleys: dict | None = None
+        cls,
+        students: Students,
+        log_z: PyTree,
+        log_z_whole: PyTree,
+        valleys: dict | None = None,
+        frames: dict | None = None,
     ) -> "Peaks":
         """With each drawn about as often as it weighs."""
         xp = namespace(log_z)
@@ -70,7 +78,7 @@ class Peaks(NamedTuple):
         log_share = xp.log(shares).astype(students.components.root.dtype)
         students = replaced(students, components=students.components._replace(log_share=log_share))
         is_faint = log_z < log_z_whole + math.log(FAINT)
-        return cls(students, log_z, is_faint, xp.zeros_like(is_there), valleys or {})
+        return cls(students, log_z, is_faint, xp.zeros_like(is_there), valleys or {}, frames or {})
 
     def beside(self, x: PyTree, weights: PyTree, log_z_whole: PyTree) -> "Peaks":
         """With those marked that a record has lost. `x` and `weights` are its posterior."""
@@ -90,17 +98,21 @@ class Peaks(NamedTuple):
 
     @lanewise
     def at(self, x: PyTree) -> Ownership:
-        return in_chunks(self._at, x, max(_IN_CACHE // len(self.log_z) // len(x), 32))
+        lanes = max(_IN_CACHE // len(self.log_z) // len(x), _FRAMED_LANES if self.frames else 32)
+        return in_chunks(self._at, x, lanes)
 
     def _at(self, x: PyTree) -> Ownership:
         xp = namespace(x, self.log_z)
         terms, rims = self.students.log_terms(x), self._rim()
-        for row, valley in self.valleys.items():
-            is_row, log_share = np.arange(len(rims)) == row, self.students.components.log_share[row]
-            terms = xp.where(
-                is_row[:, None], log_share + valley.density.log_density(x)[None], terms
-            )
-            rims = xp.where(is_row, log_share + valley.rim, rims)
+        for row in self.valleys | self.frames:
+            own, log_share = self.entered(row, x), self.students.components.log_share[row]
+            if valley := self.valleys.get(row):
+                terms = with_row(terms, row, log_share + valley.density.log_density(own))
+                rims = with_row(rims, row, log_share + valley.rim)
+            else:
+                terms = with_row(
+                    terms, row, taken(self.students, slice(row, row + 1)).log_terms(own)[0]
+                )
         top = xp.maximum(terms.max(axis=0), np.finfo(terms.dtype).min)
         relative = xp.exp((terms - top[None]).astype(np.float32))
         total = relative.sum(axis=0)
@@ -113,6 +125,10 @@ class Peaks(NamedTuple):
             owner=owner,
             is_inside=xp.take_along_axis(is_inside, owner[None], axis=0)[0],
         )
+
+    def entered(self, row: int, x: PyTree) -> PyTree:
+        """The points in the labelling of one peak."""
+        return self.frames[row].entered(x) if row in self.frames else x
 
     def _rim(self) -> Array:
         """Each one's term on the ellipsoid that would hold all but 1e-5 of a Gaussian."""
@@ -131,6 +147,8 @@ class Peaks(NamedTuple):
         for row, valley in self.valleys.items():
             along = valley.density.draw(fold(key, row), len(levels), 0)
             x = xp.where((chosen == row)[None], along, x)
+        for row, frame in self.frames.items():
+            x = xp.where((chosen == row)[None], frame.left(x), x)
         return x
 
 

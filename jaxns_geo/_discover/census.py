@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
 from .._core.random import Key, fold
 from .._core.record import Record
-from .._core.tree import PyTree
+from .._core.tree import PyTree, T
 from .._density import regression
 from .._density.peaks import FAINT, MATTERS, Peaks, Valley, taken
 from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
+from .._sets.frame import Frame
 from .._sets.quotient import Quotient
 from . import effort, finds, starts
 from .best_fits import MOST_TOPS, Search, best_fits
@@ -72,6 +74,7 @@ class Census:
         self.summits = Summits._make([*self.landings, none, none])
         self.finds: Finds | None = None
         self._valleys: dict[int, Valley] = {}  # by the names of their summits
+        self._frames: dict[int, Frame | None] = {}
         self.rounds = self.screened = self.unscreened = 0
         self.log_z = self.floor = -math.inf
         self._is_lost = self._needed_climbs = none > 0  # for each peak
@@ -90,13 +93,20 @@ class Census:
     @property
     def valleys(self) -> dict[int, Valley]:
         """By their rows among the finds."""
+        return self._by_rows(self._valleys)
+
+    @property
+    def frames(self) -> dict[int, Frame]:
+        return self._by_rows(self._frames)
+
+    def _by_rows(self, by_names: Mapping[int, T | None]) -> dict[int, T]:
         names = self.finds.name if self.finds else ()
-        return {row: self._valleys[name] for row, name in enumerate(names) if name in self._valleys}
+        return {row: each for row, name in enumerate(names) if (each := by_names.get(name))}
 
     @property
     def peaks(self) -> Peaks:
         assert self.finds
-        return Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z, self.valleys)
+        return Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z, self.valleys, self.frames)
 
     @property
     def high(self) -> Summits:
@@ -127,7 +137,9 @@ class Census:
         # Live points keep a few heavy peaks surely, but many only by luck, and so too a small one
         # in a light descent.
         # A ridge has no end of patches, and they are one mode.
+        # A faint component is level along some of its axes, and is a mode all the same.
         is_peaked = self.finds.is_peaked | np.isin(self.finds.name, list(self._valleys))
+        is_peaked |= bool(self._quotient.labellings)
         is_light = bool(self.surface.meter and self.surface.meter.setup.stands_for)
         is_by_luck = (is_peaked.sum() > _FEW_PEAKS) | (is_light & (self.shares < 1 / _FEW_PEAKS))
         is_by_luck &= not self._quotient.labellings  # relocations bring lost components back
@@ -248,8 +260,9 @@ class Census:
         for turn in range(sum(each.num_slots for each in self._quotient.sets)):
             tops = self.summits.take(slice(_RELOCATED_SUMMITS))
             tops = tops.take(tops.height >= min(self.floor, tops.height[0]))
-            inputs = self._quotient, tops, turn, first.screened, first.chosen
-            self._climb(choices, choices.relocated(*inputs, count if turn == 0 else first.chosen))
+            # The draws grow as the unscreened climbs do.
+            draws = first.screened * count // first.unscreened
+            self._climb(choices, choices.relocated(self._quotient, tops, turn, draws, count))
             if not self.summits.height[0] > tops.height[0] + DEPTH:
                 return
 
@@ -377,6 +390,7 @@ class Census:
     def _take_valley(self, name: int, end: Followed) -> None:
         assert self.finds
         self._valleys = self._valleys | {name: end.valley}
+        self._frames = self._frames | {name: self._quotient.frame(end.valley.density)}
         log_z = np.where(self.finds.name == name, end.log_z, self.finds.log_z)
         self.finds = self.finds._replace(log_z=log_z)
 
@@ -412,5 +426,7 @@ class Census:
         inputs = self._widths, self.log_z, log_weight, self.wants_faint, self._quotient
         more, count = finds.examine(self.surface, summits, *inputs)
         self.finds = finds.joined(self.finds, more)
+        for row, name in enumerate(more.name if more and self._quotient.labellings else ()):
+            self._frames = self._frames | {name: self._quotient.frame(taken(more.shapes, [row]))}
         self._examined = np.append(self._examined, summits.name[:count])
         self._take_stock(known)

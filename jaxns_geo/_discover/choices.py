@@ -21,6 +21,7 @@ from .summits import Summits
 from .surface import Ruler, Surface
 
 _CROSSINGS, _CLIMBED_CROSSINGS = 128, 8  # for each summit
+_DRAWS_A_RELOCATION = 64  # that is climbed from
 
 
 class Known(NamedTuple):
@@ -106,15 +107,18 @@ class Choices:
         return Starts.at(x, self.posterior_widths / 10)
 
     def relocated(
-        self, quotient: Quotient, summits: Summits, turn: int, draws: int, best: int, count: int
+        self, quotient: Quotient, summits: Summits, turn: int, draws: int, count: int
     ) -> Starts:
-        """Summits with one component changed: the `best` of so many `draws`, and `count` more."""
+        """Summits with one component changed: the best of so many `draws`, and `count` more."""
         origin = np.arange(max(draws, count)) % len(summits.name)
         x = quotient.relocated(fold(fold(self.key, 6), turn), summits.position[:, origin])
         # A removal is the same whatever is drawn, and is tried once.
         _, rows = np.unique(summits.height[origin] - self.surface.heights(x), return_index=True)
-        chosen = np.union1d(rows[:best], np.sort(rows)[:count])
-        return Starts.at(x[:, chosen], self.prior_widths)
+        chosen = np.union1d(rows[: draws // _DRAWS_A_RELOCATION], np.sort(rows)[:count])
+        x = quotient.aligned(x[:, chosen])
+        has_stayed = x == summits.position[:, origin[chosen]]
+        scale = np.where(has_stayed, self.posterior_widths[:, None], self.prior_widths[:, None])
+        return Starts.at(x, self.prior_widths)._replace(scale=scale.astype(x.dtype))
 
     def spikes(self, landmarks: Landmarks, draws: int, count: int) -> Starts:
         """Draws of the cores that are higher than their summits."""

@@ -10,6 +10,7 @@ from .._core.random import raw_key
 from .._core.tree import PyTree
 from .._density.peaks import FAINT, students_of, taken
 from .._density.students import Students
+from .._sets.frame import Frame
 from .._sets.quotient import Quotient
 from . import effort
 from .laplace import laplace
@@ -73,7 +74,9 @@ def examine(
             return None, len(some.name)  # a rough surface has the odd summit that looks like a peak
         if len(rows):
             students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
-            local = np.minimum(shapes.log_z[rows], _tried(surface, students, quotient) + _UNDERSHOOT)
+            local = np.minimum(
+                shapes.log_z[rows], _tried(surface, students, quotient) + _UNDERSHOOT
+            )
             notes = log_weight[done + rows], np.asarray(shapes.is_peaked[rows])
             finds = joined(finds, Finds(some.name[rows], students, local, *notes))
             log_z = max(log_z, local.max())
@@ -89,6 +92,8 @@ def _tried(surface: Surface, students: Students, quotient: Quotient) -> np.ndarr
     """
     each = taken(students, np.arange(len(students.components.log_share))[:, None])
     x = each.draw(raw_key(0), _TRIAL_DRAWS)
-    heights = surface.heights(x, quotient.holds(np.hstack(list(x))).reshape(len(x), -1))
+    labellings = quotient.labellings
+    is_held = [Frame.fit(labellings, own).holds(own) for own in x] if labellings else True
+    heights = surface.heights(x, np.array(is_held))
     log_weights = np.nan_to_num(heights - each.log_density(x), nan=-np.inf).astype(float)
     return np.logaddexp.reduce(log_weights.clip(-1e30), axis=1) - math.log(_TRIAL_DRAWS)

@@ -252,10 +252,10 @@ class Sampler:
 
         is_new = ~np.isin(finds.name, self._names)
         students, local, valleys = self._latest_peaks(key, census, is_new)
-        whole = training.with_new_peaks(
-            pool, Peaks.of(students, local, self.log_z, valleys), is_new, self.log_z
-        )
-        peaks = Peaks.of(students, local, whole, valleys).beside_record(self.record, whole)
+        peaks = Peaks.of(students, local, self.log_z, valleys, census.frames)
+        whole = training.with_new_peaks(pool, peaks, is_new, self.log_z)
+        peaks = Peaks.of(students, local, whole, valleys, census.frames)
+        peaks = peaks.beside_record(self.record, whole)
         share = training.bulk_share(pool, bulk, peaks, self.log_z, whole)
         share = min(share, 0.5) if census.wants_faint else share
         return Mixture(bulk, peaks, share), whole

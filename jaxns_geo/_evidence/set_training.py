@@ -27,10 +27,14 @@ _FEWEST_POINTS = 4  # for a count's own part
 _BROAD_DOF = 8
 
 
-def fitted(box: Box, key: Key, pool: Pool, log_z: float, latest: SetDensity, fit: Fit) -> SetDensity:
+def fitted(
+    box: Box, key: Key, pool: Pool, log_z: float, latest: SetDensity, fit: Fit
+) -> SetDensity:
     """Rare counts are drawn more often than they weigh, for the sake of their own evidences."""
     labellings = latest.labellings
-    pool = pool._replace(height=pool.height - sum(p.log_density(pool.position) for p in latest.parkings))
+    pool = pool._replace(
+        height=pool.height - sum(p.log_density(pool.position) for p in latest.parkings)
+    )
     known = {part.rows.tobytes(): part.density for part in latest.parts}
 
     def part_of(index: int, sets: list[Spares], is_own: np.ndarray) -> Part:

@@ -87,14 +87,15 @@ def trained_peaks(box: Box, key: Key, epoch: Epoch) -> Peaks | None:
             log_sum = np.logaddexp.reduce(log_weights[inside])
             log_z[index] = log_sum + epoch.bridge.log_scale - math.log(epoch.count)
             log_own = log_weights[rows] + np.log1p(-account.bulk_share[rows].clip(max=1 - 1e-6))
+            own_x = peaks.entered(index, x[:, rows])
             if index in valleys:
                 weights = np.exp(log_own - np.logaddexp.reduce(log_own))
                 heights = (draws.log_likelihood + draws.log_prior)[rows]
-                own = Pool(x[:, rows], heights, weights, len(rows))
+                own = Pool(own_x, heights, weights, len(rows))
                 density = _fitted(box, key, own, log_z[index], valleys[index].density)
                 valleys[index] = Valley.of(density, own.thinned(_FIT_POINTS).position)
             else:
-                peak = refitted(peak, x[:, rows], log_own)
+                peak = refitted(peak, own_x, log_own)
         each.append(peak)
     shapes = jax.tree.map(lambda *x: np.concatenate(x), *each)
     return peaks._replace(students=shapes, log_z=log_z, valleys=valleys)

@@ -18,13 +18,14 @@ from .._discover.best_fits import Search
 from .._evidence.measurement import Measurement
 from .._model.identity import Problem
 from .._modes.neighbours import Cells, Metric
-from .._priors.base import Domain
+from .._priors.base import Domain, Nested
 from .._result.branches import Branch
 from .._result.run import Run
 from .._result.samples import PeakLabels, Reweighting
 from .._version import __version__
 from ..spaces import Product
 from ..spaces._product import BUILT_IN
+from ..spaces._sets import Set, Simplex
 from . import migration
 
 FORMAT, VERSION = "jaxns-geo", 3
@@ -143,7 +144,8 @@ def run_to_tree(run: Run) -> Settings:
         "space": [(type(f).__name__, *dataclasses.astuple(f)) for f in run.space.factors],
         "ending": run.ending.name.lower(),
         "problem": _fields(run.problem),
-        "domains": {name: _fields(domain) for name, domain in run.domains.items()},
+        "domains": {name: dataclasses.asdict(domain) for name, domain in run.domains.items()},
+        "sets": [_set_to_tree(each) for each in run.sets],
         "measurement": run.measurement
         and _fields(run.measurement) | {"draws": run.draws.columns()},
         "search": run.search and _fields(run.search),
@@ -151,6 +153,22 @@ def run_to_tree(run: Run) -> Settings:
         "reweighting": run.reweighting and run.reweighting._asdict(),
         "branches": [_branch_to_tree(branch) for branch in run.branches],
     }
+
+
+def _set_to_tree(of: Set) -> Settings:
+    tree = _fields(of) | {"simplexes": [_fields(each) for each in of.simplexes]}
+    del tree["space"]
+    return tree
+
+
+def _set_from_tree(space: Product, tree: Settings) -> Set:
+    return Set(space, **tree | {"simplexes": tuple(Simplex(**each) for each in tree["simplexes"])})
+
+
+def _domain_from_tree(tree: Settings) -> Domain:
+    if "parts" not in tree:
+        return Domain(**tree)
+    return Nested(**tree | {"parts": {k: _domain_from_tree(x) for k, x in tree["parts"].items()}})
 
 
 def _branch_to_tree(branch: Branch) -> Settings:
@@ -166,12 +184,14 @@ def _branch_from_tree(tree: Settings) -> Branch:
 
 def run_from_tree(tree: Settings) -> Run:
     search, peaks, measured = tree.get("search"), tree.get("peaks"), tree["measurement"]
+    space = Product(tuple(_SPACES[kind](*sizes) for kind, *sizes in tree["space"]))
     rebuilt: Settings = {
         "record": Record(**tree["record"]),
-        "space": Product(tuple(_SPACES[kind](*sizes) for kind, *sizes in tree["space"])),
+        "space": space,
+        "sets": tuple(_set_from_tree(space, each) for each in tree.get("sets", ())),
         "ending": Status[tree["ending"].upper()],
         "problem": Problem(**tree["problem"]),
-        "domains": {name: Domain(**domain) for name, domain in tree["domains"].items()},
+        "domains": {name: _domain_from_tree(domain) for name, domain in tree["domains"].items()},
         "measurement": measured
         and Measurement(**measured | {"draws": Record(**measured["draws"])}),
         "search": search and Search(**search),

@@ -5,6 +5,7 @@ in Metropolis steps, which move them on average only if they don't.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from .._core.random import Key, fold
 from .._core.tree import PyTree, is_concrete, replaced
 from .._density import students
 from .._priors.base import Prior
+from .._priors.components import Components
 from .._priors.composite import Custom
 from .._priors.joint import Layout
 from .._priors.ordered import Ordered
@@ -40,6 +42,8 @@ class Measured(NamedTuple):
 
 
 def is_users(prior: Prior) -> bool:
+    if isinstance(prior, Components):
+        return any(is_users(part) for part in prior._parts if isinstance(part, Prior))
     own = prior.prior if isinstance(prior, Ordered) else prior
     return isinstance(own, Custom) or not type(own).__module__.startswith(_OURS)
 
@@ -49,9 +53,10 @@ def normalised(prior: Layout) -> Layout:
     if not any(map(is_users, prior.stacks)):
         return prior
     groups: dict[PyTree, tuple[str, Prior, int]] = {}
-    for name, each in prior.priors().items():
+    for name, each, slots in _parts(prior):
         if is_users(each):
             one, copies = _one_copy(each)
+            copies *= slots
             alike = jax.tree.structure(one) if isinstance(one, Custom) else name
             groups[alike] = name, one, copies + groups.get(alike, (0, 0, 0))[2]
     log_integral, error = 0.0, 0.0
@@ -65,6 +70,15 @@ def normalised(prior: Layout) -> Layout:
     if is_concrete(log_integral) and not log_integral:
         return prior
     return replaced(prior, log_integral=log_integral, log_integral_err=error)
+
+
+def _parts(prior: Layout) -> Iterator[tuple[str, Prior, int]]:
+    """Each prior by name, with the number of components that have it."""
+    for name, each in prior.priors().items():
+        if isinstance(each, Components):
+            yield from ((f"{name}.{k}", x, each.num_slots) for k, x in each._one.priors().items())
+        else:
+            yield name, each, 1
 
 
 def _one_copy(prior: Prior) -> tuple[Prior, int]:

@@ -141,6 +141,10 @@ class Setup(NamedTuple):
         target = replaced(setup.target, sets=setup.target.sets + sets)
         return setup._replace(target=target, plan=setup.plan.for_sets(), anneals=False)
 
+    def without_symmetries(self) -> "Setup":
+        declared = tuple(each for each in self.target.sets if each.is_declared)
+        return self._replace(target=replaced(self.target, sets=declared))
+
     def with_num_live(self, num_live: int) -> "Setup":
         return self._replace(num_live=num_live).with_plan(self.plan)
 

@@ -76,7 +76,9 @@ class State(Tree):
 
     @property
     def _planned_calls(self) -> PyTree:
-        return (self._kernel.planned_calls(self._tuning) + self._exchanges) * np.float32(self._lanes)
+        return (self._kernel.planned_calls(self._tuning) + self._exchanges) * np.float32(
+            self._lanes
+        )
 
 
 def init(target: Target, kernel: Kernel, key: Key, num_live: int, tolerance: ArrayLike) -> State:

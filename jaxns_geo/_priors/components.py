@@ -57,7 +57,9 @@ class Components(Prior):
         rule = "the names 'count' and 'is_on' are added for you, so prior must not have them"
         self._require(not set(given) & set(_ADDED), rule)
         self._names = tuple(given)
-        self._parts = tuple(x if isinstance(x, Prior) else held_fixed(k, x) for k, x in given.items())
+        self._parts = tuple(
+            x if isinstance(x, Prior) else held_fixed(k, x) for k, x in given.items()
+        )
         count = as_prior(count, "count")
         self.num_slots = self._largest(count)
         self._count = count if isinstance(count, Prior) else None
@@ -130,13 +132,17 @@ class Components(Prior):
     def log_jacobian(self, x: Array) -> Array:
         """A component that is off is no value, so all of its density counts here."""
         (slots, count), one = self._split(x), self._one
-        of_on, of_off = jax.vmap(lambda x: (one.log_jacobian(x) + 0 * x[0], one.log_density(x)))(slots)
+        of_on, of_off = jax.vmap(lambda x: (one.log_jacobian(x) + 0 * x[0], one.log_density(x)))(
+            slots
+        )
         return jnp.sum(jnp.where(self._is_on(count), of_on, of_off))
 
     def log_prob(self, value: PyTree) -> Array:
-        """Of a dict like the likelihood's, with any leading axes: the count, and those that are on."""
+        """Of a dict like the likelihood's, with any leading axes. Those that are off don't count."""
         is_on = jnp.asarray(value["is_on"])
-        self._require(is_on.shape[-1:] == (self.num_slots,), "is_on must have an entry for each slot")
+        self._require(
+            is_on.shape[-1:] == (self.num_slots,), "is_on must have an entry for each slot"
+        )
         each = sum(prior.log_prob(value[name]) for name, prior in self._one.priors().items())
         count = is_on.sum(axis=-1)
         is_whole = jnp.where(count == self.num_slots, 0.0, -math.inf)

@@ -1,22 +1,37 @@
 """Our own priors as plain values, which a file can hold. One with a user's function has none."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from .._core.tree import PyTree, Settings
 from .base import Prior
+from .components import Components
 
 _OURS = __name__.rpartition(".")[0]
 
 
-def of(priors: dict[str, Prior]) -> Settings | None:
+def of(priors: dict[str, Prior]) -> Settings:
+    """One that isn't plain is None. A set's count is there by itself too, as it seldom isn't."""
+    counts = {f"{k}.count": x._count for k, x in priors.items() if isinstance(x, Components)}
+    return {name: _plain_or_none(prior) for name, prior in (priors | counts).items() if prior}
+
+
+def priors_from(values: Settings) -> dict[str, Prior | None]:
+    return {name: _prior(each) for name, each in values.items()}
+
+
+def whole(values: Settings | None, names: Iterable[str]) -> dict[str, Prior] | None:
+    """The priors of these parameters, unless one is missing."""
+    priors = {name: _prior((values or {}).get(name)) for name in names}
+    return priors if all(priors.values()) else None
+
+
+def _plain_or_none(prior: Prior) -> PyTree:
     try:
-        return {name: _plain(prior) for name, prior in priors.items()}
+        return _plain(prior)
     except TypeError:
         return None
-
-
-def priors_from(values: Settings) -> dict[str, Prior]:
-    return {name: _prior(each) for name, each in values.items()}
 
 
 def _classes(kind: type[Prior] = Prior) -> dict[str, type]:
@@ -37,6 +52,8 @@ def _plain(value: PyTree) -> PyTree:
 
 
 def _prior(value: PyTree) -> PyTree:
+    if type(value) is tuple:
+        return tuple(map(_prior, value))
     if not isinstance(value, dict):
         return value
     prior: Prior = object.__new__(_classes()[value["class"]])

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._priors.base import Domain
 from . import moments, tables
+from .entries import entries, leaves
 from .figures import Figures
 
 # GetDist reads "#" as a comment and "!" as a backslash, so look-alikes stand in for them.
@@ -37,7 +38,7 @@ def arrays(result: Figures) -> Iterator[Column]:
     """
     weights, domains = result._run.posterior.weights, result._run.domains
     for top, tree in result.samples.items():
-        for name, values, domain in tables.leaves({top: tree}, domains):
+        for name, values, domain in leaves({top: tree}, domains):
             if domain.kind == "circle":
                 is_angle, period = moments.periods(domain)
                 low = moments.mean(values, weights, domain) - period / 2
@@ -55,7 +56,7 @@ def columns(result: Figures) -> list[Column]:
     for array in arrays(result):
         is_cartesian = array.domain.kind in ("sphere", "rotation")
         whole = Domain("line", -1.0, 1.0) if is_cartesian else array.domain
-        for label, entry, domain in tables.entries(array.name, array.values, whole):
+        for label, entry, domain in entries(array.name, array.values, whole):
             for name, values in real_parts(label, entry).items():
                 found.append(Column(name, values, domain, array.is_derived))
     return found

@@ -56,6 +56,7 @@ def measure(run: Run) -> Settings:
     figures["num_nans"], figures["num_gradient_calls"] = run.num_nans, run.num_gradients
     figures["nan_pressure"], figures["ruled_out_pressure"] = run.pressure or (0.0, 0.0)
     figures["refinement"] = run.measurement.figures if run.measurement else None
+    figures["symmetries"] = [dict(each.axes) for each in run.sets if not each.is_declared]
     figures["corrected"] = run.is_corrected
     depth = {"starts": 0, "found": 0, "smallest_basin": 1.0}
     figures["search"] = {name: getattr(run.search, name, none) for name, none in depth.items()}

@@ -10,6 +10,8 @@ from .._core.status import SamplingWarning
 from .._core.tree import Params, Settings
 from .._discover.census import MOST_PEAKS
 from . import diagnostics
+from .alignment import Alignment
+from .copies import modes_of_sets
 from .modes import Mode, find_modes
 from .run import Run
 
@@ -23,7 +25,10 @@ class Figures:
     """The attributes of a `Result`."""
 
     def __init__(self, run: Run) -> None:
-        self._run, posterior = run, run.posterior
+        self._plain = run  # as it is stored, merged and reweighted
+        self._aligned_sets = [each for each in run.sets if each.is_declared or run.is_aligned]
+        self._run = run = Alignment.of(run, self._aligned_sets).run
+        posterior = run.posterior
         self.diagnostics: Settings = diagnostics.measure(run)
         doubts = diagnostics.doubts(run, self.diagnostics)
         self.warnings: tuple[str, ...] = tuple(doubt.message for doubt in doubts)
@@ -46,8 +51,8 @@ class Figures:
     def modes(self) -> tuple[Mode, ...]:
         """The posterior's modes, by falling evidence. They are found on first use.
 
-        Each has `log_z`, `log_z_err`, `weight`, `mean` (a dict), `samples`, `log_weights` and
-        `best_fit()`.
+        Each has `log_z`, `log_z_err`, `weight`, `mean` (a dict), `samples`, `log_weights`,
+        `copies` and `best_fit()`.
         """
         if self._run.search and self._run.search.has_too_many:
             warnings.warn(TOO_MANY_MODES, SamplingWarning, stacklevel=3)
@@ -55,4 +60,4 @@ class Figures:
 
     @cached_property
     def _modes(self) -> tuple[Mode, ...]:
-        return find_modes(self._run)
+        return modes_of_sets(self._plain, self._run) if self._run.sets else find_modes(self._run)

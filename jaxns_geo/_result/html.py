@@ -34,8 +34,6 @@ def warnings(messages: Iterable[str]) -> str:
 def result(shown: Figures) -> str:
     evidence, *rest = map(_text, tables.headline(shown))
     parts = [f"<p><strong>{evidence}</strong><br>{'<br>'.join(rest)}</p>"]
-    parts.append(table(tables.parameters(shown)))
-    if len(shown._modes) > 1:
-        parts.append(table(tables.modes(shown)))
+    parts += map(table, tables.all_tables(shown))
     parts.append(warnings(shown.warnings))
     return f'<div class="{_NO_MATH}">{"".join(parts)}</div>'

@@ -49,6 +49,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         columns = [getattr(run, name) for run in runs]
         terms[name] = None if any(x is None for x in columns) else np.concatenate(columns)[rows]
     worst = max(runs, key=lambda run: (run.pressure or (0,), run.nan_point))
+    are_sets_alike = all(run.sets == first.sets for run in runs)
     pressures = [run.pressure for run in runs if run.pressure]
     merged = dataclasses.replace(
         first,
@@ -64,6 +65,8 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         rounding=max(run.rounding for run in runs),
         measurement=_pool(runs, is_used, order),
         peaks=None,
+        sets=first.sets * are_sets_alike,
+        set_axes=first.set_axes * are_sets_alike,
         spare_draws=None,
         search=_pool_searches([run.search for run in runs if run.search]),
         branches=tuple(branch for run in runs for branch in run.branches),
@@ -73,7 +76,8 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         num_gradients=sum(run.num_gradients for run in runs),
         num_nans=sum(run.num_nans for run in runs),
     )
-    if any(run.peaks and used for run, used in zip(runs, is_used, strict=True)):
+    has_peaks = any(run.peaks and used for run, used in zip(runs, is_used, strict=True))
+    if has_peaks and not any(run.sets for run in runs):  # each run's are in a labelling of its own
         merged = _with_peaks(merged, runs, is_used, rows)
     shown, faults = grave_doubts(merged), list(merged.faults)
     for index, run in enumerate(runs):

@@ -39,6 +39,8 @@ class Mode:
         mean: a dict of its posterior means, which respect the geometry.
         samples: its samples.
         log_weights: their log weights, normalised within the mode.
+        copies: the labellings of like components that it stands for, and whose evidence it holds.
+            It is 1 unless they are too many to list, or the result is `aligned()`.
 
     Example:
         >>> [mode.weight for mode in result.modes]
@@ -53,6 +55,8 @@ class Mode:
     _domains: dict[str, Domain] = field(repr=False)
     _summit: np.ndarray = field(repr=False)  # the position of its best point
     _best: Params = field(repr=False, default_factory=dict)
+    _rows: np.ndarray | None = field(repr=False, default=None)  # among the posterior's samples
+    copies: int = 1
 
     @cached_property
     def mean(self) -> Params:
@@ -69,7 +73,9 @@ def each_parameter(
     """`statistic(values, weights, domain)` for every array of samples."""
 
     def of(tree: PyTree, domain: Domain) -> PyTree:
-        return jax.tree.map(lambda x: np.asarray(statistic(x, weights, domain))[()], tree)
+        return jax.tree.map_with_path(
+            lambda path, x: np.asarray(statistic(x, weights, domain.at(path)))[()], tree
+        )
 
     return {name: of(tree, domains.get(name, Domain())) for name, tree in samples.items()}
 
@@ -121,7 +127,7 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
         highest = rows[np.argsort(heights[rows])[-_TOP_SAMPLES:]]
         best = best_fit(run, rows, _climbs_from(run, highest, tops, index))
         summit = points.position[rows[-1]]
-        modes.append(Mode(*estimate, 1.0, samples, log_weights, run.domains, summit, best))
+        modes.append(Mode(*estimate, 1.0, samples, log_weights, run.domains, summit, best, rows))
     return modes + _faint_modes(run.branches)
 
 

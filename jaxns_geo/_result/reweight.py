@@ -11,7 +11,7 @@ from jax import Array
 from .._core.random import Key, raw_key, split
 from .._core.record import INVALID, effective_size, widen
 from .._core.status import Status
-from .._core.tree import Params, PyTree, float_type
+from .._core.tree import Params, PyTree, by_dotted_name, float_type
 from .._evidence.tails import WORST_PARETO_K, pareto_k
 from .._model.identity import transform_probes
 from .._model.model import Model
@@ -20,9 +20,11 @@ from .._nested.budget import Tally
 from .._nested.setup import Setup, joint_of, prepare
 from .._priors import plain
 from .._priors.base import Domain
+from .._priors.components import Components
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
 from ..spaces import Line, Product
+from .entries import leaves
 from .run import Run
 from .samples import Reweighting
 
@@ -162,7 +164,9 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
         raise _refusal("its parameters have other coordinates. Give it as a dict of priors")
     density = np.zeros(len(run.position)) - new.log_integral
     for name, prior in new.priors().items():
-        if not isinstance(prior, Transformed):
+        if isinstance(prior, Components):
+            density += call(Components.log_prob, prior, run.samples[name])
+        elif not isinstance(prior, Transformed):
             if (shape := run.samples[name].shape[1:]) != prior.value_shape:
                 raise _refusal(f"{name!r} had the shape {shape}, and has {prior.value_shape}")
             density += call(type(prior).log_prob, prior, run.samples[name].astype(float_type()))
@@ -188,13 +192,14 @@ def _draws_of(prior: Joint) -> Params:
 
 def _beyond_bounds(run: Run, draws: Params) -> Iterator[bool]:
     """For each old bound that the new prior crosses, whether the posterior presses against it."""
-    for name, domain in run.domains.items():
-        if domain.kind not in ("line", "integer") or name not in draws:
+    drawn = by_dotted_name(draws)
+    for name, values, domain in leaves({k: run.samples[k] for k in run.domains}, run.domains):
+        if domain.kind not in ("line", "integer") or name not in drawn:
             continue
         for bound, side in ((domain.low, -1), (domain.high, 1)):
-            if bound is None or not (is_crossed := (side * (draws[name] - bound) > 0).any(0)).any():
+            if bound is None or not (is_crossed := (side * (drawn[name] - bound) > 0).any(0)).any():
                 continue
-            gaps = abs(run.samples[name] - np.asarray(bound))[:, is_crossed]
+            gaps = abs(values - np.asarray(bound))[:, is_crossed]
             spread = np.sqrt(run.weights @ (gaps - run.weights @ gaps) ** 2)
             reach = spread / 2 + (domain.kind == "integer")
             yield bool(np.any(run.weights @ (gaps <= reach) > _PRESSING))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -29,6 +30,7 @@ from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
 from ..spaces._sets import Set
+from .axes import following_axes
 from .branches import Branch
 from .samples import PeakLabels, Reweighting, Samples
 
@@ -64,7 +66,8 @@ class Run:
     reweighting: Reweighting | None = None
     later: tuple[Settings, ...] = ()  # those of larger descents, each with its `first_iteration`
     sets: tuple[Set, ...] = ()  # of like components
-    is_aligned: bool = False  # whether those have their places in the samples
+    set_axes: tuple[dict[str, int], ...] = ()  # for each, the arrays of samples that follow it
+    is_aligned: bool = False  # whether those that were found, too, are to be shown in their places
     branches: tuple[Branch, ...] = ()  # only format 1 has any
     spare_draws: tuple[np.ndarray, np.ndarray] | None = None  # the same: positions and weights
 
@@ -194,10 +197,30 @@ class Run:
             samples=samples,
             log_jacobian=log_jacobian,
             log_shift=log_shift,
+            set_axes=tuple(following_axes(setup, each, self.record) for each in self.sets),
             transforms=transform_probes(setup.prior),
             domains=setup.prior.domains(),
             prior_err=float(unchanged(setup.prior).log_integral_err),
         )._without_own_spaces()
+
+    def axes_of(self, of: Set) -> dict[str, int]:
+        return self.set_axes[self.sets.index(of)]
+
+    def with_positions(self, moved: Callable[[np.ndarray], np.ndarray]) -> "Run":
+        """With `moved` applied to every array of coordinates, which have a row for each point."""
+
+        def of(part: PyTree, *names: str) -> Settings:
+            return {name: moved(getattr(part, name)) for name in names}
+
+        search, peaks = self.search, self.peaks
+        draws = dataclasses.replace(self.draws, **of(self.draws, "position"))
+        return dataclasses.replace(
+            self,
+            record=dataclasses.replace(self.record, **of(self.record, "position")),
+            measurement=self.measurement and dataclasses.replace(self.measurement, draws=draws),
+            search=search and dataclasses.replace(search, **of(search, "best", "origin")),
+            peaks=peaks and peaks._replace(**of(peaks, "summit", "neighbour")),
+        )
 
     def uncached(self) -> "Run":
         """The same run, with a record that shares its columns but none of its derived arrays."""
@@ -210,22 +233,12 @@ class Run:
         if not (own := factors[len(known) :]):
             return self
         size = Product(tuple(known)).size
-
-        def embedded(part: PyTree, *names: str) -> Settings:
-            rows = (getattr(part, name) for name in names)
-            joined = (np.hstack([x[:, :size], embed(Product(own), x[:, size:])]) for x in rows)
-            return dict(zip(names, joined, strict=True))
-
-        search, peaks = self.search, self.peaks
-        draws = dataclasses.replace(self.draws, **embedded(self.draws, "position"))
-        return dataclasses.replace(
-            self,
-            space=Product((*known, *(Embedded(f.count, f.dim, f.embedded_width) for f in own))),
-            record=dataclasses.replace(self.record, **embedded(self.record, "position")),
-            measurement=self.measurement and dataclasses.replace(self.measurement, draws=draws),
-            search=search and dataclasses.replace(search, **embedded(search, "best", "origin")),
-            peaks=peaks and peaks._replace(**embedded(peaks, "summit", "neighbour")),
+        space = Product((*known, *(Embedded(f.count, f.dim, f.embedded_width) for f in own)))
+        run = self.with_positions(
+            lambda x: np.hstack([x[:, :size], embed(Product(own), x[:, size:])])
         )
+        sets = tuple(dataclasses.replace(each, space=space) for each in self.sets)
+        return dataclasses.replace(run, space=space, sets=sets)
 
     @property
     def used(self) -> Measurement | None:

@@ -4,21 +4,21 @@ import itertools
 import math
 import textwrap
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .._core.tree import Params
 from .._discover.census import MOST_PEAKS
 from .._evidence.borders import PRESSING
 from .._priors.base import Domain
-from . import moments
+from . import given, moments
+from .entries import entries, leaves
 from .figures import Figures
 from .modes import Mode
 
 _MOST_ROWS, _MOST_IN_ALL = 12, 60  # for one parameter, and for the table
+_SLIGHT = 1e-4  # a chance that is not worth a row
 _MOST_MODES, _MOST_MEANS = 20, 4  # rows and columns of the table of modes
 
 
@@ -67,9 +67,15 @@ def headline(result: Figures) -> list[str]:
         f"{state}; information {result.information:.1f} nats, {result.ess:,.0f} effective "
         f"samples, {result.num_calls:,} likelihood calls",
         _depth(**result.diagnostics["search"]),
+        *map(_symmetry, result.diagnostics["symmetries"]),
         *[f"it has over {MOST_PEAKS:,} modes, too many to tell apart"] * has_too_many,
         *["the posterior presses on a region that the likelihood has ruled out"] * is_pressing,
     ]
+
+
+def _symmetry(axes: dict[str, int]) -> str:
+    names = ", ".join(name + f" (axis {axis})" * (axis > 0) for name, axis in axes.items())
+    return f"like components, whose labels can swap: {printable(names)}; see aligned()"
 
 
 def _depth(starts: int, found: int, smallest_basin: float) -> str:
@@ -84,43 +90,46 @@ def _depth(starts: int, found: int, smallest_basin: float) -> str:
     return f"the search {missed} no other mode whose basin exceeds {share} of the prior"
 
 
-def leaves(samples: Params, domains: dict[str, Domain]) -> Iterator[tuple[str, np.ndarray, Domain]]:
-    """Each array of samples with its name and domain. A pytree's leaves are named by path."""
-    for name, tree in samples.items():
-        for path, values in jax.tree.flatten_with_path(tree)[0]:
-            inner = jax.tree_util.keystr(path, simple=True, separator=".")
-            yield f"{name}.{inner}" if path else name, values, domains.get(name, Domain())
-
-
-def entries(
-    name: str, values: np.ndarray, domain: Domain
-) -> Iterator[tuple[str, np.ndarray, Domain]]:
-    """The samples of each single number, angle, direction or rotation in an array of them."""
-    shape = values.shape[1 : values.ndim - {"sphere": 1, "rotation": 2}.get(domain.kind, 0)]
-    for index in np.ndindex(shape):
-        ends = (
-            b if b is None else np.broadcast_to(b, shape)[index].item()
-            for b in (domain.low, domain.high)
-        )
-        label = f"{name}[{', '.join(map(str, index))}]" if index else name
-        own = Domain(domain.kind, *ends)
-        is_line = own.kind == "circle" and math.isinf(own.high)
-        yield label, values[:, *index], Domain() if is_line else own
-
-
 def parameters(result: Figures) -> Table:
     rows: list[tuple[str, ...]] = []
     weights = np.exp(result.log_weights)
+    masks = {
+        f"{name}.is_on" for name, each in result._run.domains.items() if each.kind == "components"
+    }
     for name, values, domain in leaves(result.samples, result._run.domains):
         if len(rows) >= _MOST_IN_ALL:
             rows.append(("...", "(the rest are in mean())", "", ""))
             break
+        if name in masks:
+            continue
         for shown, (label, column, its_domain) in enumerate(entries(name, values, domain)):
             if shown == _MOST_ROWS:
                 rows.append((f"{name}[...]", "(the rest are in mean())", "", ""))
                 break
             rows.append((label, *describe(column, weights, its_domain)))
     return Table(("parameter", "mean", "spread", ""), rows)
+
+
+def counts(result: Figures) -> list[Table]:
+    """For each set of unknown count: the chance of each count, and that each slot is on."""
+    found, weights = [], np.exp(result.log_weights)
+    for of in (each for each in result._run.sets if each.is_counted):
+        name = of.axes[-1][0].removesuffix(".is_on")
+        chances = given.probabilities(result, f"{name}.count").items()
+        rows = [(str(count), with_error(*each)) for count, each in chances if each[0] > _SLIGHT]
+        found.append(Table((f"{name}.count", "probability"), list(rows)))
+        chances_on = enumerate(weights @ result.samples[name]["is_on"])
+        slots = [(f"{name}[{slot}]", f"{each:.3g}") for slot, each in chances_on if each > _SLIGHT]
+        found.append(Table(("component", "chance that it is there"), list(slots)))
+    return found
+
+
+def all_tables(result: Figures) -> list[Table]:
+    return [
+        parameters(result),
+        *counts(result),
+        *([modes(result)] if len(result._modes) > 1 else []),
+    ]
 
 
 def modes(result: Figures) -> Table:
@@ -195,7 +204,5 @@ def warning_lines(messages: Sequence[str]) -> list[str]:
 
 
 def summary(result: Figures) -> str:
-    parts = ["\n".join(headline(result)), str(parameters(result))]
-    if len(result._modes) > 1:
-        parts.append(str(modes(result)))
+    parts = ["\n".join(headline(result)), *map(str, all_tables(result))]
     return "\n\n".join(parts + warning_lines(result.warnings))

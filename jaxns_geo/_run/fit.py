@@ -1,8 +1,10 @@
 """One run of `sample`, from its checkpoint or its first draws to its end."""
 
 import dataclasses
+from collections.abc import Callable
 
 from .._core.status import Status
+from .._core.tree import PyTree
 from .._evidence import rounding
 from .._io.checkpoint import Checkpoint
 from .._io.resume import Resumable
@@ -11,11 +13,29 @@ from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
 from .._nested.setup import Setup
 from .._result.run import Run
+from . import symmetry
 from .diffusive import diffuse, laying_levels
 from .loop import Loop
 from .progress import Progress
 from .request import Request
 from .searcher import Searcher
+
+
+def fit_with_symmetries(
+    setup: Setup,
+    sized: Callable[[Setup], Setup],
+    request: Request,
+    tally: Tally,
+    file: Checkpoint,
+    *rest: PyTree,
+) -> Run:
+    """With any that it finds or, if one of those fails, again without. `setup` is in full."""
+    sets = symmetry.found(sized(setup), tally, file.stored and file.stored[0].settings)
+    try:
+        return fit(sized(setup.with_sets(sets)), request, tally, file, *rest)
+    except symmetry.Broken as broken:
+        file.stored = None
+        return fit(sized(setup), request, broken.tally, file, *rest)
 
 
 def fit(
@@ -27,6 +47,7 @@ def fit(
     def attempt(setup: Setup) -> Run:
         """A second attempt goes on from the last iteration of the first."""
         nonlocal kept
+        symmetry.check_declared(setup, tally)
         descending = laying_levels(setup) if request.method == "diffusive" else setup
         kept = kept or Resumable(descending, tally, file, asked)
         kept.descent.use(descending)

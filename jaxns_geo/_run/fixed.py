@@ -11,7 +11,7 @@ from .._core.arrays import while_loop
 from .._core.random import Key, fold
 from .._core.record import resample
 from .._core.status import Status
-from .._core.tree import PyTree
+from .._core.tree import PyTree, replaced
 from .._density.mixture import LEAST_SHARE, Mixture
 from .._discover import effort
 from .._discover import fixed as searching
@@ -26,6 +26,8 @@ from .._evidence.bridge import SETS, Bridge, Estimate, Sums
 from .._model.slopes import has_smooth_gradient
 from .._model.target import Calls, Points, Target
 from .._nested.division import Division, first_fit
+from .._nested.posterior import Posterior
+from .._sets.labelling import FITTED_POINTS, LabelledPrior, Labelling, aligned, log_labellings
 
 AMPLE = 1e30  # calls. It stands for no budget, and fits in a float32.
 _USUAL_DRAWS = 2**14  # the cap must be set before their number is known
@@ -76,6 +78,18 @@ class _Drawn(NamedTuple):
 def surface_of(target: Target, inside: Array) -> Surface:
     has_gradient = has_smooth_gradient(target) and prepare_gradients(target, 1, is_traced=True)
     return Surface(target, inside, gradient_width=int(has_gradient))
+
+
+def in_one_labelling(target: Target, posterior: Posterior) -> tuple[Target, Posterior]:
+    """Of any like components. It counts for all the others."""
+    if not target.sets:
+        return target, posterior
+    x = posterior.thinned(FITTED_POINTS).position
+    labellings = tuple(Labelling.fit(each, x) for each in target.sets)
+    x = aligned(labellings, posterior.position)
+    log_density = posterior.log_density + log_labellings(labellings, x)
+    within = replaced(target, prior=LabelledPrior(target.prior, labellings))
+    return within, posterior._replace(position=x, log_density=log_density)
 
 
 def measure(

@@ -23,6 +23,7 @@ from .._discover.fixed import Found
 from .._evidence import verdict
 from .._evidence.bridge import SETS
 from .._evidence.measurement import Measurement, handed_weights
+from .._io.checkpoint import Checkpoint
 from .._io.survey import Failure
 from .._model.identity import program_of
 from .._model.target import Target
@@ -33,7 +34,8 @@ from .._nested.division import Division
 from .._nested.meter import Meter
 from .._result.diagnostics import grave_doubts
 from .._result.run import Run
-from . import fixed, streams
+from . import fixed, streams, symmetry
+from .fit import fit
 from .fixed import Capacity, Limits, Outcome
 from .loop import Loop
 from .progress import Progress
@@ -60,7 +62,7 @@ def measure_many(
     setup = batches.setup
     starts = effort.default_starts(setup) if request.search is None else request.search
     capacity = Capacity(setup.num_live, starts, 0, DRAWN_LANES, request.refine)
-    is_batched = (request.refine or starts) and not setup.anneals
+    is_batched = (request.refine or starts) and not (setup.anneals or setup.target.sets)
     batch = [job for job in jobs if is_batched and _can_be_measured(descents.get(job.index))]
     inputs = {job.index: _inputs(batches, job, descents[job.index].record) for job in batch}
     outputs = batches.each(_Measure(capacity), batch, [*inputs.values()]) if batch else []
@@ -95,13 +97,17 @@ def measure_again(batches: Batches, index: int, run: Run, request: Request) -> R
 
 
 def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None) -> Run | Failure:
-    loop = Loop(run, request, meter, Searcher(meter.setup, request), Progress(False))
+    setup = meter.setup
+    loop = Loop(run, request, meter, Searcher(setup, request), Progress(False))
     if loop.census and found and found.is_overfull:
         loop.census.hints = found.unplaced
     try:
         return loop.finish().finished(meter.setup, meter.tally)
     except NoEvidence as error:
         return Failure(str(error), meter.tally.calls)
+    except symmetry.Broken as broken:  # it was found in the first data set
+        inputs = request, broken.tally, Checkpoint(None), meter.budget, Progress(False)
+        return fit(setup.without_symmetries(), *inputs)
 
 
 def _can_be_measured(run: Run | None) -> bool:

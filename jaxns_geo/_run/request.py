@@ -12,6 +12,7 @@ from .._nested.setup import Setup
 from .._result.run import Run
 
 _MOST_DEFAULT_DRAWS = 2**20
+_COUNTED_ERROR = DEFAULT_ERROR / 2  # each count has only a share of the draws
 _DRAWS_A_SAMPLE = 8  # the most that are spent on each effective sample, unless it is asked for
 # For each live point of a full descent. They take a cheap likelihood less time than the descent.
 _CHEAP_DRAWS = 8
@@ -43,7 +44,8 @@ class Request:
         for_peaks = sizes.usual_draws * blocks
         least = max(for_peaks, 0 if sizes.saves_calls else _CHEAP_DRAWS * setup.full_live)
         most = min(max(3 * calls, _DRAWS_A_SAMPLE * ess), _MOST_DEFAULT_DRAWS)
-        error = min(self.target_error or math.inf, DEFAULT_ERROR)
+        is_counted = any(each.is_counted for each in setup.target.sets)
+        error = min(self.target_error or math.inf, _COUNTED_ERROR if is_counted else DEFAULT_ERROR)
         return Goal(error, ess, least, max(most, 4 * least), is_binding=False)
 
     def extension(self, run: Run) -> dynamic.Extension | None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._core.random import Key, fold
 from .._core.record import INVALID, Record, resample
-from .._core.tree import float_type
-from .._io.checkpoint import Checkpoint
+from .._core.status import Status
+from .._core.tree import Settings, float_type
+from .._model.target import Target
 from .._modes.neighbours import spaced
 from .._nested.budget import Tally
 from .._nested.memory import within_memory
@@ -21,10 +22,6 @@ from . import streams
 
 _CHECKED_POINTS = 32  # of each kind
 _MOST_DIM = 256  # beyond this, only gradients will do
-_ASYMMETRIC = (
-    "log_likelihood depends on the order of the `Components`, or on some that are off, as at {}. "
-    'Treat them all alike, and mask with `is_on`, as in jnp.where(lines["is_on"], height, 0).'
-)
 
 
 class Broken(Exception):
@@ -34,39 +31,46 @@ class Broken(Exception):
         self.tally = Tally(tally.calls, tally.gradients)
 
 
-def found(setup: Setup, tally: Tally, file: Checkpoint, is_wanted: bool) -> tuple[Set, ...]:
-    """In ordinary arrays. The declared ones are checked. A stored run with none keeps to that."""
-    is_wanted &= not file.stored or "has_symmetries" in file.stored[0].settings
-    is_wanted &= setup.target.space.dim <= _MOST_DIM and (not setup.anneals or bool(setup.fallback))
+def found(setup: Setup, tally: Tally, stored: Settings | None) -> tuple[Set, ...]:
+    """In ordinary arrays. A run whose `stored` settings have none keeps to that."""
+    has_asked_for_gradients = setup.anneals and not setup.fallback
+    if has_asked_for_gradients or setup.target.space.dim > _MOST_DIM:
+        return ()
+    if stored and "has_symmetries" not in stored:
+        return ()
 
     def look(setup: Setup) -> tuple[Set, ...]:
-        meter, prior = Meter(setup, tally), setup.target.prior
-        if setup.target.sets:
-            x = prior.draw(fold(setup.key, streams.LABELS), _CHECKED_POINTS)
-            check(Quotient(setup.prior, setup.target, ()), meter, np.asarray(x))
-        if not is_wanted:
-            return ()
-        return detection.detected(setup.prior, prior, _evaluator(meter))
+        return detection.detected(setup.prior, setup.target.prior, _evaluator(Meter(setup, tally)))
 
     return within_memory(look, setup)[0]
 
 
-def check(quotient: Quotient, meter: Meter, x: np.ndarray) -> None:
-    """At plain points."""
+def check_declared(setup: Setup, tally: Tally) -> None:
+    """At draws of the prior, so that a mistake shows at once."""
+    if (declared := setup.without_symmetries().target).sets:
+        x = np.asarray(setup.target.prior.draw(fold(setup.key, streams.LABELS), _CHECKED_POINTS))
+        check(declared, Meter(setup, tally), x)
+
+
+def check(plain: Target, meter: Meter, x: np.ndarray) -> None:
     key, evaluate = fold(meter.setup.key, streams.LABELS), _evaluator(meter)
-    for each in quotient.sets:
-        is_same = detection.is_symmetric(each, x, quotient.plain.prior, evaluate, key)
+    for each in plain.sets:
+        is_same = detection.is_symmetric(each, x, plain.prior, evaluate, key)
         if is_same.all():
             continue
         if each.is_declared:
-            raise ValueError(_ASYMMETRIC.format(meter.setup.describe(x[:, is_same.argmin()])))
+            place = meter.setup.describe(x[:, is_same.argmin()])
+            raise ValueError(f"{Status.UNLIKE_COMPONENTS.message} It does so at {place}.")
         raise Broken(meter.tally)
 
 
-def checked_points(record: Record) -> np.ndarray:
-    """From all contours, and from the posterior."""
+def check_record(quotient: Quotient, meter: Meter, record: Record) -> None:
+    """On all contours, and in the posterior."""
+    if not quotient.sets:
+        return
     along = spaced(np.flatnonzero(record.log_likelihood > INVALID), _CHECKED_POINTS)
-    return record.position[np.append(along, resample(record.weights, _CHECKED_POINTS))].T
+    rows = np.append(along, resample(record.weights, _CHECKED_POINTS))
+    check(quotient.plain, meter, record.position[rows].T)
 
 
 def check_finds(quotient: Quotient, meter: Meter, run: Run) -> None:
@@ -76,7 +80,7 @@ def check_finds(quotient: Quotient, meter: Meter, run: Run) -> None:
     rows = resample(run.posterior.weights, _CHECKED_POINTS)
     best = run.search.best[:_CHECKED_POINTS] if run.search else run.record.position[:0]
     x = np.vstack([run.posterior.points.position[rows], best]).T.astype(float_type())
-    check(quotient, meter, quotient.plain_points(x, fold(meter.setup.key, streams.LABELS)))
+    check(quotient.plain, meter, quotient.plain_points(x, fold(meter.setup.key, streams.LABELS)))
 
 
 def left(run: Run, record: Record, quotient: Quotient, meter: Meter, key: Key) -> Run:

@@ -44,7 +44,9 @@ def declared(prior: Joint) -> dict[Set, Layout]:
             slots, count = each._split(prior.arrays()[name].rows)
             axes = tuple((f"{name}.{part}", 0) for part in (*each._names, "is_on"))
             count_block = int(block_of[count[0]]) if len(count) else None
-            found[Set(prior.space, _blocks(prior.space, slots), axes, True, count_block)] = each._one
+            found[Set(prior.space, _blocks(prior.space, slots), axes, True, count_block)] = (
+                each._one
+            )
     return found
 
 
@@ -149,7 +151,9 @@ def _set_of(space: Product, group: tuple[_Axis, ...]) -> Set | None:
     parts = [np.moveaxis(each.coordinates.rows, each.axis, 0) for each in arrays]
     rows = np.sort(np.hstack([part.reshape(len(part), -1) for part in parts]), axis=1)
     blocks = _blocks(space, rows)
-    if len({space._part(each) for each in blocks}) > 1 or space._part(blocks[0]).size != len(rows[0]):
+    if len({space._part(each) for each in blocks}) > 1 or space._part(blocks[0]).size != len(
+        rows[0]
+    ):
         return None
     simplexes = tuple(
         Simplex(_blocks(space, each.rows[None])[0], breaks_a_stick=each.simplex == "stick")

@@ -16,8 +16,10 @@ from .._core.tree import PyTree, Tree
 from .._model.target import BatchedPrior
 from ..spaces._sets import Set
 
+FITTED_POINTS = 512  # of a posterior
 _FREE_ROUNDS, _ROUNDS = 2, 5  # in the first, two slots may take the same component
 _IN_CACHE = 2**17  # distances that NumPy works on at once
+_FAR = 1e37  # fits in a float32
 _OCCUPANCY_STEPS = 10  # slots that are on about as often are ranked by their widths
 _UNLIKE = 0.99  # a quantile of the real sets' misfits
 _APART = 0.25  # of mixed-up sets lie beyond it. With two components apart, it would be a half.
@@ -31,28 +33,35 @@ class _Slots(NamedTuple):
 class Labelling(Tree):
     static = ("set",)
 
-    def __init__(self, of: Set, slots: _Slots) -> None:
+    def __init__(self, of: Set, slots: _Slots, reach: PyTree) -> None:
         self.set = of
         self.slots = slots
+        self.reach = reach
 
     @classmethod
-    def fit(cls, of: Set, x: PyTree) -> "Labelling":
-        """To equally weighted points in any labellings. The slots begin at the last one's."""
-        xp, features, is_on = namespace(x), _features(of, x), of.is_on(x)
+    def fit(cls, of: Set, x: PyTree, reach: PyTree = np.inf) -> "Labelling":
+        """To equally weighted points in any labellings. The slots begin at the last one's.
+
+        `reach` may give each slot a squared distance, beyond which it would rather be off. Those
+        that are on then no longer come first, so such an order is only for showing samples.
+        """
+        reach = (np.zeros((of.num_slots, 1, 1)) + reach).clip(max=_FAR).astype(x.dtype)
+        xp, features, is_on = namespace(x), features_of(of, x), of.is_on(x)
         pooled = xp.moveaxis(features, 0, 1).reshape(features.shape[1], -1)
         spread = pooled.std(axis=1)[None, :, None] + np.finfo(x.dtype).tiny ** 0.25
         first = _Slots(features[..., -1:], spread + 0 * features[..., -1:])
 
         def improve(turn: Array, slots: _Slots) -> _Slots:
-            order = _matched(_distances(slots, features), is_on, turn >= _FREE_ROUNDS)
+            order = _matched(_distances(slots, features), is_on, reach, turn >= _FREE_ROUNDS)
             own = xp.take_along_axis(features, order[:, None], axis=0)
-            return _refitted(slots, own, is_on, spread)
+            return _refitted(slots, own, xp.take_along_axis(is_on, order, axis=0), spread)
 
-        return cls(of, fori_loop(xp, _ROUNDS, improve, first))
+        return cls(of, fori_loop(xp, _ROUNDS, improve, first), reach)
 
     def order(self, x: PyTree) -> Array:
         def of(x: PyTree) -> Array:
-            return _matched(_distances(self.slots, _features(self.set, x)), self.set.is_on(x), True)
+            distances = _distances(self.slots, features_of(self.set, x))
+            return _matched(distances, self.set.is_on(x), self.reach, True)
 
         return in_chunks(of, x, self._lanes_at_once)
 
@@ -63,7 +72,7 @@ class Labelling(Tree):
         """Whether each point is aligned."""
 
         def of(x: PyTree) -> Array:
-            xp, distances = namespace(x), _distances(self.slots, _features(self.set, x))
+            xp, distances = namespace(x), _distances(self.slots, features_of(self.set, x))
             own = xp.diagonal(distances).T[:, None]
             is_later = ~np.tri(self.set.num_slots, dtype=bool)[..., None]
             return ~((distances < own) & is_later & self.set.is_on(x)[None]).any(axis=(0, 1))
@@ -80,13 +89,15 @@ class Labelling(Tree):
         if not len(slots):
             return False
         picks = random.integers(fold(key, 0), is_on.shape, len(slots))
-        mixed = self.set.with_components(x, components[slots[picks], :, lanes[picks]].swapaxes(1, 2))
+        mixed = self.set.with_components(
+            x, components[slots[picks], :, lanes[picks]].swapaxes(1, 2)
+        )
         real, unreal = (np.max(self.misfits(each) * is_on, axis=0) for each in (x, mixed))
         return bool(np.mean(unreal > np.quantile(real, _UNLIKE)) > _APART)
 
     def misfits(self, x: PyTree) -> Array:
         """(slots, lanes): the squared distance from each slot to its component, in its widths."""
-        features = _features(self.set, self.aligned(x))
+        features = features_of(self.set, self.aligned(x))
         return (((features - self.slots.centre) / self.slots.width) ** 2).sum(axis=1)
 
     @property
@@ -118,7 +129,7 @@ def log_labellings(labellings: tuple[Labelling, ...], x: PyTree) -> PyTree:
     return sum(labelling.set.log_labellings(x) for labelling in labellings)
 
 
-def _features(of: Set, x: PyTree) -> Array:
+def features_of(of: Set, x: PyTree) -> Array:
     """(slots, embedded size, lanes)."""
     return namespace(x).asarray(of.component.embed(x[of.rows]))
 
@@ -129,20 +140,22 @@ def _distances(slots: _Slots, features: Array) -> Array:
     return total(offsets * offsets, axis=2)
 
 
-def _matched(distances: Array, is_on: Array, is_exclusive: PyTree) -> Array:
-    """The order in which the slots take the components. Those that are off stay where they are."""
+def _matched(distances: Array, is_on: Array, reach: PyTree, is_exclusive: PyTree) -> Array:
+    """The order in which the slots take the components. One that is off is `reach` away."""
     xp = namespace(distances)
     components = np.arange(len(distances), dtype=np.int32)[:, None]
-    distances = xp.nan_to_num(distances, nan=0.0)
+    distances = xp.where(is_on[None], xp.fmin(distances, _FAR / 2), reach)
 
     def take(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         order, is_left = state
         nearest = xp.where(is_left, distances[slot], np.inf).argmin(axis=0).astype(np.int32)
-        nearest = xp.where(is_on[slot], nearest, slot)
+        nearest = xp.where(is_on[slot] | is_exclusive, nearest, slot)
         is_taken = (components == nearest[None]) & is_exclusive
         return with_row(order, slot, nearest), is_left & ~is_taken
 
-    return fori_loop(xp, len(distances), take, (xp.zeros(is_on.shape, np.int32), is_on))[0]
+    return fori_loop(
+        xp, len(distances), take, (xp.zeros(is_on.shape, np.int32), xp.ones_like(is_on))
+    )[0]
 
 
 def _refitted(slots: _Slots, own: Array, is_on: Array, spread: Array) -> _Slots:

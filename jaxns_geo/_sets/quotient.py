@@ -9,18 +9,19 @@ from functools import cached_property
 
 import numpy as np
 
+from .._core import random
 from .._core.random import Key, fold
 from .._core.record import Record, resample
 from .._core.tree import PyTree, float_type, replaced
+from .._density.protocol import Density
 from .._model.model import trace_prior
 from .._model.target import BatchedPrior, Target
 from .._priors.joint import Joint
 from ..spaces._sets import Set, shuffled
 from . import detection
-from .labelling import LabelledPrior, Labelling, aligned
+from .frame import Frame
+from .labelling import FITTED_POINTS, LabelledPrior, Labelling, aligned
 from .parking import Parked, Parking, parked
-
-FITTED_POINTS = 512
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class Quotient:
         """A fixed number that overlap, as if they were independent, keep every labelling."""
         x = record.position[resample(record.weights, FITTED_POINTS)].T
         labellings = (Labelling.fit(each, x) for each in self.sets)
-        useful = tuple(each for each in labellings if each.set.is_counted or each.tells_apart(key, x))
+        useful = tuple(
+            each for each in labellings if each.set.is_counted or each.tells_apart(key, x)
+        )
         return dataclasses.replace(self, labellings=useful)
 
     @property
@@ -71,9 +74,13 @@ class Quotient:
     def aligned(self, x: PyTree) -> PyTree:
         return aligned(self.labellings, x)
 
-    def holds(self, x: np.ndarray) -> np.ndarray:
-        """Whether each point is aligned."""
-        return np.all([np.ones(x.shape[1]), *(each.holds(x) for each in self.labellings)], axis=0)
+    def frame(self, peak: Density) -> Frame | None:
+        """None unless our labelling cuts it."""
+        if not self.labellings:
+            return None
+        x = peak.draw(random.raw_key(0), FITTED_POINTS, 0)
+        is_whole = all(each.holds(x).all() for each in self.labellings)
+        return None if is_whole else Frame.fit(self.labellings, x)
 
     def relocated(self, key: Key, x: np.ndarray) -> np.ndarray:
         """Each point with one component drawn afresh, added or removed. The sets take turns."""

@@ -10,7 +10,7 @@ import numpy as np
 from .._api.result import Result
 from .._core.tree import Params, PyTree
 from .._priors.base import Domain
-from .._result import tables
+from .._result import entries as parts_of
 from .._result.columns import real_parts
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
@@ -89,9 +89,9 @@ def _entries(
     return {
         label: Entry(values[rows], domain, (top, leaf, label))
         for top, tree in samples.items()
-        for leaf, array, whole in tables.leaves({top: tree}, domains)
+        for leaf, array, whole in parts_of.leaves({top: tree}, domains)
         if whole.kind != "fixed"
-        for label, values, domain in tables.entries(leaf, array, whole)
+        for label, values, domain in parts_of.entries(leaf, array, whole)
     }
 
 

@@ -1,0 +1,42 @@
+"""A peak's own labelling. For NumPy's arrays or JAX's.
+
+A run's labelling was fitted before the peak was found, and its edge may cut the peak in two. The
+part beyond is then aligned somewhere else, which the peak's shape would not cover.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import namespace
+from .._core.tree import PyTree
+from .labelling import Labelling, aligned
+
+
+class Frame(NamedTuple):
+    common: tuple[Labelling, ...]  # the run's
+    own: tuple[Labelling, ...]
+    orders: list[PyTree]  # (slots, 1): the peak's components in the order of its own slots
+
+    @classmethod
+    def fit(cls, common: tuple[Labelling, ...], x: np.ndarray) -> "Frame":
+        """To draws of the peak. It takes the order that most of them have."""
+        own = tuple(Labelling.fit(each.set, x) for each in common)
+        orders = (np.unique(each.order(x), axis=1, return_counts=True) for each in own)
+        return cls(common, own, [order[:, [counts.argmax()]] for order, counts in orders])
+
+    def entered(self, x: PyTree) -> PyTree:
+        """Points in any labelling, in that of the peak."""
+        xp = namespace(x)
+        for labelling, order in zip(self.own, self.orders, strict=True):
+            x = labelling.set.permuted(x, labelling.order(x)[xp.argsort(order[:, 0])])
+        return x
+
+    def holds(self, x: PyTree) -> PyTree:
+        """Whether they are in that already."""
+        pairs = zip(self.own, self.orders, strict=True)
+        return namespace(x).stack([(a.order(x) == b).all(axis=0) for a, b in pairs]).all(axis=0)
+
+    def left(self, x: PyTree) -> PyTree:
+        """Draws of the peak, in the run's labelling. Those that its own doesn't hold are void."""
+        return namespace(x).where(self.holds(x)[None], aligned(self.common, x), np.nan)
