@@ -118,6 +118,8 @@ _OTHERS = {
     "spare_tone": awkward.spare_tone,
     "unknown_count": components.unknown_count,
     "latent_process": valleys.latent_process,
+    "planet_count": partial(real.whole, "planet_count", 27),
+    "object_count": partial(real.whole, "object_count", 41),
     "eprv3_1_any": lambda: planet_count(Path(os.environ[DATA]) / "eprv3", 1),
     "ionosphere35": lambda: many.ionosphere(Path(os.environ[DATA]) / "ionosphere.csv"),
 }
@@ -137,6 +139,7 @@ _ANY_SIZE = {
     "member": family.as_problem,
     "valley": valleys.member,
 }
+_OF_COMPONENTS = (*components.FAMILIES, "crowded")
 
 MANY = ("ionosphere35", "xy128", "frames50", "schools200", "centred200", "skewed300", "heavy300")
 MANY += ("regression500", "field1000")
@@ -165,11 +168,11 @@ def get(name: str) -> Problem:
         return nist.nist(Path(os.environ[DATA]) / "nist" / f"{name}.dat")
     if match := re.fullmatch(r"eprv3_(\d)_(\d)(_broad)?", name):
         return eprv3(Path(os.environ[DATA]) / "eprv3", int(match[1]), int(match[2]), bool(match[3]))
-    if (match := re.fullmatch(r"([a-z]+)(\d+)_(\d+)", name)) and match[1] in components.FAMILIES:
+    if (match := re.fullmatch(r"([a-z]+)(\d+)_(\d+)", name)) and match[1] in _OF_COMPONENTS:
         return components.member(match[1], int(match[2]), int(match[3]))
     if (match := re.fullmatch(r"([a-z]+)([1-9]\d*)", name)) and match[1] in _ANY_SIZE:
         return _ANY_SIZE[match[1]](int(match[2]))
     sized = tuple(f"{kind}<N>" for kind in _ANY_SIZE)
-    sized += tuple(f"{family}<count>_<seed>" for family in components.FAMILIES)
+    sized += tuple(f"{family}<count>_<seed>" for family in _OF_COMPONENTS)
     known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + FURTHER + REAL + NIST + sized)
     raise ValueError(f"There is no problem named {name!r}. Choose one of: {known}.")

@@ -159,6 +159,8 @@ FAMILIES = {each.__name__: each for each in (tones, lines, stars, means, sky)}
 
 
 def member(family, count, seed):
+    if family == "crowded":
+        return crowded(count, seed)
     log_likelihood, prior, args, truth = FAMILIES[family](count, seed)
     with jax.enable_x64(True):
         log_z, error, dim = _of_one_mode(log_likelihood, prior, args, truth)
@@ -232,3 +234,20 @@ def unknown_count():
     prior = {"clusters": jg.Components({"mean": jg.Normal(0, 5)}, jg.Integer(1, 9))}
     log_z = float(scipy.special.logsumexp(clusters_log_z())) - math.log(8)
     return Problem("unknown_count", clusters_likelihood, prior, log_z, (CLUSTERED,), dim=9)
+
+
+def crowded(count, seed):
+    """Lines that overlap, or are faint, and one more than the data hold. No truth is known."""
+    rng = np.random.default_rng([6, count, seed])
+    prior = {
+        "place": jg.Uniform(0, 20, shape=count),
+        "height": jg.Uniform(0, 8, shape=count),
+        "width": jg.Uniform(0.3, 2, shape=count),
+    }
+    truth = {
+        "place": 7 + np.cumsum(rng.uniform(1, 3, count - 1)),
+        "height": rng.uniform(1.5, 6, count - 1),
+        "width": rng.uniform(0.6, 1.2, count - 1),
+    }
+    args = _with_noise(rng, _lines, truth, np.linspace(0, 20, 60))
+    return Problem(f"crowded{count}_{seed}", lines_likelihood, prior, math.nan, args, dim=3 * count)

@@ -49,3 +49,9 @@ def real(name):
         dim=dim,
         mode_log_z=modes,
     )
+
+
+def whole(name, dim):
+    """An example that has one model, and no reference evidence."""
+    model = example(name)
+    return Problem(name, model.log_likelihood, model.prior, math.nan, model.args, dim=dim)

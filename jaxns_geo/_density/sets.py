@@ -68,7 +68,7 @@ class Part(NamedTuple):
         return x
 
     def log_density(self, x: PyTree) -> PyTree:
-        log_density = sum(spares.log_density(x) for spares in self.sets)
+        log_density: PyTree = sum(spares.log_density(x) for spares in self.sets)
         if not self.density:
             return log_density
         if namespace(x) is not np:

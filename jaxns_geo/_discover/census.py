@@ -1,20 +1,18 @@
-"""The search as the host keeps it: the summits and peaks so far, and rounds that add to them."""
+"""The search on the host: rounds of climbs, and when another is due."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
 
 import jax
 import numpy as np
 
 from .._core.random import Key, fold
 from .._core.record import Record
-from .._core.tree import PyTree, T
+from .._core.tree import PyTree
 from .._density import regression
-from .._density.peaks import FAINT, MATTERS, Peaks, Valley, taken
+from .._density.peaks import MATTERS
 from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
-from .._sets.frame import Frame
 from .._sets.quotient import Quotient
 from . import effort, finds, starts
 from .best_fits import MOST_TOPS, Search, best_fits
@@ -22,12 +20,12 @@ from .choices import Choices, Known
 from .climb import FINE_GAIN, MOST_STEPS, Ends, Starts, climb
 from .curvature import MOST_DENSE
 from .effort import Effort
-from .finds import Finds
+from .following import follow_valleys
 from .laplace import MOST_SHAPED, laplace
 from .starts import Landmarks
+from .stock import Stock
 from .summits import MOST_LANDMARKS, Summits
 from .surface import Ruler, Surface
-from .valleys import MOST_ROUNDS, Followed, are_held, follow
 
 MOST_PEAKS = 2048
 _MOST_SUMMITS = 2 * MOST_PEAKS  # on a rough surface, every climb has its own
@@ -39,18 +37,12 @@ _JOINED = 1024  # ends that are told apart at once
 _PRIOR_DRAWS = 1024  # that show the prior's shape
 _LANDING_LEVEL = 0.02  # a quantile of the posterior's heights
 _MOST_LANDINGS = 2048
-_MOST_VALLEYS = 12
-_MOST_FOLLOWED, _MOST_IN_VAIN = 16, 2  # patches, in a round
-_LOG_OUT_OF_REACH = 2 * effort.LOG_UNCOVERED  # later fits of the bulk get to a lighter summit
-_WORTH_A_VALLEY = 0.2  # nats more than Laplace's shape holds. Else a Student-t will do.
 
 
-class Census:
+class Census(Stock):
     """Its `surface` is that of the user's own prior, whatever the change of model.
 
     Attributes:
-        log_z: the whole evidence, roughly.
-        floor: the lowest height at which a summit could matter.
         hints: points, (size, n), from which the first round also climbs.
         landings: where climbs first got as high as the posterior, and their heights. They fall on
             a valley's floor all along it, so they show ends that the live points never reached.
@@ -59,9 +51,7 @@ class Census:
     def __init__(
         self, surface: Surface, key: Key, num_starts: int, wants_faint: bool, quotient: Quotient
     ) -> None:
-        self.surface = surface
-        self._quotient = quotient
-        self.wants_faint = wants_faint
+        super().__init__(surface, quotient, wants_faint)
         self._key = key
         self._box = surface.target.prior._box
         self._num_starts = num_starts
@@ -71,47 +61,14 @@ class Census:
         none = np.zeros(0, int)
         self.hints: PyTree = self._draws[:, :0]
         self.landings: PyTree = self.hints, self._draws[0, :0]
-        self.summits = Summits._make([*self.landings, none, none])
-        self.finds: Finds | None = None
-        self._valleys: dict[int, Valley] = {}  # by the names of their summits
-        self._frames: dict[int, Frame | None] = {}
         self.rounds = self.screened = self.unscreened = 0
-        self.log_z = self.floor = -math.inf
         self._is_lost = self._needed_climbs = none > 0  # for each peak
-        self._examined = self._followed = none  # names
+        self._examined = none  # names
         self._next_name = 0
         self._last_find = 0  # the unscreened climbs that it took
         self._has_too_many = False
         self._has_run_out = False  # whether any climb has, of steps
         self._is_winding = False  # whether any has needed several times the usual number
-
-    @property
-    def shares(self) -> np.ndarray:
-        """Of the evidence, for each peak."""
-        return np.exp(self.finds.log_z - self.log_z) if self.finds else np.zeros(0)
-
-    @property
-    def valleys(self) -> dict[int, Valley]:
-        """By their rows among the finds."""
-        return self._by_rows(self._valleys)
-
-    @property
-    def frames(self) -> dict[int, Frame]:
-        return self._by_rows(self._frames)
-
-    def _by_rows(self, by_names: Mapping[int, T | None]) -> dict[int, T]:
-        names = self.finds.name if self.finds else ()
-        return {row: each for row, name in enumerate(names) if (each := by_names.get(name))}
-
-    @property
-    def peaks(self) -> Peaks:
-        assert self.finds
-        return Peaks.of(self.finds.shapes, self.finds.log_z, self.log_z, self.valleys, self.frames)
-
-    @property
-    def high(self) -> Summits:
-        """Those that could matter."""
-        return self.summits.take(self.summits.height > self.floor)
 
     @property
     def _num_high(self) -> float:
@@ -138,11 +95,11 @@ class Census:
         # in a light descent.
         # A ridge has no end of patches, and they are one mode.
         # A faint component is level along some of its axes, and is a mode all the same.
-        is_peaked = self.finds.is_peaked | np.isin(self.finds.name, list(self._valleys))
-        is_peaked |= bool(self._quotient.labellings)
+        is_peaked = self.finds.is_peaked | np.isin(self.finds.name, self.valley_names)
+        is_peaked |= bool(self.quotient.labellings)
         is_light = bool(self.surface.meter and self.surface.meter.setup.stands_for)
         is_by_luck = (is_peaked.sum() > _FEW_PEAKS) | (is_light & (self.shares < 1 / _FEW_PEAKS))
-        is_by_luck &= not self._quotient.labellings  # relocations bring lost components back
+        is_by_luck &= not self.quotient.labellings  # relocations bring lost components back
         counts = is_peaked & (self._needed_climbs | is_by_luck)
         is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
         return bool((is_wanted or self.wants_faint) and has_patience and self._has_room)
@@ -150,11 +107,6 @@ class Census:
     @property
     def _has_room(self) -> bool:
         return len(self.shares) < MOST_PEAKS and self._num_high < _MOST_SUMMITS
-
-    def summit_of_finds(self) -> Summits:
-        names = self.finds.name if self.finds else np.zeros(0, int)
-        order = np.argsort(self.summits.name)
-        return self.summits.take(order[np.searchsorted(self.summits.name[order], names)])
 
     @property
     def has_lost_peaks(self) -> bool:
@@ -176,7 +128,7 @@ class Census:
         choices = Choices(
             surface, known, self._widths, fold(self._key, 1 + self.rounds), self.rounds
         )
-        self._take_stock(known)
+        self.take_stock(known)
 
         count = max(self.unscreened, first.unscreened)
         hints = Starts.at(self.hints[:, : 0 if self.rounds else None], choices.posterior_widths)
@@ -184,13 +136,13 @@ class Census:
         self.unscreened += count
         if self.rounds < _SCREENED_ROUNDS or self.wants_faint:
             self._climb(choices, *self._screened(choices, first))
-        if self._quotient.sets:
+        if self.quotient.sets:
             self._relocate(choices, first, count)
         if self.rounds and len(self.shares) > 2:
             self._climb(choices, choices.crossed(self._ruler, self.summit_of_finds()))
         self._examine(known)
         if regression.suits(surface.space):
-            self._follow_valleys(known)
+            follow_valleys(self, known, fold(self._key, 0), self._is_winding)
         self._drop_a_useless_list()
         self._compare_with(known.record)
 
@@ -212,16 +164,6 @@ class Census:
         tops = self.summits.take(np.isin(self.summits.name, np.append(names, likeliest)))
         fits = best_fits(self.surface, record, tops, self._has_run_out)
         return dataclasses.replace(self.so_far(found), **fits)
-
-    def _take_stock(self, known: Known) -> None:
-        of_peaks = np.logaddexp.reduce(self.finds.log_z) if self.finds else -math.inf
-        self.log_z = max(known.log_z, of_peaks)
-        log_volume = known.log_z - float(known.height.mean())
-        if self.finds:  # a descent that has lagged makes its posterior seem far too small
-            tops = self.summit_of_finds().height - self.surface.space.dim / 2
-            log_volume = max(log_volume, (self.finds.log_z - tops).max())
-        lowest = effort.lowest_that_matters(self.log_z, log_volume)
-        self.floor = -math.inf if self.wants_faint else lowest
 
     def _compare_with(self, record: Record) -> None:
         """Only a peak that nothing but climbs has reached says that its like may be missing."""
@@ -257,12 +199,12 @@ class Census:
 
     def _relocate(self, choices: Choices, first: Effort, count: int) -> None:
         """Climbs from the best summits with one component changed, for as long as that gains."""
-        for turn in range(sum(each.num_slots for each in self._quotient.sets)):
+        for turn in range(sum(each.num_slots for each in self.quotient.sets)):
             tops = self.summits.take(slice(_RELOCATED_SUMMITS))
             tops = tops.take(tops.height >= min(self.floor, tops.height[0]))
             # The draws grow as the unscreened climbs do.
             draws = first.screened * count // first.unscreened
-            self._climb(choices, choices.relocated(self._quotient, tops, turn, draws, count))
+            self._climb(choices, choices.relocated(self.quotient, tops, turn, draws, count))
             if not self.summits.height[0] > tops.height[0] + DEPTH:
                 return
 
@@ -271,7 +213,7 @@ class Census:
         level = float(np.quantile(choices.known.height, _LANDING_LEVEL))
         ends = climb(self.surface, Starts.joined(*starts), level)
         rows = np.flatnonzero(ends.landing_height > level)[: _MOST_LANDINGS - len(self.landings[1])]
-        landed = self._quotient.aligned(ends.landing[:, rows]), ends.landing_height[rows]
+        landed = self.quotient.aligned(ends.landing[:, rows]), ends.landing_height[rows]
         self.landings = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), self.landings, landed)
 
         first_name = self._next_name
@@ -310,7 +252,7 @@ class Census:
     def _add(self, x: PyTree, height: PyTree, hits: PyTree) -> None:
         """Summits below the floor are kept only as landmarks."""
         names = self._next_name + np.arange(len(height))
-        ends = Summits(self._quotient.aligned(x), height, hits + 0 * names, names)
+        ends = Summits(self.quotient.aligned(x), height, hits + 0 * names, names)
         self._next_name += len(height)
         for first in range(0, len(height), _JOINED):
             some = ends.take(slice(first, first + _JOINED))
@@ -320,7 +262,7 @@ class Census:
             is_kept = np.isin(joined.name, self.finds.name if self.finds else [])
             is_kept[joined.landmarks()] = True
             self.summits = joined.take(is_kept | (joined.height > self.floor))
-        self._drop_orphans()
+        self.drop_orphans()
 
     def _examine(self, known: Known) -> None:
         """Make peaks of the summits that need them, and of those that stand for modes."""
@@ -330,7 +272,7 @@ class Census:
             return
         is_covered = known.log_weight(new.position, new.height) < effort.LOG_UNCOVERED
         self._adopt(new.take(~is_covered), known)
-        if self._quotient.parkings and not self.wants_faint:
+        if self.quotient.parkings and not self.wants_faint:
             return  # each way to add spares has a summit, and none is a mode by itself
         can_be_listed = self._num_high < MOST_PEAKS
         if (len(high.name) > 1 and can_be_listed) or self.wants_faint:
@@ -341,79 +283,6 @@ class Census:
             shapes = laplace(self.surface, some.position, some.height, self._widths)
             self._has_too_many = bool(shapes.is_peaked.all())
 
-    def _follow_valleys(self, known: Known) -> None:
-        """From each patch of a ridge that the mixture doesn't cover, the highest first."""
-        self._gather_valleys()
-        in_vain = 0
-        for _ in range(_MOST_FOLLOWED):
-            if not self.finds or in_vain == _MOST_IN_VAIN or len(self._valleys) == _MOST_VALLEYS:
-                return
-            tops, finds = self.summit_of_finds(), self.finds
-            # Laplace's rays can take the top of a valley for a peak, but the climbs there don't.
-            is_open = ~finds.is_peaked | self._is_winding | bool(self._valleys)
-            is_open &= (finds.log_weight >= _LOG_OUT_OF_REACH) & (tops.height > self.floor)
-            is_open &= ~np.isin(finds.name, self._followed)
-            if not is_open.any():
-                return
-            row = int(np.where(is_open, tops.height, -np.inf).argmax())
-            in_vain += not self._follow(row, known)
-
-    def _follow(self, row: int, known: Known) -> bool:
-        """Whether that find has led to a valley that the mixture needs, new or not."""
-        assert self.finds
-        name, others = self.finds.name[row], list(self.valleys.values())
-        self._followed = np.append(self._followed, name)
-        key = fold(fold(self._key, 0), name)
-        if not (end := follow(self.surface, taken(self.finds.shapes, [row]), others, key)):
-            return False
-        if not are_held(others, end.top):
-            gain = end.log_z - self.finds.log_z[row]
-            if gain < _WORTH_A_VALLEY or end.log_z < self.log_z + math.log(FAINT):
-                return False
-            self._take_valley(name, end)
-        self.summits = self.summits.raised(name, end.top, end.height)
-        self._gather_valleys()
-        if name in self.summits.name and name not in self._valleys:
-            self._lengthen_valleys(end.top, fold(key, MOST_ROUNDS))
-        self._take_stock(known)
-        return True
-
-    def _lengthen_valleys(self, x: np.ndarray, key: Key) -> None:
-        """One that holds this point of its floor, but seldom draws it, was left too soon."""
-        for row, valley in self.valleys.items():
-            assert self.finds
-            end = valley.holds(x) and follow(self.surface, valley.density, [], key)
-            if end and end.log_z > self.finds.log_z[row]:
-                self._take_valley(self.finds.name[row], end)
-        self._gather_valleys()
-
-    def _take_valley(self, name: int, end: Followed) -> None:
-        assert self.finds
-        self._valleys = self._valleys | {name: end.valley}
-        self._frames = self._frames | {name: self._quotient.frame(end.valley.density)}
-        log_z = np.where(self.finds.name == name, end.log_z, self.finds.log_z)
-        self.finds = self.finds._replace(log_z=log_z)
-
-    def _gather_valleys(self) -> None:
-        """Climbs stall all along a valley's floor, and those are all hits of its one summit.
-
-        A spike that its draws would miss stays a summit of its own.
-        """
-        for row, valley in self.valleys.items():
-            assert self.finds
-            x, height = self.summits.position, self.summits.height
-            log_weight = height - self.finds.log_z[row] - valley.density.log_density(x)
-            is_held = valley.holds(x) & (log_weight < _LOG_OUT_OF_REACH)
-            is_held &= ~np.isin(self.summits.name, list(self._valleys))
-            self.summits = self.summits.gathered(is_held, self.finds.name[row])
-        self._drop_orphans()
-
-    def _drop_orphans(self) -> None:
-        """A peak goes with its summit, if that has joined another."""
-        if self.finds:
-            has_summit = np.isin(self.finds.name, self.summits.name)
-            self.finds = self.finds.take(np.flatnonzero(has_summit))
-
     def _drop_a_useless_list(self) -> None:
         """A full list with under half of the evidence can't halve the variance, and slows draws."""
         is_full = self._has_too_many and not self._has_room
@@ -423,10 +292,8 @@ class Census:
     def _adopt(self, summits: Summits, known: Known) -> None:
         summits = summits.take(slice(MOST_PEAKS - len(self.shares)))
         log_weight = known.log_weight(summits.position, summits.height)
-        inputs = self._widths, self.log_z, log_weight, self.wants_faint, self._quotient
+        inputs = self._widths, self.log_z, log_weight, self.wants_faint, self.quotient
         more, count = finds.examine(self.surface, summits, *inputs)
-        self.finds = finds.joined(self.finds, more)
-        for row, name in enumerate(more.name if more and self._quotient.labellings else ()):
-            self._frames = self._frames | {name: self._quotient.frame(taken(more.shapes, [row]))}
+        self.add_finds(more)
         self._examined = np.append(self._examined, summits.name[:count])
-        self._take_stock(known)
+        self.take_stock(known)

@@ -117,7 +117,9 @@ class Choices:
         chosen = np.union1d(rows[: draws // _DRAWS_A_RELOCATION], np.sort(rows)[:count])
         x = quotient.aligned(x[:, chosen])
         has_stayed = x == summits.position[:, origin[chosen]]
-        scale = np.where(has_stayed, self.posterior_widths[:, None], self.prior_widths[:, None])
+        scale: PyTree = np.where(
+            has_stayed, self.posterior_widths[:, None], self.prior_widths[:, None]
+        )
         return Starts.at(x, self.prior_widths)._replace(scale=scale.astype(x.dtype))
 
     def spikes(self, landmarks: Landmarks, draws: int, count: int) -> Starts:

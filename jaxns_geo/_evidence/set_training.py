@@ -37,7 +37,7 @@ def fitted(
     )
     known = {part.rows.tobytes(): part.density for part in latest.parts}
 
-    def part_of(index: int, sets: list[Spares], is_own: np.ndarray) -> Part:
+    def part_of(index: int, sets: list[Spares], is_own: PyTree) -> Part:
         """It is fitted to those points."""
         points = np.flatnonzero(is_own)
         x, mass = pool.position[:, points], pool.weights[points].sum()
@@ -80,8 +80,9 @@ def _is_left_to(spares: Spares, x: np.ndarray) -> PyTree:
 
 
 def _broad(box: Box, pool: Pool) -> Density:
-    weights = pool.weights.astype(pool.position.dtype)
-    return Opened(students.fit_one(box.space, pool.position, weights, _BROAD_DOF)[0])
+    x: PyTree = pool.position
+    weights: PyTree = pool.weights.astype(x.dtype)
+    return Opened(students.fit_one(box.space, x, weights, _BROAD_DOF)[0])
 
 
 def _none(labelling: Labelling, count: int) -> Spares:

@@ -162,13 +162,14 @@ def _set_to_tree(of: Set) -> Settings:
 
 
 def _set_from_tree(space: Product, tree: Settings) -> Set:
-    return Set(space, **tree | {"simplexes": tuple(Simplex(**each) for each in tree["simplexes"])})
+    rebuilt: Settings = {"simplexes": tuple(Simplex(**each) for each in tree["simplexes"])}
+    return Set(space, **tree | rebuilt)
 
 
 def _domain_from_tree(tree: Settings) -> Domain:
     if "parts" not in tree:
         return Domain(**tree)
-    return Nested(**tree | {"parts": {k: _domain_from_tree(x) for k, x in tree["parts"].items()}})
+    return Nested(tree["kind"], parts={k: _domain_from_tree(x) for k, x in tree["parts"].items()})
 
 
 def _branch_to_tree(branch: Branch) -> Settings:

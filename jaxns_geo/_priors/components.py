@@ -138,7 +138,7 @@ class Components(Prior):
         return jnp.sum(jnp.where(self._is_on(count), of_on, of_off))
 
     def log_prob(self, value: PyTree) -> Array:
-        """Of a dict like the likelihood's, with any leading axes. Those that are off don't count."""
+        """Of a dict like the likelihood's, with any leading axes. What is off doesn't count."""
         is_on = jnp.asarray(value["is_on"])
         self._require(
             is_on.shape[-1:] == (self.num_slots,), "is_on must have an entry for each slot"

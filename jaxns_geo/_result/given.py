@@ -42,7 +42,7 @@ class _Fixed(NamedTuple):
         return self.samples.dtype.kind in "biu"
 
     def offsets(self, values: np.ndarray) -> np.ndarray:
-        return moments.offsets(values, np.float64(self.value), self.domain)
+        return moments.offsets(values, np.array(self.value), self.domain)
 
 
 def probabilities(result: Figures, name: str) -> dict[int, tuple[float, float]]:

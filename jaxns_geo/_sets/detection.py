@@ -16,7 +16,7 @@ from .._priors.joint import Coordinates, Joint, Layout
 from ..spaces import Product
 from ..spaces._sets import Set, Simplex, shuffled
 
-LogLikelihoods = Callable[[np.ndarray], np.ndarray]  # of (size, lanes), with their calls counted
+LogLikelihoods = Callable[[PyTree], PyTree]  # of (size, lanes)
 
 _FIRST_DRAWS, _DRAWS = 4, 64  # of the prior: to screen all candidates, and to try one that passes
 _MOST_CANDIDATES = 256  # for each length of axis

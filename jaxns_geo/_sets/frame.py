@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     orders: list[PyTree]  # (slots, 1): the peak's components in the order of its own slots
 
     @classmethod
-    def fit(cls, common: tuple[Labelling, ...], x: np.ndarray) -> "Frame":
+    def fit(cls, common: tuple[Labelling, ...], x: PyTree) -> "Frame":
         """To draws of the peak. It takes the order that most of them have."""
         own = tuple(Labelling.fit(each.set, x) for each in common)
         orders = (np.unique(each.order(x), axis=1, return_counts=True) for each in own)

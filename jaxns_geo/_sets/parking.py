@@ -34,7 +34,7 @@ class Parking(Tree):
     def __init__(self, of: Set, one: Layout) -> None:
         """`one` is the prior of a component."""
         x, log_prior = call(_drawn, one, random.split(random.raw_key(0), _DRAWS))
-        fitted = students.fit_one(of.component, x.T, np.ones(_DRAWS, x.dtype), 0, 0.0)[0]
+        fitted = students.fit_one(of.component, x.T, 1 + 0 * log_prior, 0, 0.0)[0]
         parts, box = fitted.components, one.box()
         gaps = np.inf if box is None else abs(box - parts.centre[0].T).min(axis=0)
         room = (gaps / _CLEARANCE / x.std(axis=0))[: of.component._num_lines]
@@ -52,7 +52,8 @@ class Parking(Tree):
     def parked(self, x: PyTree, key: Key | None = None) -> Array:
         """With a draw of the parked coordinates or, with no key, their summit."""
         xp, of, lanes = namespace(x, key), self.set, x.shape[1]
-        components, within = self.density.components.centre + 0 * x[of.rows], 0.5
+        components = self.density.components.centre + 0 * x[of.rows]
+        within: PyTree = 0.5
         if key is not None:
             drawn = self.density.draw(fold(key, 0), of.num_slots * lanes)
             components = drawn.reshape(-1, of.num_slots, lanes).swapaxes(0, 1)

@@ -94,11 +94,11 @@ class Set:
         cell = xp.floor(xp.nan_to_num(x[int(self.is_count_row.argmax())]))
         return cell.clip(0, self.num_slots).astype(np.int32)
 
-    def is_on(self, x: PyTree) -> Array:
+    def is_on(self, x: PyTree) -> PyTree:
         """(slots, lanes)."""
         return self._slots < self.count(x)[None]
 
-    def is_off_row(self, x: PyTree) -> Array:
+    def is_off_row(self, x: PyTree) -> PyTree:
         """(size, lanes)."""
         return self.slot_of_rows >= self.count(x)[None]
 
@@ -107,11 +107,11 @@ class Set:
         table = np.array([math.lgamma(k + 1) for k in range(self.num_slots + 1)], x.dtype)
         return namespace(x).asarray(table)[self.count(x)]
 
-    def with_components(self, x: PyTree, components: Array) -> Array:
+    def with_components(self, x: PyTree, components: PyTree) -> PyTree:
         """`components` is shaped like `x[self.rows]`."""
         return _with(x, self.rows.ravel(), components.reshape(self.rows.size, x.shape[1]))
 
-    def permuted(self, x: PyTree, order: Array) -> Array:
+    def permuted(self, x: PyTree, order: PyTree) -> PyTree:
         xp = namespace(x, order)
         x = self.with_components(x, xp.take_along_axis(x[self.rows], order[:, None], axis=0))
         for simplex in self.simplexes:
