@@ -181,6 +181,9 @@ class Census(Stock):
         x = np.hstack([self._draws[:, :half], known.position[:, -half:]])
         gradient = self.surface.gradients(x, 0 * x[0])[1]
         is_felt = (np.isfinite(gradient) & (gradient != 0)).any(axis=1)
+        for of in self.quotient.sets:  # some slots are off, and no climb is to change the count
+            is_felt[of.rows] = is_felt[of.rows].any(axis=0)
+            is_felt |= of.is_count_row[:, 0]
         if not np.bincount(self.surface.space.block_of(), is_felt).all():
             self.surface = dataclasses.replace(self.surface, gradient_width=0)
 

@@ -65,8 +65,9 @@ def has_quick_gradient(target: Target) -> bool:
 
 
 def has_smooth_gradient(target: Target) -> bool:
-    """Whether it is quick, and reaches every parameter."""
-    return has_quick_gradient(target) and bool(target.space._is_smooth.all())
+    """Whether it is quick, and reaches every parameter but the counts, which relocations change."""
+    is_reached = np.any([target.space._is_smooth, *(of.is_count_row for of in target.sets)], axis=0)
+    return has_quick_gradient(target) and bool(is_reached.all())
 
 
 def _has_slope(program: Program) -> bool:

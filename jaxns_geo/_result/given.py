@@ -50,12 +50,15 @@ def probabilities(result: Figures, name: str) -> dict[int, tuple[float, float]]:
     if values.dtype.kind not in "biu":
         raise ValueError(f"{name!r} doesn't have whole values. Its posterior is in `samples`.")
     posterior = result._run.posterior
+    # The evidence's error allows for mass that no draw has shown, and that may lie at any value.
+    of_whole = result._run.used.log_z_err if result._run.used else 0.0
     found = {}
     for value in np.unique(values):
         is_it = 1.0 * (values == value)
+        chance = min(float(posterior.weights @ is_it), 1.0)
+        error = max(posterior.mean_error(is_it), of_whole * math.sqrt(chance * (1 - chance)))
         # What is rarer than one effective sample may have had none.
-        error = math.hypot(posterior.mean_error(is_it), 1 / posterior.ess)
-        found[int(value)] = float(posterior.weights @ is_it), error
+        found[int(value)] = chance, math.hypot(error, 1 / posterior.ess)
     return found
 
 
@@ -111,6 +114,11 @@ def _checked(result: Figures, name: str, value: float) -> _Fixed:
         raise ValueError(
             f"{name!r} belongs to a component, which has its place only in the samples. Fix the "
             "count, or run `sample` with that component apart from the others."
+        )
+    low, high = (end if end is not None else value for end in (domain.low, domain.high))
+    if not (low <= value <= high or domain.kind == "circle"):
+        raise ValueError(
+            f"{name!r} = {value} is outside the prior. Run `sample` with it fixed there."
         )
     return _Fixed(name, samples, domain, float(value))
 
