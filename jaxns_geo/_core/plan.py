@@ -110,13 +110,12 @@ class Plan:
         )
         return replace(self, sizes=sizes, packs=False)
 
-    def for_sets(self) -> "Plan":
-        """Like components have many dimensions, but few that a fit must hold together."""
-        if self.stays_on_device or self.sizes.is_given:
+    def for_sets(self, dim: int) -> "Plan":
+        """Like components have many dimensions, but their own moves fit only a few at a time."""
+        if self.sizes.is_given:
             return self
-        return self.with_sizes(
-            light_live=min(self.sizes.light_live or MAX_LIVE, _LIGHT_LIVE_OF_SETS)
-        )
+        live = self.sizes.light_live if self.stays_on_device else _LIGHT_LIVE_OF_SETS
+        return self.with_sizes(light_live=live, light_steps=max(dim, _FEWEST_STEPS))
 
     @property
     def gradient_width(self) -> int:

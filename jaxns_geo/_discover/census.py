@@ -207,13 +207,16 @@ class Census(Stock):
             tops = tops.take(tops.height >= min(self.floor, tops.height[0]))
             # The draws grow as the unscreened climbs do.
             draws = first.screened * count // first.unscreened
-            self._climb(choices, choices.relocated(self.quotient, tops, turn, draws, count))
+            moved = choices.relocated(self.quotient, tops, turn, draws, count)
+            # With the rest at their summit, one would land far beyond where the posterior ends.
+            self._climb(choices, moved, keeps_landings=False)
             if not self.summits.height[0] > tops.height[0] + DEPTH:
                 return
 
-    def _climb(self, choices: Choices, *starts: Starts) -> None:
+    def _climb(self, choices: Choices, *starts: Starts, keeps_landings: bool = True) -> None:
         """A climb may stall in a narrow valley, so each new summit is climbed from again."""
         level = float(np.quantile(choices.known.height, _LANDING_LEVEL))
+        level = level if keeps_landings else math.inf
         ends = climb(self.surface, Starts.joined(*starts), level)
         rows = np.flatnonzero(ends.landing_height > level)[: _MOST_LANDINGS - len(self.landings[1])]
         landed = self.quotient.aligned(ends.landing[:, rows]), ends.landing_height[rows]

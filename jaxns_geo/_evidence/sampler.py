@@ -170,6 +170,8 @@ class Sampler:
         epoch.draw(self._meter, count)
         self._was_open |= self._is_open()
         self._was_poor |= mixture.is_curved or bool(verdict.is_poor(epoch.estimate))
+        # Among like components a gap is watched by the draws, as a full descent is so much dearer.
+        self._was_poor |= bool(self._quotient.labellings) and self._has_strays(census)
 
     def fault(self) -> int:
         epoch = self.epochs[-1]

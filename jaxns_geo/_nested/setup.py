@@ -139,7 +139,9 @@ class Setup(NamedTuple):
             return self
         setup = self.fallback or self
         target = replaced(setup.target, sets=setup.target.sets + sets)
-        return setup._replace(target=target, plan=setup.plan.for_sets(), anneals=False)
+        return setup._replace(
+            target=target, plan=setup.plan.for_sets(target.space.dim), anneals=False
+        )
 
     def without_symmetries(self) -> "Setup":
         declared = tuple(each for each in self.target.sets if each.is_declared)

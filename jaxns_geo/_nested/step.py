@@ -45,7 +45,7 @@ class State(Tree):
         'RUNNING'
     """
 
-    static = ("_kernel", "_exchanges")
+    static = ("_kernel", "_set_steps")
 
     _kernel: Kernel
     _target: Target
@@ -60,7 +60,7 @@ class State(Tree):
     _ceiling: Array  # the run also ends once the contour passes this
     _summit: Array  # a known ln L: the run goes on while a peak so high could matter
     _light_steps: Array
-    _exchanges: int  # of components, in each chain
+    _set_steps: int  # that each chain takes among like components
     log_z: Array
     status: Array
     iteration: Array
@@ -76,7 +76,7 @@ class State(Tree):
 
     @property
     def _planned_calls(self) -> PyTree:
-        return (self._kernel.planned_calls(self._tuning) + self._exchanges) * np.float32(
+        return (self._kernel.planned_calls(self._tuning) + self._set_steps) * np.float32(
             self._lanes
         )
 
@@ -107,7 +107,7 @@ def start(
     state = replaced(
         object.__new__(State),
         _kernel=kernel,
-        _exchanges=sum(map(moves.exchanges, target.sets)),
+        _set_steps=sum(map(moves.num_steps, target.sets)),
         _target=target,
         _tuning=jax.tree.map(lambda x: xp.asarray(x, jnp.result_type(x)), tuning),
         _key=fold(key, 2),

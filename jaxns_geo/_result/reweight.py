@@ -165,6 +165,11 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
     density = np.zeros(len(run.position)) - new.log_integral
     for name, prior in new.priors().items():
         if isinstance(prior, Components):
+            if run.prior_err or new.log_integral_err:
+                raise ValueError(
+                    f"The prior of {name!r} can't be reweighted beside a density of your own that "
+                    "lacks its constant. Normalise that, and run `sample` again."
+                )
             density += call(Components.log_prob, prior, run.samples[name])
         elif not isinstance(prior, Transformed):
             if (shape := run.samples[name].shape[1:]) != prior.value_shape:

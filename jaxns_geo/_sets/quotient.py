@@ -15,6 +15,7 @@ from .._core.record import Record, resample
 from .._core.tree import PyTree, float_type, replaced
 from .._density.protocol import Density
 from .._model.model import trace_prior
+from .._model.normaliser import normalised
 from .._model.target import BatchedPrior, Target
 from .._priors.joint import Joint
 from ..spaces._sets import Set, shuffled
@@ -37,7 +38,9 @@ class Quotient:
     def of(cls, prior: Joint, target: Target) -> "Quotient":
         """With no labellings yet."""
         declared = detection.declared(prior) if target.sets else {}
-        parkings = tuple(Parking(each, one) for each, one in declared.items() if each.is_counted)
+        parkings = tuple(
+            Parking(each, normalised(one)) for each, one in declared.items() if each.is_counted
+        )
         return cls(prior, target, parkings)
 
     def fitted(self, record: Record, key: Key) -> "Quotient":

@@ -40,6 +40,7 @@ _DEAD_WEIGHT = 0.4
 _OUTLIER = 2.2
 # Where one component won't do, the chains' average memory says too little about a few points in
 # a neck or a small mode. Independent proposals drain such places, and local moves feed them.
+# Like components have moves of their own for that.
 _LEAST_INDEPENDENT, _LEAST_SWEEPS = 6, 3
 _NARROW = 512  # lanes. Up to here NumPy is as fast as compiled proposals, and compiles nothing.
 
@@ -141,7 +142,7 @@ class Auto(Fitted):
         fitted_space = bend.lines if bend else space
         one, log_q = students.fit_one(fitted_space, x, weights)
         is_mixed = self._needs_more(space, given, log_q + log_jacobian)
-        steps, local = self._divide(tuning, space, is_mixed)
+        steps, local = self._divide(tuning, space, is_mixed & (not target.sets))
         is_narrow = namespace(key) is np and len(given.levels) <= _NARROW
         chains = independent_in_numpy if is_narrow else independent
 
