@@ -86,6 +86,18 @@ def in_chunks(fn: Callable[[PyTree], T], x: PyTree, lanes: int) -> T:
     return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
 
+def on_lanes(
+    is_wanted: PyTree, fn: Callable[[PyTree], PyTree], x: PyTree, otherwise: PyTree
+) -> PyTree:
+    """`fn(x)` in the wanted lanes, and `otherwise` in the rest. NumPy computes only the first."""
+    if namespace(x, is_wanted) is jnp:
+        return jnp.where(jnp.broadcast_to(is_wanted, otherwise.shape), fn(x), otherwise)
+    found, lanes = np.array(otherwise), np.flatnonzero(is_wanted)
+    if len(lanes):
+        found[..., lanes] = fn(x[..., lanes])
+    return found
+
+
 def vectorised(fn: Callable[[PyTree], T], rows: PyTree, axis: int = 0) -> T:
     """`fn` of each entry along an axis: all at once or, where `vmap` has no rule, one by one."""
     try:

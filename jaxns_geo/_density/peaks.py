@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.arrays import cholesky, in_chunks, matmul, namespace, with_row
+from .._core.arrays import cholesky, in_chunks, matmul, namespace, on_lanes, with_row
 from .._core.placement import lanewise
 from .._core.random import Key, fold
 from .._core.record import Record, resample
@@ -148,7 +148,7 @@ class Peaks(NamedTuple):
             along = valley.density.draw(fold(key, row), len(levels), 0)
             x = xp.where((chosen == row)[None], along, x)
         for row, frame in self.frames.items():
-            x = xp.where((chosen == row)[None], frame.left(x), x)
+            x = on_lanes(chosen == row, frame.left, x, x)
         return x
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import random
-from .._core.arrays import namespace, with_rows
+from .._core.arrays import namespace, on_lanes, with_rows
 from .._core.random import Key, fold
 from .._core.tree import PyTree, float_type
 from .._sets.labelling import Labelling
@@ -71,11 +71,8 @@ class Part(NamedTuple):
         log_density: PyTree = sum(spares.log_density(x) for spares in self.sets)
         if not self.density:
             return log_density
-        if namespace(x) is not np:
-            return log_density + self.density.log_density(x[self.rows])
-        lanes = np.flatnonzero(log_density > -np.inf)  # most are of other counts
-        log_density[lanes] += self.density.log_density(x[self.rows][:, lanes]) if len(lanes) else 0
-        return log_density
+        is_own, zeros = log_density > -np.inf, namespace(x).zeros_like(log_density)
+        return log_density + on_lanes(is_own, self.density.log_density, x[self.rows], zeros)
 
 
 class SetDensity(NamedTuple):

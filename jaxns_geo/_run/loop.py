@@ -30,6 +30,8 @@ from .searcher import Searcher
 
 _FAIR_ERROR = 0.05  # beyond this, draws give way to annealing or to a larger descent
 _MOST_EXTENSIONS = 20
+# Aligning a draw takes far longer than a cheap call, so a larger descent is soon the quicker way.
+_MOST_LABELLED_DRAWS = 2**18
 _KNOWN_SAMPLES = 1024
 # The doubts that more live points and longer chains may dispel.
 _CURABLE = {
@@ -224,6 +226,12 @@ class Loop:
             most *= 2  # a heavy weight may have come at the very end
         if error > self._fair_error:  # these cost less than the larger descent that would follow
             most = max(most, 2 * calls)
+        if (
+            self.quotient.labellings
+            and self.setup.larger()
+            and not self.setup.plan.sizes.saves_calls
+        ):
+            most = min(most, _MOST_LABELLED_DRAWS)
         return goal._replace(
             most=most, is_binding=is_rough or latest.ess < (self.request.target_ess or 0)
         )

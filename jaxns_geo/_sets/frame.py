@@ -33,9 +33,9 @@ class Frame(NamedTuple):
         return x
 
     def holds(self, x: PyTree) -> PyTree:
-        """Whether they are in that already."""
-        pairs = zip(self.own, self.orders, strict=True)
-        return namespace(x).stack([(a.order(x) == b).all(axis=0) for a, b in pairs]).all(axis=0)
+        """Whether they come back as they are from the run's labelling."""
+        rows = np.concatenate([each.set.rows.ravel() for each in self.own])
+        return (self.entered(aligned(self.common, x)) == x)[rows].all(axis=0)
 
     def left(self, x: PyTree) -> PyTree:
         """Draws of the peak, in the run's labelling. Those that its own doesn't hold are void."""

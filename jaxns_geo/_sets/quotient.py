@@ -82,7 +82,8 @@ class Quotient:
         if not self.labellings:
             return None
         x = peak.draw(random.raw_key(0), FITTED_POINTS, 0)
-        is_whole = all(each.holds(x).all() for each in self.labellings)
+        x = x[:, self.unwalled.prior.log_density(x) > -np.inf]
+        is_whole = not x.size or all(each.holds(x).all() for each in self.labellings)
         return None if is_whole else Frame.fit(self.labellings, x)
 
     def relocated(self, key: Key, x: np.ndarray) -> np.ndarray:

@@ -129,3 +129,11 @@ def test_weights_are_reordered(breaks_a_stick):
     for order in map(np.array, itertools.permutations(range(4))):
         moved = Simplex((0, 1, 2), breaks_a_stick).permuted(x, order[:, None])
         np.testing.assert_allclose(decode(moved[:, 0]), decode(x[:, 0])[order], rtol=1e-9)
+
+
+def test_a_labelling_that_tells_nothing_apart_counts_no_draw_twice(setup):
+    of, x = setup.target.sets[0], np.where(setup.target.sets[0].is_count_row, 3.5, draws(setup, 7))
+    common = Labelling.fit(of, x[:, :256])
+    with np.errstate(all="ignore"):
+        frame = Frame.fit((common,), np.nan * x[:, :8])
+        np.testing.assert_array_equal(frame.holds(x), common.holds(x))
