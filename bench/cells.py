@@ -69,8 +69,11 @@ def timed_runs(sampler, problem, seeds, time_limit, goal=0.0, **settings):
     except subprocess.TimeoutExpired as expired:
         output = expired.stdout or b""
     except subprocess.CalledProcessError as error:
-        error.add_note(error.stderr.decode(errors="replace")[-2000:])
-        raise
+        if sampler == "jaxns-geo":
+            error.add_note(error.stderr.decode(errors="replace")[-2000:])
+            raise
+        print(error.stderr.decode(errors="replace")[-2000:], file=sys.stderr)
+        output = error.stdout  # a peer that fails keeps the answers that it gave
     # The last piece is empty, or was cut short.
     return [json.loads(line) for line in output.split(b"\n")[:-1] if line.startswith(b"{")]
 

@@ -16,6 +16,7 @@ LAYERS = [
     {"_priors", "_density"},
     {"_model"},
     {"kernels"},
+    {"_sets"},
     {"_nested", "_modes"},
     {"_discover"},
     {"_evidence"},

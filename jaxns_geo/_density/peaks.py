@@ -12,8 +12,8 @@ from .._core.placement import lanewise
 from .._core.random import Key, fold
 from .._core.record import Record, resample
 from .._core.tree import PyTree, replaced
-from .._sets.frame import Frame
 from ..spaces import Product
+from ..spaces._frame import Frame
 from .protocol import Density
 from .students import DEFENSIVE_SHARE, Components, Students, log_student
 

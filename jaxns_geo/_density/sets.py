@@ -13,8 +13,8 @@ from .._core import random
 from .._core.arrays import namespace, on_lanes, with_rows
 from .._core.random import Key, fold
 from .._core.tree import PyTree, float_type
-from .._sets.labelling import Labelling
-from .._sets.parking import Parking, parked
+from ..spaces._labelling import Labelling
+from .parking import Parking, parked
 from .protocol import Density
 
 

@@ -10,8 +10,8 @@ from .._core.random import raw_key
 from .._core.tree import PyTree
 from .._density.peaks import FAINT, students_of, taken
 from .._density.students import Students
-from .._sets.frame import Frame
 from .._sets.quotient import Quotient
+from ..spaces._frame import Frame
 from . import effort
 from .laplace import laplace
 from .summits import Summits

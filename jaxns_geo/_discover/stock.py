@@ -7,8 +7,8 @@ import numpy as np
 
 from .._core.tree import T
 from .._density.peaks import Peaks, Valley, taken
-from .._sets.frame import Frame
 from .._sets.quotient import Quotient
+from ..spaces._frame import Frame
 from . import effort, finds
 from .choices import Known
 from .finds import Finds

@@ -11,8 +11,8 @@ from .._density import factored, students
 from .._density.opened import Opened
 from .._density.protocol import Density
 from .._density.sets import Part, SetDensity, Spares
-from .._sets.labelling import Labelling
 from ..spaces._box import Box
+from ..spaces._labelling import Labelling
 from .pool import Pool
 
 Fit = Callable[[Box, Key, Pool, float, Density], Density]  # from ln Z, and a density to beat

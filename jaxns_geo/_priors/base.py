@@ -27,7 +27,8 @@ _MOST_ENTRIES = 10**7  # a prior may be larger than a run's, for its `draw`, but
 class Domain:
     """Where a parameter's values lie: all that means, tables, plots and exports need to know.
 
-    `kind` is "line", "integer", "circle", "sphere", "rotation" or "fixed".
+    `kind` is "line", "integer", "circle", "sphere", "rotation" or "fixed"; or "mask", for which
+    components of a set are on.
     """
 
     kind: str = "line"

@@ -16,7 +16,7 @@ from .._core.limits import MAX_DIM
 from .._core.random import Key, Shape, fold
 from .._core.tree import Params, PyTree, float_type
 from ..spaces import Integers, Space
-from .base import Domain, Nested, Prior, bounds
+from .base import Domain, Nested, Prior
 from .foreign import as_prior
 from .joint import Layout, check_dict, held_fixed
 
@@ -151,8 +151,9 @@ class Components(Prior):
 
     def domain(self) -> Domain:
         count = Domain("fixed") if self._count is None else self._count.domain()
-        is_on = Domain("fixed") if self._count is None else bounds("line", 0, 1)
-        return Nested("components", parts=self._one.domains() | {"count": count, "is_on": is_on})
+        return Nested(
+            "components", parts=self._one.domains() | {"count": count, "is_on": Domain("mask")}
+        )
 
     def _box(self) -> tuple[PyTree, PyTree]:
         """A `Layout` asks this of a stack of sets."""

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._core.record import resample
 from .._core.tree import Params, by_dotted_name, map_named
-from .._sets.labelling import FITTED_POINTS, Labelling
+from ..spaces._labelling import FITTED_POINTS, Labelling
 from ..spaces._sets import Set
 from .run import Run
 
 _SURE = 0.95  # the share of the posterior in which a slot is on, for it to take any component
+_CELL = 0.01  # what is left of the width of a count's cell
 _REACH = 5.0  # widths beyond the usual, within which one that may be off takes a component
 
 
@@ -42,41 +43,41 @@ def permuted(samples: Params, axes: dict[str, int], order: np.ndarray) -> Params
 
 
 def _aligned(run: Run, of: Set) -> tuple[Run, np.ndarray]:
-    axes, position = run.axes_of(of), run.position
-    typical = np.arange(len(position))[run.posterior.rows][
-        resample(run.posterior.weights, FITTED_POINTS)
-    ]
-    x = position[typical].T
-    is_sure = np.mean(of.is_on(x), axis=1) > _SURE
+    axes, x = run.axes_of(of), run.position.T
+    typical = resample(run.weights, FITTED_POINTS)
+    is_sure = np.mean(of.is_on(x[:, typical]), axis=1) > _SURE
     reach = (math.sqrt(len(of.component.block_of("embedded_width"))) + _REACH) ** 2
-    labelling = Labelling.fit(of, x, np.where(is_sure, np.inf, reach)[:, None, None])
-    order = np.asarray(labelling.order(position.T))
-    is_on = np.take_along_axis(np.asarray(of.is_on(position.T)), order, axis=0)
+    labelling = Labelling.fit(of, x[:, typical], np.where(is_sure, np.inf, reach)[:, None, None])
 
     # Slots are shown by falling chance, and the sure ones by their first parameter.
-    chances = is_on[:, typical].mean(axis=1)
-    first = _first_parameter(permuted(run.values_at(typical), axes, order[:, typical]), axes, of)
+    order = np.asarray(labelling.order(x[:, typical]))
+    chances = np.take_along_axis(of.is_on(x[:, typical]), order, axis=0).mean(axis=1)
+    first = _first_parameter(permuted(run.values_at(typical), axes, order), axes, of)
     shown = np.lexsort([np.median(first, axis=0), -np.where(chances > _SURE, 1, chances)])
-    order, is_on = order[shown], is_on[shown]
-    samples = permuted(run.samples, axes, order)
+
+    def order_of(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With whether each slot is then on."""
+        order = np.asarray(labelling.order(x))[shown]
+        return order, np.take_along_axis(of.is_on(x), order, axis=0)
+
+    order, is_on = order_of(x)
+    samples, slots = permuted(run.samples, axes, order), np.arange(of.num_slots)[:, None]
     # A slot that is off repeats one of its own values, so its statistics are those when it is on.
-    donors = np.array([_donors(own, typical) for own in is_on])
+    donors = np.array([_donors(own, run.weights) for own in is_on])
+    sources = np.where(is_on, np.arange(x.shape[1]), donors)
+    parameters = tuple(f"{name}." for name, _ in of.axes[:-1]) if of.is_counted else ()
 
     def filled(name: str, _: tuple, values: np.ndarray) -> np.ndarray:
-        is_parameter = name in axes and name.startswith(tuple(dict(of.axes))) and of.is_counted
-        is_mask = name == of.axes[-1][0]
-        return values[donors.T, np.arange(of.num_slots)] if is_parameter and not is_mask else values
-
-    examples = np.asarray(of.permuted(position.T, order))[of.rows]
+        is_parameter = name in axes and f"{name}.".startswith(parameters)
+        return values[sources.T, slots.T] if is_parameter else values
 
     def moved(rows: np.ndarray) -> np.ndarray:
-        own = np.asarray(labelling.order(rows.T))[shown]
-        stand_ins = examples[
-            np.arange(of.num_slots)[:, None], :, np.resize(donors.T, own.T.shape).T
-        ]
-        is_own = np.take_along_axis(np.asarray(of.is_on(rows.T)), own, axis=0)[:, None]
-        x = of.permuted(rows.T, own)
-        return of.with_components(x, np.where(is_own, x[of.rows], stand_ins.swapaxes(1, 2))).T
+        """For telling modes apart: counts are well parted, and nothing that is off differs."""
+        own, is_own = order_of(rows.T)
+        y, picks = of.permuted(rows.T, own), donors[:, :1]
+        y = np.where(of.is_count_row, np.floor(y) + _CELL * (y % 1), y)
+        stand_ins = x[of.rows[order[slots, picks]], picks[..., None]].swapaxes(1, 2)
+        return of.with_components(y, np.where(is_own[:, None], y[of.rows], stand_ins)).T
 
     return dataclasses.replace(run.with_positions(moved), samples=map_named(filled, samples)), order
 
@@ -91,7 +92,8 @@ def _first_parameter(samples: Params, axes: dict[str, int], of: Set) -> np.ndarr
     return values.reshape(len(values), of.num_slots, -1)[..., 0].real
 
 
-def _donors(is_on: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """For each row, itself if the slot is on there, and otherwise a typical one where it is."""
-    rows, choices = np.arange(len(is_on)), typical[is_on[typical]]
-    return np.where(is_on, rows, np.resize(choices, len(rows))) if len(choices) else rows
+def _donors(is_on: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each row, a random sample in which the slot is on, or itself if there is none."""
+    if not (chances := weights * is_on[: len(weights)]).any():
+        return np.arange(len(is_on))
+    return np.random.default_rng(0).permutation(resample(chances, len(is_on)))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from .._core.record import resample
-from .._sets.labelling import FITTED_POINTS, features_of
+from ..spaces._labelling import FITTED_POINTS, features_of
 from ..spaces._sets import Set
 from .alignment import Alignment, permuted
 from .modes import Mode, find_modes

@@ -186,6 +186,9 @@ class Run:
     def finished(self, setup: Setup, tally: Tally) -> "Run":
         """With its counts and its samples, and with nothing that needs the model."""
         samples, (log_jacobian, log_shift) = setup.samples_at(self.position)
+        # An unfinished run is saved at any time, so that mustn't take calls.
+        spent = None if self.ending == Status.INTERRUPTED else tally
+        set_axes = tuple(following_axes(setup, each, self.record, spent) for each in self.sets)
         return dataclasses.replace(
             self,
             num_calls=tally.calls,
@@ -197,7 +200,7 @@ class Run:
             samples=samples,
             log_jacobian=log_jacobian,
             log_shift=log_shift,
-            set_axes=tuple(following_axes(setup, each, self.record) for each in self.sets),
+            set_axes=set_axes,
             transforms=transform_probes(setup.prior),
             domains=setup.prior.domains(),
             prior_err=float(unchanged(setup.prior).log_integral_err),

@@ -93,14 +93,11 @@ def _depth(starts: int, found: int, smallest_basin: float) -> str:
 def parameters(result: Figures) -> Table:
     rows: list[tuple[str, ...]] = []
     weights = np.exp(result.log_weights)
-    masks = {
-        f"{name}.is_on" for name, each in result._run.domains.items() if each.kind == "components"
-    }
     for name, values, domain in leaves(result.samples, result._run.domains):
         if len(rows) >= _MOST_IN_ALL:
             rows.append(("...", "(the rest are in mean())", "", ""))
             break
-        if name in masks:
+        if domain.kind == "mask":
             continue
         for shown, (label, column, its_domain) in enumerate(entries(name, values, domain)):
             if shown == _MOST_ROWS:
@@ -152,7 +149,7 @@ def modes(result: Figures) -> Table:
 def _varying_entries(mode: Mode) -> list[tuple[str, np.ndarray, Domain]]:
     """Derived parameters are left out: they differ between modes only if the others do."""
     sampled = {k: mode.samples[k] for k, domain in mode._domains.items() if domain.kind != "fixed"}
-    each = (entries(*leaf) for leaf in leaves(sampled, mode._domains))
+    each = (entries(*leaf) for leaf in leaves(sampled, mode._domains) if leaf[2].kind != "mask")
     return list(itertools.chain.from_iterable(each))
 
 
@@ -190,7 +187,8 @@ def describe(values: np.ndarray, weights: np.ndarray, domain: Domain) -> tuple[s
         levels, level_of = np.unique(values, return_inverse=True)
         chances = np.bincount(level_of, weights) / weights.sum()
         remark = f"most likely {levels[chances.argmax()]} ({chances.max():.0%})"
-    return rounded(float(centre), spread), rounded(spread, spread), remark
+    scale = max(spread, _SLIGHT * (values.dtype.kind in "biu"))
+    return rounded(float(centre), scale), rounded(spread, scale), remark
 
 
 def _vector(vector: Sequence[float] | np.ndarray, spread: float) -> str:

@@ -27,7 +27,8 @@ from .._model.slopes import has_smooth_gradient
 from .._model.target import Calls, Points, Target
 from .._nested.division import Division, first_fit
 from .._nested.posterior import Posterior
-from .._sets.labelling import FITTED_POINTS, LabelledPrior, Labelling, aligned, log_labellings
+from .._sets.priors import LabelledPrior
+from ..spaces._labelling import FITTED_POINTS, Labelling, aligned, log_labellings
 
 AMPLE = 1e30  # calls. It stands for no budget, and fits in a float32.
 _USUAL_DRAWS = 2**14  # the cap must be set before their number is known

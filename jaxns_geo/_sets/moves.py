@@ -22,8 +22,9 @@ from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
 from ..kernels import Kernel, Report, Survivors
 from ..kernels._chains import above, metropolis
 from ..kernels._halves import joined, other_halves, own_halves
+from ..spaces._labelling import Labelling, aligned, log_labellings
 from ..spaces._sets import Set, shuffled
-from .labelling import LabelledPrior, Labelling, aligned, log_labellings
+from .priors import LabelledPrior
 
 _DIMENSIONS_A_STEP = 2  # for each exchange
 _SWEEPS, _DOF = 3, 8  # of the redraws
@@ -59,7 +60,7 @@ class _Redrawn(NamedTuple):
 
 
 class Redraw(Move):
-    """Each slot in turn is offered a draw from a fit to that slot in the other half of the lanes."""
+    """Each slot in turn is offered a draw from a fit to it in the other half of the lanes."""
 
     static = ("set",)
 

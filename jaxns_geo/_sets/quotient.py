@@ -13,16 +13,16 @@ from .._core import random
 from .._core.random import Key, fold
 from .._core.record import Record, resample
 from .._core.tree import PyTree, float_type, replaced
+from .._density.parking import Parking, parked
 from .._density.protocol import Density
 from .._model.model import trace_prior
-from .._model.normaliser import normalised
 from .._model.target import BatchedPrior, Target
 from .._priors.joint import Joint
+from ..spaces._frame import Frame
+from ..spaces._labelling import FITTED_POINTS, Labelling, aligned
 from ..spaces._sets import Set, shuffled
 from . import detection
-from .frame import Frame
-from .labelling import FITTED_POINTS, LabelledPrior, Labelling, aligned
-from .parking import Parked, Parking, parked
+from .priors import LabelledPrior, Parked, parking_of
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,7 @@ class Quotient:
     def of(cls, prior: Joint, target: Target) -> "Quotient":
         """With no labellings yet."""
         declared = detection.declared(prior) if target.sets else {}
-        parkings = tuple(
-            Parking(each, normalised(one)) for each, one in declared.items() if each.is_counted
-        )
+        parkings = tuple(parking_of(each, one) for each, one in declared.items() if each.is_counted)
         return cls(prior, target, parkings)
 
     def fitted(self, record: Record, key: Key) -> "Quotient":

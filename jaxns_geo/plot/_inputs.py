@@ -90,7 +90,7 @@ def _entries(
         label: Entry(values[rows], domain, (top, leaf, label))
         for top, tree in samples.items()
         for leaf, array, whole in parts_of.leaves({top: tree}, domains)
-        if whole.kind != "fixed"
+        if whole.kind not in ("fixed", "mask")
         for label, values, domain in parts_of.entries(leaf, array, whole)
     }
 

@@ -15,9 +15,10 @@ from jaxns_geo._density.sets import SetDensity
 from jaxns_geo._evidence import training
 from jaxns_geo._evidence.pool import Pool
 from jaxns_geo._sets import moves
-from jaxns_geo._sets.frame import Frame
-from jaxns_geo._sets.labelling import LabelledPrior, Labelling
+from jaxns_geo._sets.priors import LabelledPrior
 from jaxns_geo._sets.quotient import Quotient
+from jaxns_geo.spaces._frame import Frame
+from jaxns_geo.spaces._labelling import Labelling
 from jaxns_geo.spaces._sets import Simplex
 from tests.support import SIGMAS, points_at, setup_of, survivors_of
 

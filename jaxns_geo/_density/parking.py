@@ -6,7 +6,6 @@ count's summit a plain peak. So does another, for the count's own coordinate wit
 
 import math
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,13 +13,9 @@ from .._core import random
 from .._core.arrays import namespace
 from .._core.random import Key, fold
 from .._core.tree import PyTree, Tree, replaced
-from .._density import students
-from .._model.changed import Changed
-from .._model.program import call
-from .._priors.joint import Joint, Layout
 from ..spaces._sets import Set
+from . import students
 
-_DRAWS = 256  # that show the prior's shape
 _WIDTH = 0.2  # of the prior's, for a parked component. Climbs are slow among unlike widths.
 _CLEARANCE = 6.0  # widths, from a bound or from the edge of a cell
 _CELL_WIDTH = 0.5 / _CLEARANCE
@@ -31,11 +26,10 @@ class Parking(Tree):
 
     static = ("set",)
 
-    def __init__(self, of: Set, one: Layout) -> None:
-        """`one` is the prior of a component."""
-        x, log_prior = call(_drawn, one, random.split(random.raw_key(0), _DRAWS))
+    def __init__(self, of: Set, x: PyTree, log_prior: PyTree, box: PyTree) -> None:
+        """From draws of a component's prior, one to a row, their ln density, and any bounds."""
         fitted = students.fit_one(of.component, x.T, 1 + 0 * log_prior, 0, 0.0)[0]
-        parts, box = fitted.components, one.box()
+        parts = fitted.components
         gaps = np.inf if box is None else abs(box - parts.centre[0].T).min(axis=0)
         room = (gaps / _CLEARANCE / x.std(axis=0))[: of.component._num_lines]
         width = min(_WIDTH, float(room.min(initial=np.inf)))
@@ -70,43 +64,7 @@ class Parking(Tree):
         return each.sum(axis=0) + in_cell
 
 
-class Parked(Changed):
-    """The likelihood is that of `base`, with no shift.
-
-    A point counts for all its labellings in each of `sets` whose entry in `powers` is 1, not 0.
-    """
-
-    static = (*Changed.static, "sets")
-
-    def __init__(
-        self, base: Joint, parkings: tuple[Parking, ...], sets: tuple[Set, ...], powers: np.ndarray
-    ) -> None:
-        super().__init__(base)
-        self.parkings = parkings
-        self.sets = sets
-        self.powers = powers
-
-    def draw(self, key: Key) -> Array:
-        return parked(self.parkings, self.base.draw(fold(key, 0))[:, None], fold(key, 1))[:, 0]
-
-    def log_density(self, x: Array) -> Array:
-        xp, x = namespace(x), x[:, None]
-        log_ratio = self.powers @ xp.concatenate([each.log_labellings(x) for each in self.sets])
-        for parking in self.parkings:
-            of, (example, log_example) = parking.set, parking.example
-            num_off = (of.num_slots - of.count(x)).astype(x.dtype)
-            log_ratio += (parking.log_density(x) - num_off * log_example)[0]
-            examples = of.with_components(x, example[None, :, None] + 0 * x[of.rows])
-            x = xp.where(of.is_off_row(x), examples, x)
-        return self.base.log_density(x[:, 0]) + log_ratio
-
-
 def parked(parkings: tuple[Parking, ...], x: PyTree, key: Key | None = None) -> PyTree:
     for index, parking in enumerate(parkings):
         x = parking.parked(x, None if key is None else fold(key, index))
     return x
-
-
-def _drawn(one: Layout, keys: Array) -> tuple[Array, Array]:
-    x = jax.vmap(one.draw)(keys)
-    return x, jax.vmap(one.log_density)(x)

@@ -13,8 +13,7 @@ from .._core import random
 from .._core.arrays import argsort, fori_loop, in_chunks, namespace, total, with_row
 from .._core.random import Key, fold
 from .._core.tree import PyTree, Tree
-from .._model.target import BatchedPrior
-from ..spaces._sets import Set
+from ._sets import Set
 
 FITTED_POINTS = 512  # of a posterior
 _FREE_ROUNDS, _ROUNDS = 2, 5  # in the first, two slots may take the same component
@@ -105,20 +104,6 @@ class Labelling(Tree):
         return max(_IN_CACHE // self.set.num_slots**2, 64)
 
 
-class LabelledPrior(BatchedPrior):
-    """K! times the density on the aligned points, and none elsewhere. It isn't for drawing."""
-
-    def __init__(self, prior: BatchedPrior, labellings: tuple[Labelling, ...]) -> None:
-        vars(self).update(vars(prior))
-        self.labellings = labellings
-
-    def log_density(self, x: PyTree) -> PyTree:
-        log_density = super().log_density(x) + log_labellings(self.labellings, x)
-        for labelling in self.labellings:
-            log_density = namespace(x).where(labelling.holds(x), log_density, -np.inf)
-        return log_density
-
-
 def aligned(labellings: tuple[Labelling, ...], x: PyTree) -> PyTree:
     for labelling in labellings:
         x = labelling.aligned(x)
@@ -141,7 +126,10 @@ def _distances(slots: _Slots, features: Array) -> Array:
 
 
 def _matched(distances: Array, is_on: Array, reach: PyTree, is_exclusive: PyTree) -> Array:
-    """The order in which the slots take the components. One that is off is `reach` away."""
+    """The order in which the slots take the components. One that is off is `reach` away.
+
+    Unless it `is_exclusive`, only the slots that are on in the last point take any.
+    """
     xp = namespace(distances)
     components = np.arange(len(distances), dtype=np.int32)[:, None]
     distances = xp.where(is_on[None], xp.fmin(distances, _FAR / 2), reach)
@@ -149,7 +137,7 @@ def _matched(distances: Array, is_on: Array, reach: PyTree, is_exclusive: PyTree
     def take(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         order, is_left = state
         nearest = xp.where(is_left, distances[slot], np.inf).argmin(axis=0).astype(np.int32)
-        nearest = xp.where(is_on[slot] | is_exclusive, nearest, slot)
+        nearest = xp.where(is_on[slot, -1:] | is_exclusive, nearest, slot)
         is_taken = (components == nearest[None]) & is_exclusive
         return with_row(order, slot, nearest), is_left & ~is_taken
 
@@ -170,6 +158,8 @@ def _refitted(slots: _Slots, own: Array, is_on: Array, spread: Array) -> _Slots:
     seen = is_on.sum(axis=1).astype(dtype)[:, None, None]
     width = 1.4 * deviation + spread * (xp.exp(-seen) + 8 * np.finfo(dtype).eps)
     occupancy = xp.round(_OCCUPANCY_STEPS * seen[:, 0, 0] / is_on.shape[1])
-    by_width = argsort(xp.log(width).sum(axis=(1, 2)))
+    # Outliers count in full here: a slot whose component is often missing must choose late.
+    plain = (is_on[:, None].astype(dtype) * abs(own - centre)).sum(axis=2, keepdims=True)
+    by_width = argsort(xp.log(width + plain / (seen + 1)).sum(axis=(1, 2)))
     rank = by_width[argsort(-occupancy[by_width] * len(width) + np.arange(len(width), dtype=dtype))]
     return _Slots(centre[rank], width[rank])

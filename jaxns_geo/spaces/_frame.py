@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.arrays import namespace
 from .._core.tree import PyTree
-from .labelling import Labelling, aligned
+from ._labelling import Labelling, aligned
 
 
 class Frame(NamedTuple):
