@@ -5,28 +5,16 @@ import scipy
 
 import jaxns_geo as jg
 from bench import problems
-from bench.cells import column, kept, miss, pulls, rms, runs, unflagged
+from bench.cells import kept, rms, runs
 from bench.figures.calibration import silent
-from bench.manual import Block, count, number, table
+from bench.figures.valleys import ACCURACY, accuracy
+from bench.manual import Block, count, table
 from bench.problems.components import clusters_log_z
 
 KINDS = ("tones3", "lines6", "sky5", "stars12", "means4")
 MEMBERS = range(6000, 6010)  # nothing was tuned on these
 SEEDS = 10
 _LIKELY = 0.01
-
-
-def _line(kind, rows):
-    calls = column(rows, "calls")
-    return (
-        kind,
-        rows[0]["dim"],
-        f"{miss(rows):.3f}",
-        f"{column(rows, 'log_z_err').max():.3f}",
-        number(abs(pulls(rows)).max()),
-        len(rows) - len(unflagged(rows)),
-        f"{count(np.median(calls))}, {count(calls.max())}",
-    )
 
 
 @kept
@@ -39,8 +27,8 @@ def _by_count(seed, counts):
 
 def blocks():
     cells = {kind: [runs(f"{kind}_{member}", 1)[0] for member in MEMBERS] for kind in KINDS}
-    header = "Family | Dim | RMS miss | Largest error | Worst pull | Flagged | Calls: median, most"
-    lines = [_line(*item) for item in cells.items()]
+    header = f"Family | {ACCURACY}"
+    lines = [(kind, *accuracy(rows)) for kind, rows in cells.items()]
     yield Block("components", table(header, lines), not silent(sum(cells.values(), [])))
 
     truths = clusters_log_z()

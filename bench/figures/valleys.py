@@ -9,31 +9,31 @@ from bench.manual import Block, count, number, table
 
 SEEDS = 10
 MEMBERS = range(6000, 6060)  # nothing was tuned on these
+ACCURACY = "Dim | RMS miss | Largest error | Worst pull | Flagged | Calls: median, most"
 _TOLERANCE, _MOST_CALLS = 0.05, 2e6
 
 
-def _line(title, rows):
-    shortfalls = [row["best_fit_shortfall"] for row in rows if "best_fit_shortfall" in row]
+def accuracy(rows):
     calls = column(rows, "calls")
     return (
-        title,
         rows[0]["dim"],
         f"{miss(rows):.3f}",
         f"{column(rows, 'log_z_err').max():.3f}",
         number(abs(pulls(rows)).max()),
         len(rows) - len(unflagged(rows)),
         f"{count(np.median(calls))}, {count(calls.max())}",
-        f"{max(0, *shortfalls):.3f}" if shortfalls else "",
     )
+
+
+def _line(title, rows):
+    shortfalls = [row["best_fit_shortfall"] for row in rows if "best_fit_shortfall" in row]
+    return title, *accuracy(rows), f"{max(0, *shortfalls):.3f}" if shortfalls else ""
 
 
 def blocks():
     cells = {name: runs(name, SEEDS) for name in (*problems.NIST, "rosenbrock8", "latent_process")}
     cells |= {f"{x}, external": runs(x, SEEDS, external=True) for x in ("MGH10", "Bennett5")}
-    header = (
-        "Problem | Dim | RMS miss | Largest error | Worst pull | Flagged | Calls: median, most | "
-        "`best_fit` falls short by"
-    )
+    header = f"Problem | {ACCURACY} | `best_fit` falls short by"
     lines = [_line(*item) for item in cells.items()]
     yield Block("valleys", table(header, lines), not silent(sum(cells.values(), [])))
 

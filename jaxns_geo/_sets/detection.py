@@ -21,6 +21,7 @@ LogLikelihoods = Callable[[PyTree], PyTree]  # of (size, lanes)
 _FIRST_DRAWS, _DRAWS = 4, 64  # of the prior: to screen all candidates, and to try one that passes
 _MOST_CANDIDATES = 256  # for each length of axis
 _HARMLESS = 1e-4  # nats, by which two labellings may differ, beside rounding
+_HARMLESS_IF_DECLARED = 0.03  # the user has vouched for those, and a solver's error may differ
 _REPULSION = 1.0  # nats
 
 
@@ -92,7 +93,8 @@ def is_symmetric(
     if of.is_counted:
         points = xp.where(of.is_off_row(points), batched.draw(fold(key, 1), 3 * lanes), points)
     terms = xp.stack([log_prior, evaluate(points).reshape(3, lanes)], axis=1)
-    return _agree(terms[1:], terms[:1]).all(axis=(0, 1))
+    harmless = _HARMLESS_IF_DECLARED if of.is_declared else _HARMLESS
+    return _agree(terms[1:], terms[:1], harmless).all(axis=(0, 1))
 
 
 def _repels(
@@ -109,9 +111,9 @@ def _repels(
     return bool(is_better.any() and is_symmetric(of, highest, batched, evaluate, key).all())
 
 
-def _agree(values: PyTree, wanted: PyTree) -> PyTree:
+def _agree(values: PyTree, wanted: PyTree, harmless: float = _HARMLESS) -> PyTree:
     rounding = float(np.finfo(float_type()).eps) ** (2 / 3)
-    return namespace(values).isclose(values, wanted, rtol=rounding, atol=_HARMLESS)
+    return namespace(values).isclose(values, wanted, rtol=rounding, atol=harmless)
 
 
 def _rotated(of: Set, x: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -10,7 +11,7 @@ import jaxns_geo as jg
 from bench import problems
 from bench.peers.ours import as_external
 from jaxns_geo._density import regression
-from tests.support import SIGMAS, assert_right, assert_same, on_plans, warned
+from tests.support import SIGMAS, assert_right, assert_same, log_gaussian, on_plans, warned
 
 pytestmark = pytest.mark.long
 needs_nist = pytest.mark.skipif(problems.DATA not in os.environ, reason="NIST's files aren't ours")
@@ -62,6 +63,16 @@ def test_nists_fits_and_their_certified_peaks(name, is_external):
 @pytest.mark.parametrize("seed", [3, 9], ids=["left too soon", "taken for a peak"])
 def test_a_valley_that_is_nearly_missed(seed):
     assert_settled(*fit("Lanczos3", seed=seed), most_calls=2e6)
+
+
+def test_a_spike_on_a_valleys_floor_keeps_its_evidence():
+    def log_likelihood(params):
+        x, y = params["x"], params["y"]
+        valley = log_gaussian(x, 0, 1) + log_gaussian(y, x**2, 0.01)
+        return jnp.logaddexp(valley, log_gaussian(jnp.stack([x, y]), 1, 0.002))
+
+    prior = {"x": jg.Uniform(-6, 6), "y": jg.Uniform(-4, 46)}
+    assert_right(jg.sample(log_likelihood, prior, key=0), np.log(2 / 600))
 
 
 def test_a_descent_that_lags_spoils_nothing_and_says_so():
