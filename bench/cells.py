@@ -92,12 +92,12 @@ def rms(values):
 
 def pulls(rows, estimate="log_z"):
     """Each run's miss, over its stated error and that of the truth."""
-    stated = np.hypot(column(rows, f"{estimate}_err"), column(rows, "truth_err"))
-    found = (column(rows, estimate) - column(rows, "truth")) / stated
-    if estimate == "log_z":
-        return found
-    # An error that was widened to cover the miss has not held, except where annealing is the rule.
-    return np.where(column(rows, "corrected") & (column(rows, "dim") < 32), np.inf, found)
+    variance = column(rows, f"{estimate}_err") ** 2 + column(rows, "truth_err") ** 2
+    if estimate != "log_z":
+        # An error that was widened to cover the miss counts as it was, except after annealing.
+        was_widened = column(rows, "corrected") & (column(rows, "dim") < 32)
+        variance -= was_widened * (column(rows, estimate) - column(rows, "log_z")) ** 2
+    return (column(rows, estimate) - column(rows, "truth")) / np.sqrt(variance)
 
 
 def miss(rows, estimate="log_z"):

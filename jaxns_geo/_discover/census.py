@@ -297,8 +297,7 @@ class Census(Stock):
 
     def _adopt(self, summits: Summits, known: Known) -> None:
         summits = summits.take(slice(MOST_PEAKS - len(self.shares)))
-        log_weight = known.log_weight(summits.position, summits.height)
-        inputs = self._widths, self.log_z, log_weight, self.wants_faint, self.quotient
+        inputs = self._widths, self.log_z, known, self.wants_faint, self.quotient
         more, count = finds.examine(self.surface, summits, *inputs)
         self.add_finds(more)
         self._examined = np.append(self._examined, summits.name[:count])

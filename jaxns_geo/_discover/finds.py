@@ -13,6 +13,7 @@ from .._density.students import Students
 from .._sets.quotient import Quotient
 from ..spaces._frame import Frame
 from . import effort
+from .choices import Known
 from .laplace import laplace
 from .summits import Summits
 from .surface import Surface
@@ -22,6 +23,7 @@ from .surface import Surface
 _USELESS_IF_UNCOVERED, _USELESS_IF_COVERED = 8, 2
 _MOST_AT_ONCE = 128
 _TRIAL_DRAWS = 64
+_MISSED = 0.25  # of its evidence, from which a summit of like components needs a peak
 _UNDERSHOOT = 0.3  # nats, by which so few draws are apt to fall short
 
 
@@ -49,7 +51,7 @@ def examine(
     summits: Summits,
     widths: PyTree,
     log_z: float,
-    log_weight: np.ndarray,
+    known: Known,
     wants_faint: bool,
     quotient: Quotient,
 ) -> tuple[Finds | None, int]:
@@ -57,6 +59,7 @@ def examine(
 
     The mixture covers either all of the summits or none.
     """
+    log_weight = known.log_weight(summits.position, summits.height)
     are_covered = bool(np.all(log_weight < effort.LOG_UNCOVERED))
     patience = _USELESS_IF_COVERED if are_covered else _USELESS_IF_UNCOVERED
     # On every axis, Laplace's estimate of a skewed peak may fall short.
@@ -74,26 +77,34 @@ def examine(
             return None, len(some.name)  # a rough surface has the odd summit that looks like a peak
         if len(rows):
             students = students_of(surface.space, *(part[rows] for part in shapes[:3]))
-            local = np.minimum(
-                shapes.log_z[rows], _tried(surface, students, quotient) + _UNDERSHOOT
-            )
+            tried, is_covered = _tried(surface, students, quotient, known)
+            local = np.minimum(shapes.log_z[rows], tried + _UNDERSHOOT)
             notes = log_weight[done + rows], np.asarray(shapes.is_peaked[rows])
-            finds = joined(finds, Finds(some.name[rows], students, local, *notes))
-            log_z = max(log_z, local.max())
-            last_wanted = done + rows[-1] + 1
+            kept = np.flatnonzero(~is_covered | are_covered | wants_faint)
+            finds = joined(finds, Finds(some.name[rows], students, local, *notes).take(kept))
+            log_z = local[kept].max(initial=log_z)
+            last_wanted = (done + rows[kept] + 1).max(initial=last_wanted)
         done += len(some.name)
     return finds, done
 
 
-def _tried(surface: Surface, students: Students, quotient: Quotient) -> np.ndarray:
-    """ln Z from a few draws of each. Rays overrate a peak that has arms, as in a star.
+def _tried(
+    surface: Surface, students: Students, quotient: Quotient, known: Known
+) -> tuple[np.ndarray, np.ndarray]:
+    """ln Z from a few draws of each, and whether the mixture covers nearly all of that.
 
-    They also overrate one whose like components overlap, of which one labelling is only a part.
+    Rays overrate a peak that has arms, as in a star. Spare components can all be at their best at
+    once, so their summit may stand far above a density that covers its flanks well.
     """
     each = taken(students, np.arange(len(students.components.log_share))[:, None])
-    x = each.draw(raw_key(0), _TRIAL_DRAWS)
-    labellings = quotient.labellings
+    x, labellings = each.draw(raw_key(0), _TRIAL_DRAWS), quotient.labellings
     is_held = [Frame.fit(labellings, own).holds(own) for own in x] if labellings else True
     heights = surface.heights(x, np.array(is_held))
     log_weights = np.nan_to_num(heights - each.log_density(x), nan=-np.inf).astype(float)
-    return np.logaddexp.reduce(log_weights.clip(-1e30), axis=1) - math.log(_TRIAL_DRAWS)
+    log_sums = np.logaddexp.reduce(log_weights.clip(-1e30), axis=1)
+    is_covered = np.zeros(len(x), bool)
+    if labellings:
+        misfits = known.log_weight(quotient.aligned(np.hstack(list(x))), np.ravel(heights))
+        is_missed = misfits.reshape(len(x), -1) > effort.LOG_UNCOVERED
+        is_covered = (np.exp(log_weights - log_sums[:, None]) * is_missed).sum(axis=1) < _MISSED
+    return log_sums - math.log(_TRIAL_DRAWS), is_covered

@@ -130,9 +130,8 @@ def _local_evidence(result: Figures, rows: np.ndarray) -> tuple[float, float] | 
         run, None, is_whole=len(rows) == np.sum(result.log_weights > -np.inf)
     )
     nested = evidences.nested(rows, 0.0, 0.0)
-    if _size(posterior.log_weights[rows]) > _FEWEST and (
-        found := evidences.measured(0, rows, nested)
-    ):
+    is_drawn = _size(posterior.log_weights[rows]) > _FEWEST
+    if is_drawn and (found := evidences.measured(0, rows, nested, is_wanted=True)):
         return found
     dead = np.arange(len(posterior.points))[posterior.rows][rows[posterior.is_dead[rows]]]
     is_told = len(dead) and not run.reweighting and _size(run.record.log_weights[dead]) > _FEWEST

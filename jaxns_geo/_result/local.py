@@ -51,9 +51,12 @@ class LocalEvidences:
         return estimate
 
     def measured(
-        self, label: int, rows: np.ndarray, nested: Callable[[], Estimate]
+        self, label: int, rows: np.ndarray, nested: Callable[[], Estimate], is_wanted: bool = False
     ) -> Estimate | None:
-        """From the mode's share of the measurement, or None if the nested estimate is better."""
+        """From the mode's share of the measurement.
+
+        It is None if there is none, or if the nested estimate is better, unless it `is_wanted`.
+        """
         run, posterior = self._run, self._run.posterior
         if not (run.used or run.reweighting):
             return None
@@ -86,7 +89,7 @@ class LocalEvidences:
         is_better = (
             (is_fair and variance < nested_error**2) or run.used.nested or nested_error == np.inf
         )
-        return (whole + log_share, math.sqrt(variance)) if is_better else None
+        return (whole + log_share, math.sqrt(variance)) if is_better or is_wanted else None
 
     def _by_spare_draws(self, label: int, nested: Callable[[], Estimate]) -> Estimate | None:
         """Format 1's, which are no samples."""

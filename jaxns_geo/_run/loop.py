@@ -84,7 +84,7 @@ class Loop:
     def _finish(self) -> Run:
         try:
             self.run = self.run.with_rounding(self.meter)
-            symmetry.check_record(self.quotient, self.meter, self.run.record)
+            symmetry.check_record(self.quotient, self.meter, self.run)
             while self.run.ending == Status.CONVERGED and (action := self._next_action()):
                 self._standing = None
                 action()

@@ -12,7 +12,7 @@ from .._nested.setup import Setup
 from .._result.run import Run
 
 _MOST_DEFAULT_DRAWS = 2**20
-_COUNTED_ERROR = DEFAULT_ERROR / 2  # each count has only a share of the draws
+_COUNTED_ERROR = DEFAULT_ERROR / 3  # each count has only a share of the draws
 _DRAWS_A_SAMPLE = 8  # the most that are spent on each effective sample, unless it is asked for
 # For each live point of a full descent. They take a cheap likelihood less time than the descent.
 _CHEAP_DRAWS = 8

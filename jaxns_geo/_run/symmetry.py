@@ -52,10 +52,10 @@ def check_declared(setup: Setup, tally: Tally) -> None:
         check(declared, Meter(setup, tally), x)
 
 
-def check(plain: Target, meter: Meter, x: np.ndarray) -> None:
+def check(plain: Target, meter: Meter, x: np.ndarray, noise: float = 0.0) -> None:
     key, evaluate = fold(meter.setup.key, streams.LABELS), _evaluator(meter)
     for each in plain.sets:
-        is_same = detection.is_symmetric(each, x, plain.prior, evaluate, key)
+        is_same = detection.is_symmetric(each, x, plain.prior, evaluate, key, noise)
         if is_same.all():
             continue
         if each.is_declared:
@@ -64,13 +64,14 @@ def check(plain: Target, meter: Meter, x: np.ndarray) -> None:
         raise Broken(meter.tally)
 
 
-def check_record(quotient: Quotient, meter: Meter, record: Record) -> None:
+def check_record(quotient: Quotient, meter: Meter, run: Run) -> None:
     """On all contours, and in the posterior."""
     if not quotient.sets:
         return
+    record = run.record
     along = spaced(np.flatnonzero(record.log_likelihood > INVALID), _CHECKED_POINTS)
     rows = np.append(along, resample(record.weights, _CHECKED_POINTS))
-    check(quotient.plain, meter, record.position[rows].T)
+    check(quotient.plain, meter, record.position[rows].T, run.rounding[1])
 
 
 def check_finds(quotient: Quotient, meter: Meter, run: Run) -> None:
@@ -80,7 +81,8 @@ def check_finds(quotient: Quotient, meter: Meter, run: Run) -> None:
     rows = resample(run.posterior.weights, _CHECKED_POINTS)
     best = run.search.best[:_CHECKED_POINTS] if run.search else run.record.position[:0]
     x = np.vstack([run.posterior.points.position[rows], best]).T.astype(float_type())
-    check(quotient.plain, meter, quotient.plain_points(x, fold(meter.setup.key, streams.LABELS)))
+    x = quotient.plain_points(x, fold(meter.setup.key, streams.LABELS))
+    check(quotient.plain, meter, x, run.rounding[1])
 
 
 def left(run: Run, record: Record, quotient: Quotient, meter: Meter, key: Key) -> Run:
@@ -94,7 +96,10 @@ def left(run: Run, record: Record, quotient: Quotient, meter: Meter, key: Key) -
     if search:
         best = quotient.plain_points(search.best.T, fold(key, 3)).T
         search = dataclasses.replace(search, best=best)
-    run = dataclasses.replace(run, record=record, measurement=measurement, search=search)
+    # A symmetry whose components don't keep apart was measured in every labelling.
+    labelled = [each.set for each in quotient.labellings]
+    sets = tuple(each for each in run.sets if each.is_declared or each in labelled)
+    run = dataclasses.replace(run, record=record, measurement=measurement, search=search, sets=sets)
     if quotient.plain.has_by_products:  # they go by the coordinates, and may follow the labels
         x = run.position[len(record) :].T
         Meter(meter.setup, meter.tally).evaluate(quotient.plain, x, np.ones(x.shape[1], bool), True)

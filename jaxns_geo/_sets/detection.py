@@ -22,6 +22,7 @@ _FIRST_DRAWS, _DRAWS = 4, 64  # of the prior: to screen all candidates, and to t
 _MOST_CANDIDATES = 256  # for each length of axis
 _HARMLESS = 1e-4  # nats, by which two labellings may differ, beside rounding
 _HARMLESS_IF_DECLARED = 0.03  # the user has vouched for those, and a solver's error may differ
+_ROUNDINGS = 8
 _REPULSION = 1.0  # nats
 
 
@@ -81,11 +82,17 @@ def detected(prior: Joint, batched: BatchedPrior, evaluate: LogLikelihoods) -> t
 
 
 def is_symmetric(
-    of: Set, x: PyTree, batched: BatchedPrior, evaluate: LogLikelihoods, key: Key
+    of: Set,
+    x: PyTree,
+    batched: BatchedPrior,
+    evaluate: LogLikelihoods,
+    key: Key,
+    noise: float = 0.0,
 ) -> PyTree:
     """For each point, whether the model is the same in two other labellings. It can be traced.
 
-    The likelihood must also be the same with other components off.
+    The likelihood must also be the same with other components off. `noise` is the spread of its
+    rounding, where that is known.
     """
     xp, lanes = namespace(x), x.shape[1]
     points = xp.hstack([x, _rotated(of, x), shuffled((of,), fold(key, 0), x)])
@@ -94,7 +101,7 @@ def is_symmetric(
         points = xp.where(of.is_off_row(points), batched.draw(fold(key, 1), 3 * lanes), points)
     terms = xp.stack([log_prior, evaluate(points).reshape(3, lanes)], axis=1)
     harmless = _HARMLESS_IF_DECLARED if of.is_declared else _HARMLESS
-    return _agree(terms[1:], terms[:1], harmless).all(axis=(0, 1))
+    return _agree(terms[1:], terms[:1], harmless + _ROUNDINGS * noise).all(axis=(0, 1))
 
 
 def _repels(
@@ -112,7 +119,7 @@ def _repels(
 
 
 def _agree(values: PyTree, wanted: PyTree, harmless: float = _HARMLESS) -> PyTree:
-    rounding = float(np.finfo(float_type()).eps) ** (2 / 3)
+    rounding = float(np.finfo(float_type()).eps) ** 0.5
     return namespace(values).isclose(values, wanted, rtol=rounding, atol=harmless)
 
 
@@ -130,7 +137,8 @@ def _candidates(prior: Joint) -> Iterator[Set]:
         for axis in range(coordinates.rows.ndim)
         if f"{name}.is_on" not in sets and (coordinates.rows.ndim == 1 or not coordinates.simplex)
     ]
-    for length in sorted({axis.length for axis in axes} - {1}):
+    # A longer axis has more labellings, so it is the one to use where an array has two.
+    for length in sorted({axis.length for axis in axes} - {1}, reverse=True):
         for group in _groups([axis for axis in axes if axis.length == length]):
             if found := _set_of(prior.space, group):
                 yield found

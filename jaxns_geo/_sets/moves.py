@@ -20,7 +20,7 @@ from .._core.tree import PyTree, replaced
 from .._density import students
 from .._model.target import BatchedPrior, Calls, Move, Points, Proposal, Target
 from ..kernels import Kernel, Report, Survivors
-from ..kernels._chains import above, metropolis
+from ..kernels._chains import above, memory_of, metropolis
 from ..kernels._halves import joined, other_halves, own_halves
 from ..spaces._labelling import Labelling, aligned, log_labellings
 from ..spaces._sets import Set, shuffled
@@ -108,6 +108,7 @@ def advance(
 ) -> tuple[Points, PyTree, Report]:
     """As `kernel.advance`. The new points have every labelling equally often."""
     starts, calls = survivors.starts, Calls.none(target.space.size)
+    origins = starts.position
     for index, each in enumerate(target.sets):
         move = Exchange(each, survivors.contour, np.int32(_exchanges(each)))
         starts, more = target.run(move, starts, fold(fold(key, 3), index))
@@ -129,6 +130,10 @@ def advance(
         survivors = survivors._replace(starts=redrawn.points)
         calls += more
     ends, tuning, report = kernel.advance(tuning, fold(key, 0), within, survivors)
+    # The kernel has seen only its own part of the way.
+    moved = target.space.distance(ends.position, aligned(labellings, origins))
+    memory = memory_of(target.space, moved, survivors.pool).max().clip(0, report.position_memory)
+    report = report._replace(position_memory=memory) if sets else report
     x = shuffled(target.sets, fold(key, 1), ends.position)
     if target.has_by_products:  # they go by the coordinates, and may follow the labels
         calls += target.evaluate(x, np.ones(x.shape[1], bool))[1]

@@ -152,15 +152,16 @@ def position_memory(
 
     A chain that has filled its own mode has done all it can, however far off the others are.
     """
-    xp, end, pool = namespace(chains.middle), chains.points.position, survivors.pool
+    xp, end = namespace(chains.middle), chains.points.position
     moved = space.distance(end, start)
-    overall = _memory(moved, space.distance(xp.roll(pool, pool.shape[1] // 2, axis=1), pool))
+    overall = memory_of(space, moved, survivors.pool)
     whole = moved if begin is None else space.distance(end, begin)
     return xp.minimum(overall, _unsaturated(whole, space.distance(end, chains.middle)))
 
 
-def _memory(moved: Array, apart: Array) -> Array:
+def memory_of(space: Product, moved: Array, pool: Array) -> Array:
     """Each block's correlation, from the distances moved and those between unrelated points."""
+    apart = space.distance(namespace(pool).roll(pool, pool.shape[1] // 2, axis=1), pool)
     unit = 1 / (apart.mean(axis=1, keepdims=True) + np.finfo(apart.dtype).tiny)
     moved2, apart2 = sums((moved * unit) ** 2, (apart * unit) ** 2)
     return 1 - moved2 / (apart2 + 1e-9)

@@ -25,11 +25,14 @@ class Frame(NamedTuple):
         orders = (np.unique(each.order(x), axis=1, return_counts=True) for each in own)
         return cls(common, own, [order[:, [counts.argmax()]] for order, counts in orders])
 
+    def orders_of(self, x: PyTree) -> list[PyTree]:
+        """For each set, those that bring points in any labelling into that of the peak."""
+        pairs = zip(self.own, self.orders, strict=True)
+        return [each.order(x)[namespace(x).argsort(order[:, 0])] for each, order in pairs]
+
     def entered(self, x: PyTree) -> PyTree:
-        """Points in any labelling, in that of the peak."""
-        xp = namespace(x)
-        for labelling, order in zip(self.own, self.orders, strict=True):
-            x = labelling.set.permuted(x, labelling.order(x)[xp.argsort(order[:, 0])])
+        for labelling, order in zip(self.own, self.orders_of(x), strict=True):
+            x = labelling.set.permuted(x, order)
         return x
 
     def holds(self, x: PyTree) -> PyTree:

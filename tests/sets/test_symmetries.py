@@ -97,6 +97,25 @@ def test_near_symmetries_and_those_with_no_copies_are_left(name):
     assert found(problem.log_likelihood, problem.prior, problem.args) == []
 
 
+def test_a_mode_that_the_labelling_cuts_is_listed_whole():
+    """The pair is at ±3 on either axis. Slots on one can only guess at the other."""
+    places = np.array([[[3.0, 0], [-3, 0]], [[0, 3], [0, -3]]])
+    places, log_weights = np.vstack([places, places[:, ::-1]]), np.log([0.4, 0.1, 0.4, 0.1])
+
+    def pairs(params):
+        terms = jax.scipy.stats.norm.logpdf(params["x"][None], places, 0.2).sum(axis=(1, 2))
+        return jax.nn.logsumexp(terms + log_weights) + jnp.sum(params["x"][:, 0]) * 1e-3
+
+    result = jg.sample(pairs, {"x": jg.Uniform(-4, 4, shape=(2, 2))}, key=0)
+    assert result.diagnostics["symmetries"] == [{"x": 0}]
+    np.testing.assert_allclose(
+        [mode.weight for mode in result.modes], [0.4, 0.4, 0.1, 0.1], atol=0.01
+    )
+    np.testing.assert_allclose(
+        abs(result.aligned().modes[1].mean["x"]), [[0, 3], [0, 3]], atol=0.05
+    )
+
+
 def test_a_symmetry_that_fails_only_in_the_posterior_is_dropped(tmp_path):
     def favoured(params):
         """One labelling of six is three times as high, and no prior draw comes near it."""
