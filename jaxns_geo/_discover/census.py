@@ -31,7 +31,7 @@ MOST_PEAKS = 2048
 _MOST_SUMMITS = 2 * MOST_PEAKS  # on a rough surface, every climb has its own
 _FEW_PEAKS = 8  # among more, a light descent has too few live points for each to be sure of it
 _SCREENED_ROUNDS = 3  # later ones only add to the depth
-_RELOCATED_SUMMITS = 4
+_RELOCATED_SUMMITS, _MOST_NEW_OF_SETS = 4, 16  # in a round
 _LEGS = 3  # times that a climb may go on from a new summit
 _JOINED = 1024  # ends that are told apart at once
 _PRIOR_DRAWS = 1024  # that show the prior's shape
@@ -218,9 +218,8 @@ class Census(Stock):
         level = float(np.quantile(choices.known.height, _LANDING_LEVEL))
         level = level if keeps_landings else math.inf
         ends = climb(self.surface, Starts.joined(*starts), level)
-        rows = np.flatnonzero(ends.landing_height > level)[: _MOST_LANDINGS - len(self.landings[1])]
-        landed = self.quotient.aligned(ends.landing[:, rows]), ends.landing_height[rows]
-        self.landings = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), self.landings, landed)
+        rows = np.flatnonzero(ends.landing_height > level)
+        self._add_landings(self.quotient.aligned(ends.landing[:, rows]), ends.landing_height[rows])
 
         first_name = self._next_name
         self._add(*self._finished(ends, choices))
@@ -239,6 +238,11 @@ class Census(Stock):
             self.summits = self.summits.take(~np.isin(self.summits.name, new.name[has_risen]))
             self._add(higher.position[:, has_risen], higher.height[has_risen], new.hits[has_risen])
             self._is_winding |= leg > 0
+
+    def _add_landings(self, x: PyTree, height: PyTree) -> None:
+        room = _MOST_LANDINGS - len(self.landings[1])
+        landed = x[:, :room], height[:room]
+        self.landings = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), self.landings, landed)
 
     def _finished(self, ends: Ends, choices: Choices) -> tuple[PyTree, PyTree, PyTree]:
         """Of climbs that ran out of steps, the highest go on. The others count as no hit."""
@@ -277,7 +281,14 @@ class Census(Stock):
         if self.surface.space.dim > MOST_SHAPED or not len(new.name):
             return
         is_covered = known.log_weight(new.position, new.height) < effort.LOG_UNCOVERED
-        self._adopt(new.take(~is_covered), known)
+        uncovered = new.take(~is_covered)
+        if self.quotient.labellings and not self.wants_faint:
+            # Their summits are the combinations of a few choices, which the bulk can learn from
+            # the highest. The rest wait for the next round, and meanwhile show where it must reach.
+            waiting = uncovered.take(slice(_MOST_NEW_OF_SETS, None))
+            self._add_landings(waiting.position, waiting.height)
+            uncovered = uncovered.take(slice(_MOST_NEW_OF_SETS))
+        self._adopt(uncovered, known)
         if self.quotient.parkings and not self.wants_faint:
             return  # each way to add spares has a summit, and none is a mode by itself
         can_be_listed = self._num_high < MOST_PEAKS

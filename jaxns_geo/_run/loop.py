@@ -72,7 +72,7 @@ class Loop:
         self._searcher = searcher
         self._progress = progress
         self._diffusion = diffusion
-        self._extensions = 0
+        self._extensions = self._epochs_when_searched = 0
         self._standing: Run | None = None
 
     def finish(self) -> Run:
@@ -108,12 +108,17 @@ class Loop:
         return next((action for applies, action in actions if applies()), None)
 
     def _wants_climbs(self) -> bool:
-        """The first wait for a fair fit, or a second one, which shows what is really missing."""
+        """The first wait for a fair fit, or a second one, which shows what is really missing.
+
+        So do all the rounds among like components, where a fit covers many summits at once.
+        """
         if not (self.census and self._searcher.goes_on(self.census)):
             return False
-        if self.census.rounds or not self._measures_by_draws():
+        if (self.census.rounds and not self.quotient.labellings) or not self._measures_by_draws():
             return True
-        epochs = len(self.sampler.epochs)
+        if self.census.rounds and not (self._wants_new_mixture() or self._wants_draws()):
+            return True
+        epochs = len(self.sampler.epochs) - self._epochs_when_searched
         return epochs > 1 or (epochs == 1 and not self.sampler.wants_a_fit(self._goal()))
 
     def _climb(self) -> None:
@@ -128,6 +133,7 @@ class Loop:
             density=self.sampler.mixture,
         )
         self._searcher.explore(self.census, known)
+        self._epochs_when_searched = len(self.sampler.epochs)
         self._progress.of_search(len(self.census.shares))
 
     def _wants_new_mixture(self) -> bool:
