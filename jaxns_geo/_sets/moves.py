@@ -70,7 +70,7 @@ class Redraw(Move):
         self.fits = students.fit_one(of.component, components, weights, _DOF)[0]
         self.set = of
         self.contour = survivors.contour
-        self.num_steps = np.int32(_SWEEPS * of.num_slots)
+        self.num_steps: PyTree = np.int32(_SWEEPS * of.num_slots)
 
     def log_q(self, x: Array) -> Array:
         return joined(self.fits.log_density(own_halves(x[self.set.rows])), x.shape[1])
