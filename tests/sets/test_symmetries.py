@@ -174,7 +174,7 @@ def test_a_lost_peak_that_the_labelling_cuts_is_measured_whole(monkeypatch):
     )
     assert abs(run().log_z - problem.log_z) < SIGMAS * 0.005
     monkeypatch.setattr(Quotient, "frame", lambda self, peak: None)
-    assert run().log_z < problem.log_z - 0.1
+    assert run().log_z < problem.log_z - SIGMAS * 0.005
 
 
 @pytest.mark.long
