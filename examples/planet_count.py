@@ -1,4 +1,4 @@
-"""How many planets do the radial velocities of HD 164922 show? One run weighs none to four.
+"""How many planets do the radial velocities of HD 164922 show? One run weighs none to three.
 
 The data and the model are those of hd164922.py, with the planets as a set of unknown count.
 
@@ -19,7 +19,7 @@ planet = {
     "longitude": jg.Circle(),
 }
 prior = {
-    "planets": jg.Components(planet, count=jg.Integer(0, 5)),
+    "planets": jg.Components(planet, count=jg.Integer(0, 4)),
     "offset": jg.Uniform(-10, 10, shape=instruments.shape),
     "jitter": jg.LogUniform(0.5, 10, shape=instruments.shape),
 }

@@ -118,7 +118,7 @@ _OTHERS = {
     "spare_tone": awkward.spare_tone,
     "unknown_count": components.unknown_count,
     "latent_process": valleys.latent_process,
-    "planet_count": partial(real.whole, "planet_count", 27),
+    "planet_count": partial(real.whole, "planet_count", 22),
     "object_count": partial(real.whole, "object_count", 41),
     "eprv3_1_any": lambda: planet_count(Path(os.environ[DATA]) / "eprv3", 1),
     "ionosphere35": lambda: many.ionosphere(Path(os.environ[DATA]) / "ionosphere.csv"),
