@@ -6,14 +6,13 @@ That evidence is Z times the ratio of posterior to prior at those values (Dickey
 import itertools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
 import scipy
 
 from .._core.compiled import usual_rules
-from .._core.random import raw_key, split
 from .._core.record import effective_size
 from .._core.tree import Params, PyTree
 from .._model.program import call
@@ -24,6 +23,7 @@ from . import moments
 from .entries import entries, leaves
 from .figures import Figures
 from .local import LocalEvidences
+from .reweight import draws_of
 
 _FEWEST, _AMPLE = 30, 2000  # effective samples: to tell anything, and for a window to be halved
 _PRIOR_DRAWS, _MOST_NUMBERS, _NODES = 2**18, 2**24, 2**13
@@ -71,25 +71,21 @@ def log_z_given(result: Figures, values: Mapping[str, float], prior: PyTree) -> 
     is_member = np.all([each.samples == each.value for each in whole] or True, axis=0)
     rows = np.flatnonzero(is_member & (result.log_weights > -np.inf))
     if not len(rows):
-        raise _refusal(values)
+        _refuse(values)
     with jax.enable_x64(result._run.problem.bits == 64), usual_rules(), np.errstate(all="ignore"):
         marginal = _Marginal(result, prior, whole, real)
         if real:
-            return _by_density(result, rows, real, marginal) or _raise(values)
+            return _by_density(result, rows, real, marginal) or _refuse(values)
         log_chance, chance_error = marginal.log_chance()
-    log_z, error = _local_evidence(result, rows) or _raise(values)
+    log_z, error = _local_evidence(result, rows) or _refuse(values)
     return log_z - log_chance, math.hypot(error, chance_error)
 
 
-def _refusal(values: Mapping[str, float]) -> ValueError:
-    return ValueError(
+def _refuse(values: Mapping[str, float]) -> NoReturn:
+    raise ValueError(
         f"Too few samples have {dict(values)} to tell the evidence there. Run `sample` with that "
         "fixed in the prior, as a plain number in place of its prior, and use `jg.compare`."
     )
-
-
-def _raise(values: Mapping[str, float]) -> tuple[float, float]:
-    raise _refusal(values)
 
 
 def _entry(result: Figures, name: str) -> tuple[np.ndarray, Domain]:
@@ -158,16 +154,13 @@ class _Marginal:
                 "`log_z_given` on the result that `sample` returned."
             )
         joint = joint_of(prior)
-        keys = split(raw_key(0), min(_PRIOR_DRAWS, _MOST_NUMBERS // joint.space.size))
-        draws = call(
-            lambda p, keys: jax.vmap(lambda key: p.recorded(p.draw(key)))(keys), joint, keys
-        )
-        found = _numbers(draws, {})
+        count = min(_PRIOR_DRAWS, _MOST_NUMBERS // joint.space.size)
+        found = _numbers(draws_of(joint, count), {})
         if missing := [each.name for each in whole + real if each.name not in found]:
             raise ValueError(f"{missing[0]!r} is derived. Only a parameter can be fixed.")
         self._drawn = {each.name: found[each.name][0] for each in whole + real}
         is_member = [self._drawn[each.name] == each.value for each in whole]
-        self._is_member = np.all([np.ones(len(keys), bool), *is_member], axis=0)
+        self._is_member = np.all([np.ones(count, bool), *is_member], axis=0)
 
     def log_chance(self) -> tuple[float, float]:
         """Of the whole numbers, with its error."""

@@ -71,7 +71,7 @@ def weighed(run: Run, asked: Model) -> tuple[Run, bool]:
     is_carried = ess > _AMPLE or (ess > _FEWEST and pareto_k(weights) < WORST_PARETO_K)  # type: ignore[arg-type]
     is_wider = False
     if new:
-        draws = _draws_of(new)
+        draws = draws_of(new, _PRIOR_DRAWS)
         pressed = list(_beyond_bounds(run, draws))
         is_carried &= not any(pressed)
         is_wider = bool(pressed) or _is_wider(run, draws, log_prior - old_prior)
@@ -190,8 +190,9 @@ def _refusal(reason: str) -> ValueError:
     return ValueError(f"The new prior must be for all the same parameters, but {reason}.")
 
 
-def _draws_of(prior: Joint) -> Params:
-    keys = split(raw_key(0), _PRIOR_DRAWS)
+def draws_of(prior: Joint, count: int) -> Params:
+    """As samples have them. They are the same at every call."""
+    keys = split(raw_key(0), count)
     return call(lambda p, keys: jax.vmap(lambda key: p.recorded(p.draw(key)))(keys), prior, keys)
 
 

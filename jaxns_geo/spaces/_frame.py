@@ -37,9 +37,13 @@ class Frame(NamedTuple):
 
     def holds(self, x: PyTree) -> PyTree:
         """Whether they come back as they are from the run's labelling."""
-        rows = np.concatenate([each.set.rows.ravel() for each in self.own])
-        return (self.entered(aligned(self.common, x)) == x)[rows].all(axis=0)
+        return self._come_back(x, aligned(self.common, x))
 
     def left(self, x: PyTree) -> PyTree:
         """Draws of the peak, in the run's labelling. Those that its own doesn't hold are void."""
-        return namespace(x).where(self.holds(x)[None], aligned(self.common, x), np.nan)
+        images = aligned(self.common, x)
+        return namespace(x).where(self._come_back(x, images)[None], images, np.nan)
+
+    def _come_back(self, x: PyTree, images: PyTree) -> PyTree:
+        rows = np.concatenate([each.set.rows.ravel() for each in self.own])
+        return (self.entered(images) == x)[rows].all(axis=0)
