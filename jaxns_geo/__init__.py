@@ -5,8 +5,9 @@
 
 from . import geometry, kernels, plot, spaces
 from ._api.compare import compare
+from ._api.load import load
 from ._api.log_evidence import log_evidence
-from ._api.result import Result, load, merge
+from ._api.result import Result, merge
 from ._api.sample import sample
 from ._api.sample_many import sample_many
 from ._api.stepping import init, step

@@ -12,7 +12,7 @@ from .._core.random import Seed, raw_key
 from .._core.record import resample
 from .._core.status import SamplingWarning
 from .._core.tree import Params
-from .._io import exports, storage
+from .._io import arviz, exports, storage
 from .._io.exports import Export
 from .._model.model import LogLikelihood, Model, PriorDict
 from .._priors.base import Domain
@@ -38,6 +38,8 @@ class Result(Figures):
         log_likelihood_birth: its contour of birth. They are equal for a draw of refinement or of
             the search, which was never a live point.
         information: H, in nats.
+        dimensionality: twice the posterior variance of ln L, which counts the parameters that the
+            data constrain (Handley & Lemos 2019). `dimensionality_err` is its standard error.
         ess: the effective sample size.
         num_calls: every likelihood evaluation made, wasted lanes included.
         converged: False if the evidence should not be used.
@@ -280,20 +282,34 @@ class Result(Figures):
         """
         return exports.to_getdist(self)
 
-    def to_arviz(self) -> Export:
+    def to_arviz(
+        self,
+        *,
+        pointwise: arviz.Pointwise | None = None,
+        predictive: arviz.Predictive | None = None,
+        observed: arviz.Data | None = None,
+    ) -> Export:
         """Equally weighted draws, for ArviZ. Needs the `arviz` extra, and Python 3.12.
 
+        A NumPyro model supplies all three arguments. Each gives an array, or a dict of them.
+
+        Args:
+            pointwise: `pointwise(params)` gives ln L for each datum, for cross-validation.
+            predictive: `predictive(params, key)` gives new data, for predictive checks.
+            observed: the data themselves, to compare those with.
+
         Returns:
-            A `DataTree` with one chain.
+            A `DataTree` with one chain. It has the log prior too.
 
         Raises:
             ImportError: without the extra.
+            ValueError: if the shapes of the three differ.
 
         Example:
             >>> list(result.to_arviz()["posterior"].data_vars)
             ['x']
         """
-        return exports.to_arviz(self)
+        return arviz.export(self, self._model, pointwise, predictive, observed)
 
     def write_chains(self, root: storage.PathLike) -> None:
         """Write the text files that anesthetic and GetDist read.
@@ -323,27 +339,6 @@ class Result(Figures):
     def _each(self, statistic: Statistic) -> Params:
         run = self._run
         return each_parameter(statistic, self.samples, run.posterior.weights, run.domains)
-
-
-def load(path: storage.PathLike) -> Result:
-    """Open a saved result, or a checkpoint as the result so far.
-
-    Args:
-        path: a file, or the folder of a checkpoint.
-
-    Returns:
-        A `Result`.
-
-    Raises:
-        OSError: if there is no such file.
-        ValueError: if it is damaged, or of a later release.
-
-    Example:
-        >>> result.save("run.npz")
-        >>> jg.load("run.npz").log_z == result.log_z
-        True
-    """
-    return Result(storage.read_run(path)[0])
 
 
 def merge(results: Iterable[Result]) -> Result:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._api.result import Result, load
+from .._api.load import load
+from .._api.result import Result
 from .._api.sample import sample
 from .._core.extras import require
 from .._core.random import raw_key
