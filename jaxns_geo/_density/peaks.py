@@ -92,9 +92,8 @@ class Peaks(NamedTuple):
         rows, counts = np.unique(resample(record.weights, _RECORD_POINTS), return_counts=True)
         return self.beside(record.position[rows].T, counts / _RECORD_POINTS, log_z_whole)
 
-    def num_lost(self, log_z_whole: PyTree) -> Array:
-        """Of those that matter."""
-        return (self.is_lost & (self.log_z > log_z_whole + math.log(MATTERS))).sum()
+    def lost_that_matter(self, log_z_whole: PyTree) -> Array:
+        return self.is_lost & (self.log_z > log_z_whole + math.log(MATTERS))
 
     @lanewise
     def at(self, x: PyTree) -> Ownership:

@@ -113,12 +113,6 @@ class Census(Stock):
         """Whether the record lacks any that are to be reported, by Laplace's estimate."""
         return bool(np.any(np.where(self.shares > MATTERS, self._is_lost, self.wants_faint)))
 
-    @property
-    def has_lost_ridge(self) -> bool:
-        """Whether the record lacks a piece of one. Its patches may not cover all of that."""
-        is_patch = ~self.finds.is_peaked if self.finds else self._is_lost
-        return bool(np.any(is_patch & self._is_lost & (self.shares > MATTERS)))
-
     def explore(self, known: Known) -> None:
         """One more round. It makes as many unscreened climbs as all those before it."""
         if not self.rounds:

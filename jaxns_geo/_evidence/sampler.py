@@ -54,6 +54,7 @@ class Sampler:
         self._quotient = quotient
         self.epochs: list[Epoch] = []
         self._names = np.zeros(0, int)  # of the mixture's peaks
+        self._is_patch = np.zeros(0, bool)  # whether each is on a ridge
         self._was_poor = self._was_open = False
         self._first_pooled = 0
         self._highest = -math.inf  # ln L, at the peaks and the draws
@@ -108,7 +109,7 @@ class Sampler:
     def num_lost(self) -> int:
         """The peaks that matter, and that the record has lost."""
         peaks = self.mixture.peaks
-        return int(peaks.num_lost(self.log_z)) if peaks else 0
+        return int(peaks.lost_that_matter(self.log_z).sum()) if peaks else 0
 
     def pool(self) -> Pool:
         return Pool.of(
@@ -158,7 +159,7 @@ class Sampler:
         key = fold(self._key, 1 + len(self.epochs))
         mixture, log_z = self._trained(fold(key, 0), census)
         if census:
-            self._take_note(census)
+            self._take_note(census, mixture, log_z)
         for epoch in self.epochs[-1:]:
             self._highest = epoch.draws[0].log_likelihood.max(initial=self._highest)
         highest = max(self._highest, self.record.log_likelihood[-1])
@@ -183,7 +184,7 @@ class Sampler:
             return None
         epoch = drawn[-1]
         estimate = epoch.estimate
-        if self._was_open:
+        if self._was_open or self._has_lost_ridge(epoch.bridge.mixture, self.log_z):
             # A piece at a valley's end may have had no nested sample, and so no draw either.
             rarest = self._lag * HELD_OUT / (NESTED_WORTH * self.division.held_ess)
             estimate = estimate._replace(from_unseen=estimate.from_unseen + rarest**2)
@@ -262,15 +263,24 @@ class Sampler:
         share = min(share, 0.5) if census.wants_faint else share
         return Mixture(bulk, peaks, share), whole
 
-    def _take_note(self, census: Census) -> None:
+    def _has_lost_ridge(self, mixture: Mixture, log_z: float) -> bool:
+        """Whether the record lacks a piece of one. Its patches may not cover all of that.
+
+        Laplace's method overrates a patch, so this is asked again once draws have weighed it.
+        """
+        peaks = mixture.peaks
+        return bool(peaks and np.any(peaks.lost_that_matter(log_z) & self._is_patch))
+
+    def _take_note(self, census: Census, mixture: Mixture, log_z: float) -> None:
         """Of what the search has found, once a mixture has it."""
         names = census.finds.name if census.finds else self._names[:0]
+        self._is_patch = ~census.finds.is_peaked if census.finds else self._is_patch[:0]
         is_new = ~np.isin(names, self._names)
         if is_new.any():  # earlier draws may lack them
             self._first_pooled = len(self.epochs)
         if census.shares[is_new].sum() > MATTERS:  # and so have seemed poor
-            self._was_open = census.has_lost_ridge
-            self._was_poor = self._has_neck or census.has_lost_ridge
+            self._was_open = False
+            self._was_poor = self._has_neck or self._has_lost_ridge(mixture, log_z)
         self._names, self._rounds = names, census.rounds
         summits = census.summit_of_finds()
         tops = summits.height - self._meter.setup.target.prior.log_density(summits.position)

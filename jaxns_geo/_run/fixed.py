@@ -110,7 +110,7 @@ def measure(
         peaks, log_z = found.peaks(division), found.whole(division.log_z)
         share = jnp.exp(division.log_z - log_z).clip(LEAST_SHARE, 1 - LEAST_SHARE)
         mixture = Mixture(bulk, peaks, jnp.where(found.count > 0, share, 1))
-        has_lost = peaks.num_lost(log_z) > 0
+        has_lost = peaks.lost_that_matter(log_z).sum() > 0
         tops = found.top - target.prior.log_density(_summits(found))
         highest = jnp.maximum(highest, tops.max())
         unseen = effort.unseen_share(found.hits, jnp.exp(found.log_z - log_z))
