@@ -5,6 +5,7 @@ import math
 
 import jax
 import numpy as np
+import scipy
 
 from .._core.random import Key, fold
 from .._core.record import Record
@@ -88,21 +89,35 @@ class Census(Stock):
     @property
     def is_due(self) -> bool:
         """Whether another round may well find something."""
-        if not (self.rounds and self.finds):
-            return not self.rounds
+        if not self.rounds:
+            return True
+        telling, shares = self._telling()
+        is_wanted = effort.are_seldom_hit(telling.hits, shares) or self.wants_faint
         has_patience = self.unscreened < effort.PATIENCE * self._last_find
+        return bool(is_wanted and has_patience and self._has_room)
+
+    def _weighed(self) -> tuple[Summits, np.ndarray]:
+        """The summits that hold the evidence, with their shares of it.
+
+        Those of like components are alike in volume, and too many and too skewed for Laplace's
+        method to rank them. So their heights do.
+        """
+        if self.quotient.labellings and len((high := self.high).name):
+            return high, scipy.special.softmax(high.height)
+        return self.summit_of_finds(), self.shares
+
+    def _telling(self) -> tuple[Summits, np.ndarray]:
+        """The same, with no share for one whose like could not have been lost."""
+        summits, shares = self._weighed()
+        if self.quotient.labellings or not self.finds:
+            return summits, shares
         # Live points keep a few heavy peaks surely, but many only by luck, and so too a small one
         # in a light descent.
         # A ridge has no end of patches, and they are one mode.
-        # A faint component is level along some of its axes, and is a mode all the same.
         is_peaked = self.finds.is_peaked | np.isin(self.finds.name, self.valley_names)
-        is_peaked |= bool(self.quotient.labellings)
         is_light = bool(self.surface.meter and self.surface.meter.setup.stands_for)
-        is_by_luck = (is_peaked.sum() > _FEW_PEAKS) | (is_light & (self.shares < 1 / _FEW_PEAKS))
-        is_by_luck &= not self.quotient.labellings  # relocations bring lost components back
-        counts = is_peaked & (self._needed_climbs | is_by_luck)
-        is_wanted = effort.are_seldom_hit(self.summit_of_finds().hits, self.shares * counts)
-        return bool((is_wanted or self.wants_faint) and has_patience and self._has_room)
+        is_by_luck = (is_peaked.sum() > _FEW_PEAKS) | (is_light & (shares < 1 / _FEW_PEAKS))
+        return summits, shares * (is_peaked & (self._needed_climbs | is_by_luck))
 
     @property
     def _has_room(self) -> bool:
@@ -140,8 +155,9 @@ class Census(Stock):
         self._drop_a_useless_list()
         self._compare_with(known.record)
 
-        is_new = self.finds.name >= first_name if self.finds else np.zeros(0, bool)
-        if self.shares[is_new].sum() > MATTERS or (self.wants_faint and is_new.any()):
+        summits, shares = self._weighed()
+        is_new = summits.name >= first_name
+        if shares[is_new].sum() > MATTERS or (self.wants_faint and is_new.any()):
             self._last_find = self.unscreened
         self.rounds += 1
 

@@ -21,7 +21,8 @@ from .summits import Summits
 from .surface import Ruler, Surface
 
 _CROSSINGS, _CLIMBED_CROSSINGS = 128, 8  # for each summit
-_DRAWS_A_RELOCATION = 64  # that is climbed from
+_DRAWS_A_RELOCATION = 128  # that is climbed from
+_DRAWS_A_PARENT, _REDRAWS = 32, 4
 
 
 class Known(NamedTuple):
@@ -109,11 +110,25 @@ class Choices:
     def relocated(
         self, quotient: Quotient, summits: Summits, turn: int, draws: int, count: int
     ) -> Starts:
-        """Summits with one component changed: the best of so many `draws`, and `count` more."""
+        """Summits with one component changed: the best of so many `draws`, and `count` more.
+
+        The best of those draws show which components are worth changing. Several times as many
+        then change only these, as a periodogram would, since a faint one's basin can be tiny.
+        """
+        key = fold(fold(self.key, 6), turn)
         origin = np.arange(max(draws, count)) % len(summits.name)
-        x = quotient.relocated(fold(fold(self.key, 6), turn), summits.position[:, origin])
+        x = quotient.relocated(fold(key, 0), summits.position[:, origin])
+        heights = self.surface.heights(x)
+        is_fresh = quotient.has_fresh(x, summits.position[:, origin])
+        ranked = np.argsort(-np.where(is_fresh, heights, -np.inf))
+        parents = np.resize(ranked[: len(ranked) // _DRAWS_A_PARENT + 1], _REDRAWS * draws)
+        redrawn = quotient.redrawn(
+            fold(key, 1), x[:, parents], summits.position[:, origin[parents]]
+        )
+        x, origin = np.hstack([x, redrawn]), np.append(origin, origin[parents])
+        heights = np.append(heights, self.surface.heights(redrawn))
         # A removal is the same whatever is drawn, and is tried once.
-        _, rows = np.unique(summits.height[origin] - self.surface.heights(x), return_index=True)
+        _, rows = np.unique(summits.height[origin] - heights, return_index=True)
         chosen = np.union1d(rows[: draws // _DRAWS_A_RELOCATION], np.sort(rows)[:count])
         x = quotient.aligned(x[:, chosen])
         has_stayed = x == summits.position[:, origin[chosen]]

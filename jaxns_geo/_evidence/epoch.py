@@ -13,6 +13,7 @@ from .._core.tree import PyTree
 from .._model.target import Points
 from .._nested.division import Division
 from .._nested.meter import Meter
+from . import verdict
 from .bridge import SETS, Bridge, Estimate, Sums
 from .measurement import handed_weights
 
@@ -30,6 +31,7 @@ class Epoch:
     planned: int  # draws
     wanted_rows: float
     sums: Sums = field(default_factory=lambda: Sums.none(np.float64(0)))
+    _void: int = 0  # draws that fell outside the prior, or the labelling
     _kept: list[tuple[Record, np.ndarray]] = field(default_factory=list)
 
     @property
@@ -39,6 +41,12 @@ class Epoch:
     @cached_property
     def estimate(self) -> Estimate:
         return Estimate.of(self.bridge, self.sums, self.division.held_ess)
+
+    @property
+    def is_poor(self) -> bool:
+        """Void draws widen the weights' spread, but cost no call, and say nothing of the tails."""
+        spread = (1 + self.estimate.spread) * (1 - self._void / (self.count + 1)) - 1
+        return bool(verdict.is_poor(self.estimate._replace(spread=spread)))
 
     @property
     def draws(self) -> tuple[Record, np.ndarray]:
@@ -89,5 +97,6 @@ class Epoch:
         raised = np.maximum(log_weights, log_light, dtype=float)
         self._kept.append((Record.of_draws(points, in_set).take(rows), raised[rows]))
         self.sums = self.sums.joined(sums)
+        self._void += int(np.sum(~np.isfinite(log_prior)))
         for stale in ("estimate", "ess"):
             vars(self).pop(stale, None)

@@ -106,6 +106,11 @@ class Sampler:
         return self.record.log_z
 
     @property
+    def error(self) -> float:
+        """That of the latest draws."""
+        return float(self.epochs[-1].estimate.error)
+
+    @property
     def num_lost(self) -> int:
         """The peaks that matter, and that the record has lost."""
         peaks = self.mixture.peaks
@@ -170,7 +175,7 @@ class Sampler:
         self.epochs.append(epoch)
         epoch.draw(self._meter, count)
         self._was_open |= self._is_open()
-        self._was_poor |= mixture.is_curved or bool(verdict.is_poor(epoch.estimate))
+        self._was_poor |= mixture.is_curved or epoch.is_poor
         # Among like components a gap is watched by the draws, as a full descent is so much dearer.
         self._was_poor |= bool(self._quotient.labellings) and self._has_strays(census)
 

@@ -53,7 +53,8 @@ def fitted(
         return Part(np.sqrt(mass), rows, density, sets)
 
     counts = np.array([each.set.count(pool.position) for each in labellings])
-    shared = [_spares(box, fold(key, 0), each, pool.thinned(_POINTS)) for each in labellings]
+    level = pool.thinned(_POINTS).levelled()
+    shared = [_spares(box, fold(key, 0), each, level) for each in labellings]
     has_spares = any(each.density or each.labelling.set.is_counted for each in shared)
     parts: list[Part] = []
     for own_counts in np.unique(counts, axis=1).T:

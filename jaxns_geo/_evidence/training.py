@@ -28,14 +28,18 @@ _SHARE_ROUNDS = 8  # of expectation–maximisation
 
 
 def trained_bulk(box: Box, key: Key, pool: Pool, mixture: Mixture, log_z: float) -> Density:
-    """It is fitted to the share of the posterior that the peaks leave to it."""
+    """It is fitted to the share of the posterior that the peaks leave to it.
+
+    The peaks of like components differ in one or two of those, and are alike in the rest. So their
+    bulk is fitted to them all: what any one shows of the rest then covers the flanks of each.
+    """
+    if isinstance(mixture.bulk, SetDensity):
+        return set_training.fitted(box, key, pool, log_z, mixture.bulk, _fitted)
     if mixture.bulk_share <= LEAST_SHARE:
         return mixture.bulk
     if mixture.peaks:
         pool = pool.thinned(4 * _fit_points(box))
         pool = pool.part(np.asarray(mixture.account(pool.position).bulk_share))
-    if isinstance(mixture.bulk, SetDensity):
-        return set_training.fitted(box, key, pool, log_z, mixture.bulk, _fitted)
     return _fitted(box, key, pool, log_z, mixture.bulk)
 
 
@@ -113,7 +117,8 @@ def with_new_peaks(pool: Pool, peaks: Peaks, is_new: np.ndarray, log_z: float) -
 def bulk_share(pool: Pool, bulk: Density, peaks: Peaks, log_pooled: float, log_z: float) -> float:
     """The one that fits the pool best, whose evidence is `log_pooled` of the whole `log_z`.
 
-    The pool's dead points lack the lost peaks, so those get no less than they weigh.
+    The pool's dead points lack the lost peaks, so those get no less than they weigh, unless the
+    bulk is fitted to them too.
     """
     pool = pool.thinned(_FIT_POINTS // 4)
     log_ratio = peaks.at(pool.position).log_density - bulk.log_density(pool.position)
@@ -121,5 +126,6 @@ def bulk_share(pool: Pool, bulk: Density, peaks: Peaks, log_pooled: float, log_z
     for _ in range(_SHARE_ROUNDS):
         share = pool.weights @ (share / (share + (1 - share) * ratio + 1e-30))
     lost = np.exp(peaks.log_z - log_z) @ peaks.is_lost
-    share = min(share * math.exp(log_pooled - log_z), 1 - lost)
+    room = max(1 - lost, isinstance(bulk, SetDensity) / 2)
+    share = min(share * math.exp(log_pooled - log_z), room)
     return float(np.clip(share, LEAST_SHARE, 1 - LEAST_SHARE))

@@ -160,7 +160,7 @@ class Loop:
         if not self._measures_by_draws():
             return self.request.refine or bool(self.census and len(self.census.high.name) > 1)
         is_sound = self.sampler.fault() in (verdict.SOUND, verdict.DISPUTED)
-        return not (is_sound and self.sampler.epochs[-1].estimate.error < self._fair_error)
+        return not (is_sound and self.sampler.error < self._fair_error)
 
     def _anneal(self) -> None:
         self.annealed = annealed.measure(self.meter, self.run.record, self.census, self.request)
@@ -172,7 +172,9 @@ class Loop:
         run = self._so_far()
         doubts = {doubt.status for doubt in grave_doubts(run)}
         is_drawn = self.request.refine and not self.annealed
-        is_rough = run.estimate[1] > self._fair_error or self.sampler.leaves_a_gap(self.census)
+        # The allowance for a sparse record is no reason if a larger one may lose the peaks too.
+        error = self.sampler.error if self.sampler.num_lost else run.estimate[1]
+        is_rough = error > self._fair_error or self.sampler.leaves_a_gap(self.census)
         return bool(doubts or (is_drawn and is_rough)) and doubts <= _CURABLE
 
     def _descend_again(self) -> None:
@@ -225,7 +227,7 @@ class Loop:
         if not self.sampler.own_epochs:
             return goal
         latest = self.sampler.epochs[-1]
-        error = float(latest.estimate.error)
+        error = self.sampler.error
         is_rough = error > (self.request.target_error or math.inf)
         most = goal.most
         if error > 2 * goal.error and not self.setup.plan.sizes.saves_calls:

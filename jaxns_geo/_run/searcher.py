@@ -18,6 +18,7 @@ from . import streams
 from .request import Request
 
 # While it keeps finding modes, it may take this many operations and calls, or twice the descents'.
+# After a light descent, it may take as many as the full one that it has saved.
 _MOST_OPERATIONS, _MOST_CALLS = 2**34, 2**24
 _ROUNDS_WORTH = 4  # and always so many times its first round
 
@@ -62,7 +63,9 @@ class Searcher:
     def goes_on(self, census: Census) -> bool:
         work = self._target._workload
         free = 0 if work.is_serial else min(_MOST_OPERATIONS // work.cost, _MOST_CALLS)
-        most = max(free, 2 * self._descended, _ROUNDS_WORTH * self._first_calls)
+        setup = self._meter.setup
+        descents = max(2, setup.full_live // setup.num_live)
+        most = max(free, descents * self._descended, _ROUNDS_WORTH * self._first_calls)
         # The next round takes about as many as all so far.
         return self._has_new_record or (census.is_due and 2 * self._calls <= most)
 
