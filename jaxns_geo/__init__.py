@@ -11,6 +11,7 @@ from ._api.result import Result, merge
 from ._api.sample import sample
 from ._api.sample_many import sample_many
 from ._api.stepping import init, step
+from ._api.tension import tension
 from ._core.status import SamplingWarning, Status
 from ._interop.numpyro import from_numpyro
 from ._model.cube import from_unit_cube
@@ -92,4 +93,5 @@ __all__ = [
     "sample_many",
     "spaces",
     "step",
+    "tension",
 ]

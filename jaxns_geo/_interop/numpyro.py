@@ -18,7 +18,7 @@ from .._core.random import Key
 from .._core.tree import ByIdentity, Params, PyTree, float_type
 from .._priors.base import Domain
 from .._priors.joint import Coordinates, Joint
-from .._priors.numpyro_sites import Message, Site, check, is_latent, log_prob, site_of
+from .._priors.numpyro_sites import Message, Site, check, is_latent, log_probs, site_of
 from ..spaces import Product
 from ..spaces._product import rank
 
@@ -28,7 +28,7 @@ Part = Callable[[Array], Array]
 
 def from_numpyro(
     model: Callable[..., Any], /, *args: Any, **kwargs: Any
-) -> tuple[Callable[[Params], Array], Mapping[str, Any]]:
+) -> tuple["ModelLikelihood", Mapping[str, Any]]:
     """The `(log_likelihood, prior)` of `model(*args, **kwargs)`, for `sample`.
 
     Latent sites make the prior, and observed sites and factors make the likelihood. Deterministic
@@ -59,13 +59,41 @@ def from_numpyro(
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model, which is a function, not {model!r}.")
     prior = ModelPrior(partial(model, *args, **kwargs))
+    return ModelLikelihood(prior), prior
 
-    def log_likelihood(params: Params) -> Array:
-        trace = prior._trace(lambda message, part: part(params[message["name"]]))
-        observed = (m for m in trace.values() if m["type"] == "sample" and m["is_observed"])
-        return sum(map(log_prob, observed), jnp.zeros(()))
 
-    return log_likelihood, prior
+class ModelLikelihood:
+    """ln L of a model's observed sites and factors. Its methods are the arguments of `to_arviz`."""
+
+    def __init__(self, prior: "ModelPrior") -> None:
+        self._prior = prior
+
+    def __call__(self, params: Params) -> Array:
+        return sum(map(jnp.sum, self.pointwise(params).values()), jnp.zeros(()))
+
+    def pointwise(self, params: Params) -> Params:
+        return {name: log_probs(site) for name, site in self._observed_sites(params).items()}
+
+    def predictive(self, params: Params, key: Array) -> Params:
+        """Each site is drawn given the data before it, as its own ln L is."""
+        sites = self._data_sites(params)
+        keys = jax.random.split(key, len(sites))
+        return {
+            name: site["fn"].expand(log_probs(site).shape).sample(own)
+            for (name, site), own in zip(sites.items(), keys, strict=True)
+        }
+
+    def observed(self) -> Params:
+        params = self._prior.params(self._prior.draw(random.raw_key(0)))
+        return {name: site["value"] for name, site in self._data_sites(params).items()}
+
+    def _observed_sites(self, params: Params) -> dict[str, Message]:
+        trace = self._prior._trace_at(params)
+        return {k: m for k, m in trace.items() if m["type"] == "sample" and m["is_observed"]}
+
+    def _data_sites(self, params: Params) -> dict[str, Message]:
+        """A factor has no data."""
+        return {k: m for k, m in self._observed_sites(params).items() if np.size(m["value"])}
 
 
 @dataclass(frozen=True)
@@ -116,6 +144,11 @@ class ModelPrior(Joint, Mapping[str, Site]):
     def log_density(self, x: Array) -> Array:
         return self._sum("log_density", x)
 
+    def log_densities(self, params: Params) -> Params:
+        """Of the values of each site."""
+        trace = self._trace_at(params)
+        return {name: log_probs(trace[name]) for name in self}
+
     def log_jacobian(self, x: Array) -> Array:
         return self._sum("log_jacobian", x)
 
@@ -154,6 +187,9 @@ class ModelPrior(Joint, Mapping[str, Site]):
             )
 
         return self._trace(value)
+
+    def _trace_at(self, params: Params) -> dict[str, Message]:
+        return self._trace(lambda message, part: part(params[message["name"]]))
 
     def _trace(self, value: Callable[[Message, Part], Array]) -> dict[str, Message]:
         """With `value(message, part)` at each latent site. `part` picks out the step of a scan."""

@@ -176,11 +176,15 @@ class _Integer(Site):
 
 
 def log_prob(message: Message) -> Array:
+    return jnp.sum(log_probs(message))
+
+
+def log_probs(message: Message) -> Array:
     fn = message["fn"] if message["is_observed"] else _unmasked(message)
     # Without validation, NumPyro gives a finite density outside the support.
     with require("numpyro", "numpyro").validation_enabled():
         terms = fn.log_prob(jnp.asarray(message["value"]))
-    return jnp.sum(terms if message["scale"] is None else message["scale"] * terms)
+    return terms if message["scale"] is None else message["scale"] * terms
 
 
 def sample(message: Message, key: Array) -> Array:

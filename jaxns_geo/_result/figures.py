@@ -14,6 +14,7 @@ from .alignment import Alignment
 from .copies import modes_of_sets
 from .modes import Mode, find_modes
 from .run import Run
+from .terms import Moments
 
 TOO_MANY_MODES = (
     f"The posterior has over {MOST_PEAKS:,} modes, which is more than `modes` can tell apart. The "
@@ -46,6 +47,14 @@ class Figures:
             self.information = max(mean, 0.0)
         self.ess: float = posterior.ess
         self.num_calls: int = run.num_calls
+
+    @property
+    def dimensionality(self) -> float:
+        return Moments.of(self._run).dimensionality
+
+    @property
+    def dimensionality_err(self) -> float:
+        return Moments.of(self._run).dimensionality_err
 
     @cached_property
     def modes(self) -> tuple[Mode, ...]:
