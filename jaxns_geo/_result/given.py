@@ -129,7 +129,7 @@ def _local_evidence(result: Figures, rows: np.ndarray) -> tuple[float, float] | 
     is_drawn = _size(posterior.log_weights[rows]) > _FEWEST
     if is_drawn and (found := evidences.measured(0, rows, nested, is_wanted=True)):
         return found
-    dead = np.arange(len(posterior.points))[posterior.rows][rows[posterior.is_dead[rows]]]
+    dead = posterior.places[rows[posterior.is_dead[rows]]]
     is_told = len(dead) and not run.reweighting and _size(run.record.log_weights[dead]) > _FEWEST
     return nested() if is_told and nested()[1] < math.inf and not run.is_corrected else None
 

@@ -81,7 +81,7 @@ class Samples:
         figures = {"log_ratio": log_ratio, "ratio_error": self.mean_error(ratios)}
         changed = replace(self, log_weights=log_terms, **figures)  # type: ignore[arg-type]
         changed = changed._sorted(points)
-        return replace(changed, rows=np.arange(len(old))[self.rows][changed.rows])
+        return replace(changed, rows=self.places[changed.rows])
 
     def _sorted(self, points: Record) -> "Samples":
         """With `points`, which go with the present weights, and normalised."""
@@ -98,8 +98,13 @@ class Samples:
         return effective_size(self.weights)
 
     @cached_property
+    def places(self) -> np.ndarray:
+        """`rows`, as an array."""
+        return np.arange(len(self.points))[self.rows]
+
+    @cached_property
     def is_dead(self) -> np.ndarray:
-        return np.arange(len(self.points))[self.rows] < len(self._record)
+        return self.places < len(self._record)
 
     def apart(self, values: np.ndarray) -> list[np.ndarray]:
         """One value for each sample, as those of the record and those of the draws."""
