@@ -14,6 +14,7 @@ from ._api.stepping import init, step
 from ._api.tension import tension
 from ._core.status import SamplingWarning, Status
 from ._interop.numpyro import from_numpyro
+from ._interop.pymc import from_pymc
 from ._model.cube import from_unit_cube
 from ._model.external import external
 from ._model.model import Model
@@ -81,6 +82,7 @@ __all__ = [
     "compare",
     "external",
     "from_numpyro",
+    "from_pymc",
     "from_unit_cube",
     "geometry",
     "init",

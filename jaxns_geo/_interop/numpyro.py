@@ -1,5 +1,6 @@
 """A NumPyro model as a log-likelihood and a prior."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from .._core.extras import require
 from .._core.limits import check_dim
 from .._core.random import Key
 from .._core.tree import ByIdentity, Params, PyTree, float_type
+from .._io.arviz import Labels
 from .._priors.base import Domain
 from .._priors.joint import Coordinates, Joint
 from .._priors.numpyro_sites import Message, Site, check, is_latent, log_probs, site_of
@@ -65,8 +67,9 @@ def from_numpyro(
 class ModelLikelihood:
     """ln L of a model's observed sites and factors. Its methods are the arguments of `to_arviz`."""
 
-    def __init__(self, prior: "ModelPrior") -> None:
+    def __init__(self, prior: "ModelPrior", labels: Labels | None = None) -> None:
         self._prior = prior
+        self.labels = labels or Labels({}, {})
 
     def __call__(self, params: Params) -> Array:
         return sum(map(jnp.sum, self.pointwise(params).values()), jnp.zeros(()))
@@ -75,13 +78,13 @@ class ModelLikelihood:
         return {name: log_probs(site) for name, site in self._observed_sites(params).items()}
 
     def predictive(self, params: Params, key: Array) -> Params:
-        """Each site is drawn given the data before it, as its own ln L is."""
-        sites = self._data_sites(params)
-        keys = jax.random.split(key, len(sites))
-        return {
-            name: site["fn"].expand(log_probs(site).shape).sample(own)
-            for (name, site), own in zip(sites.items(), keys, strict=True)
-        }
+        """Each site that has a sampler is drawn given the data before it, as its own ln L is."""
+        drawn = {}
+        for index, (name, site) in enumerate(self._data_sites(params).items()):
+            with contextlib.suppress(NotImplementedError):
+                distribution = site["fn"].expand(log_probs(site).shape)
+                drawn[name] = distribution.sample(jax.random.fold_in(key, index))
+        return drawn
 
     def observed(self) -> Params:
         params = self._prior.params(self._prior.draw(random.raw_key(0)))

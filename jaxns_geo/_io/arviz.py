@@ -1,7 +1,7 @@
 """A result as ArviZ's tree, with the groups that its checks of a model need."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -28,9 +28,16 @@ Group = dict[str, np.ndarray]
 _MOST_NUMBERS, _USUAL_DRAWS = 2**25, 4000
 
 
+class Labels(NamedTuple):
+    dims: dict[str, list[str]]  # the names of each array's axes
+    coords: dict[str, list]  # the names of each axis's entries
+
+
 @runtime_checkable
 class KnowsItsData(Protocol):
     """A log-likelihood that supplies the arguments of `to_arviz`."""
+
+    labels: Labels
 
     def pointwise(self, params: Params) -> Data: ...
     def predictive(self, params: Params, key: Array) -> Data: ...
@@ -58,8 +65,9 @@ def export(
             "`jaxns-geo[arviz]` brings it on Python 3.12 or later."
         )
     is_own = pointwise is None and predictive is None and observed is None
+    labels = Labels({}, {})
     if is_own and model and isinstance(own := model.log_likelihood, KnowsItsData):
-        pointwise, predictive = own.pointwise, own.predictive
+        pointwise, predictive, labels = own.pointwise, own.predictive, own.labels
         with jax.enable_x64(True):
             observed = own.observed()
     functions = {"log_likelihood": pointwise, "posterior_predictive": predictive}
@@ -80,10 +88,8 @@ def export(
     groups["sample_stats"] = {"total_log_likelihood": result.log_likelihood[rows]}
     groups["log_prior"] = _log_prior(result, model, rows)
 
-    tree = arviz.from_dict(
-        {group: _for_arviz(group, values) for group, values in groups.items() if values},
-        sample_dims=["chain", "draw"],
-    )
+    datasets = {name: _dataset(arviz, name, each, labels) for name, each in groups.items() if each}
+    tree = require("xarray", "arviz").DataTree.from_dict(datasets)
     tree["posterior"].attrs.update(
         inference_library="jaxns_geo",
         inference_library_version=__version__,
@@ -133,9 +139,13 @@ def _log_prior(result: Figures, model: Model | None, rows: np.ndarray) -> Group:
     return {"total": Terms.of(run).log_prior[rows]} if is_known else {}
 
 
-def _for_arviz(group: str, values: Group) -> Group:
+def _dataset(arviz: PyTree, group: str, values: Group, labels: Labels) -> Export:
     axes = [f"{name}_dim_{axis}" for name, x in values.items() for axis in range(x.ndim)]
     names = safe_names(map(str, values), "/", ["chain", "draw", *axes])
     numbers = (x.astype(int) if x.dtype == bool else x for x in values.values())
-    chains = (x if group == "observed_data" else x[None] for x in numbers)
-    return dict(zip(names, chains, strict=True))
+    is_drawn = group != "observed_data"
+    chains = {name: x[None] if is_drawn else x for name, x in zip(names, numbers, strict=True)}
+    # The density of a vector lacks its last axes.
+    dims = {k: labels.dims[k][: x.ndim - is_drawn] for k, x in values.items() if k in labels.dims}
+    sample_dims = ["chain", "draw"] * is_drawn
+    return arviz.dict_to_dataset(chains, dims=dims, coords=labels.coords, sample_dims=sample_dims)

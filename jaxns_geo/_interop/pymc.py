@@ -1,0 +1,56 @@
+"""A PyMC model as a log-likelihood and a prior, by way of a NumPyro model of the same variables."""
+
+from collections.abc import Mapping
+
+from .._core.extras import require
+from .._core.tree import PyTree
+from .numpyro import ModelLikelihood, ModelPrior
+
+
+def from_pymc(model: PyTree) -> tuple[ModelLikelihood, Mapping[str, PyTree]]:
+    """The `(log_likelihood, prior)` of a PyMC model, for `sample`.
+
+    Free variables make the prior, and observed variables and potentials make the likelihood.
+    Deterministics are added to the samples. The data are those that the model holds now. Needs the
+    `pymc` extra. As whenever PyMC is used with JAX, that turns on JAX's float64.
+
+    Args:
+        model: a `pymc.Model`.
+
+    Returns:
+        The first two arguments of `sample` or `log_evidence`.
+
+    Raises:
+        TypeError: unless it is such a model.
+        ValueError: if the model has no evidence, as with a flat prior or a minibatch, or has a
+            variable that JAX can't draw or evaluate.
+        ImportError: without the extra.
+
+    Example:
+        >>> import pymc as pm  # doctest: +SKIP
+        >>> with pm.Model() as model:  # doctest: +SKIP
+        ...     y = pm.Normal("y", pm.Normal("mean"), observed=0.5)
+        >>> result = jg.sample(*jg.from_pymc(model), key=0)  # doctest: +SKIP
+    """
+    pymc, numpyro = require("pymc", "pymc"), require("numpyro", "pymc")
+    from . import pymc_variables
+
+    if not isinstance(model, pymc.Model):
+        raise TypeError(f"model must be a pymc.Model, not {model!r}.")
+    if not model.free_RVs:
+        raise ValueError("model has no free variable: it needs one without `observed`.")
+    graph = pymc_variables.Graph(model)
+
+    def as_numpyro() -> None:
+        values: dict[str, PyTree] = {}
+        for each in graph.free:
+            values[each.name] = numpyro.sample(each.name, each.given(values))
+        for each in graph.observed:
+            numpyro.sample(each.name, each.given(values), obs=graph.data[each.name])
+        for name, potential in graph.potentials.items():
+            numpyro.factor(name, potential(values))
+        for name, deterministic in graph.deterministics.items():
+            numpyro.deterministic(name, deterministic(values))
+
+    prior = ModelPrior(as_numpyro)
+    return ModelLikelihood(prior, graph.labels), prior
