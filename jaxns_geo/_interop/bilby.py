@@ -1,9 +1,16 @@
 """A plug-in for bilby: `bilby.run_sampler(..., sampler="jaxns_geo")`."""
 
+import contextlib
+import datetime
 import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._api.load import load
@@ -12,8 +19,10 @@ from .._api.sample import sample
 from .._core.extras import require
 from .._core.random import raw_key
 from .._core.tree import Settings
+from .._io.checkpoint import Checkpoint
 from .._model.external import external
 from .._model.identity import digest
+from .._model.program import Program
 from .._priors.composite import Transformed
 
 _bilby = require("bilby", "bilby")
@@ -35,6 +44,7 @@ _SETTINGS = (
 )
 # Prior draws that measure the share which the constraints allow: to 0.2%, if that is affordable.
 _DRAWS_AT_ONCE, _ENOUGH_ALLOWED, _MOST_DRAWS = 100_000, 250_000, 10_000_000
+_POINTS_AT_ONCE = 32  # of a likelihood that is written in JAX
 
 
 class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
@@ -53,6 +63,7 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
     sampler_name = "jaxns_geo"
     sampling_seed_key = "seed"
     default_kwargs = dict.fromkeys(("nlive", "seed", "pool", *_SETTINGS)) | {"resume": True}
+    _compiled: Any = None  # the likelihood of many cubes, or False once it is known not to be JAX
 
     @property
     def external_sampler_name(self) -> str:
@@ -61,7 +72,7 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
     @classmethod
     def get_expected_outputs(cls, outdir: Any = None, label: Any = None) -> tuple[list, list]:
         """The files and the folders that a scheduler must carry between jobs."""
-        return [str(Path(outdir) / f"{label}_jaxns_geo.npz")], []
+        return [str(Path(outdir) / f"{label}_jaxns_geo.{end}") for end in ("npz", "seconds")], []
 
     def _translate_kwargs(self, kwargs: dict[str, Any]) -> dict[str, Any]:
         for alias in (*self.npoints_equiv_kwargs, "num_live"):
@@ -79,10 +90,12 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
 
     @_base.signal_wrapper
     def run_sampler(self) -> Any:
-        checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
+        checkpoint, clock = map(Path, self.get_expected_outputs(self.outdir, self.label)[0])
         checkpoint.parent.mkdir(parents=True, exist_ok=True)
         if not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
+        if not Checkpoint(checkpoint).exists():
+            clock.write_text("")
         names, key = self.search_parameter_keys, self._key(checkpoint)
         periodic = [i for i, name in enumerate(names) if self.priors[name].boundary == "periodic"]
         settings = {name: self.kwargs[name] for name in _SETTINGS if self.kwargs[name] is not None}
@@ -90,18 +103,24 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
         if self.constraint_parameter_keys:  # so that a checkpoint notices any change in them
             described = np.array([repr(self.priors[k]) for k in self.constraint_parameter_keys])
             prior["constraints"] = int(digest(described)[:7], 16)
+        began = time.monotonic()
         self._setup_pool()
         try:
-            run = sample(
-                external(self._log_likelihoods, vectorized=True),
-                prior,
-                key=key,
-                num_live=self.kwargs["nlive"],
-                checkpoint=checkpoint,
-                **settings,
-            )
+            with _alarm_as_termination():
+                run = sample(
+                    external(self._log_likelihoods, vectorized=True),
+                    prior,
+                    key=key,
+                    num_live=self.kwargs["nlive"],
+                    checkpoint=checkpoint,
+                    **settings,
+                )
         finally:
             self._close_pool()
+            with clock.open("a") as file:  # a line for each start of the job
+                print(time.monotonic() - began, file=file)
+        seconds = sum(map(float, clock.read_text().split()))
+        self.result.sampling_time = datetime.timedelta(seconds=seconds)
         # bilby stores the settings as JSON.
         for name, value in settings.items():
             self.kwargs[name] = value if isinstance(value, str | int | float) else repr(value)
@@ -114,15 +133,20 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
         return self.run_sampler()
 
     def _key(self, checkpoint: Path) -> np.ndarray:
-        if checkpoint.exists():  # bilby_pipe gives another seed at each start
+        if Checkpoint(checkpoint).exists():  # bilby_pipe gives another seed at each start
             return np.array(load(checkpoint)._run.settings["key"], np.uint32)
         if self.kwargs["seed"] is not None:
             return np.asarray(raw_key(self.kwargs["seed"]))
         return _bilby.core.utils.random.rng.integers(2**32, size=2, dtype=np.uint32)
 
     def _log_likelihoods(self, params: dict[str, np.ndarray]) -> np.ndarray:
+        cubes = np.asarray(params["cube"], np.float64)
+        if self._compiled is None:
+            self._compiled = _compiled(cubes) or False
+        if self._compiled:
+            return self._compiled(cubes)
         each = self.pool.map if self.pool else map
-        return np.array(list(each(_log_likelihood, np.asarray(params["cube"], np.float64))))
+        return np.array(list(each(_log_likelihood, cubes)))
 
     def _fill_result(self, run: Result, generator: np.random.Generator) -> None:
         result, valid = self.result, np.isfinite(run.log_likelihood)
@@ -165,6 +189,45 @@ class JaxnsGeo(_base.NestedSampler):  # type: ignore[name-defined]
         finally:
             random.rng = shared
         return math.log(allowed / drawn), math.sqrt(1 / allowed - 1 / drawn)
+
+
+@contextlib.contextmanager
+def _alarm_as_termination() -> Iterator[None]:
+    """bilby_pipe restarts a job by SIGALRM. As SIGTERM, it waits for the checkpoint to be saved."""
+    with contextlib.ExitStack() as stack:
+        if hasattr(signal, "SIGALRM") and threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGTERM))
+            stack.callback(signal.signal, signal.SIGALRM, before)
+        yield
+
+
+def _compiled(cubes: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """The likelihood of many cubes at once, if it gives JAX's arrays and can be traced."""
+    shared = _base._sampling_convenience_dump
+
+    def parameters(point: Any) -> Settings:
+        return shared.parameters | dict(zip(shared.search_parameter_keys, point, strict=True))
+
+    def of_one(point: Any) -> Any:
+        return _base._safe_likelihood_call(shared.likelihood, parameters(point), shared.use_ratio)
+
+    def is_allowed(point: np.ndarray) -> bool:
+        return bool(shared.priors.evaluate_constraints(parameters(point)) > 0)
+
+    first = next(filter(is_allowed, map(_rescale, cubes)), None)
+    if first is None or not isinstance(of_one(first), jax.Array):
+        return None
+    try:
+        program = Program(of_one, (), first)
+    except TypeError:  # as are all of JAX's errors of tracing: a part of it is NumPy
+        return None
+
+    def of_many(cubes: np.ndarray) -> np.ndarray:
+        points = np.array([_rescale(cube) for cube in cubes])
+        values = program.map(points, _POINTS_AT_ONCE).reshape(len(points))
+        return np.where(list(map(is_allowed, points)), values, -math.inf)
+
+    return of_many
 
 
 def _identity(cube: Any) -> Any:

@@ -218,8 +218,10 @@ def _find_sites(model: Model) -> tuple[dict[str, Site], set[str], Params]:
 
     class Watcher(require("numpyro", "numpyro").primitives.Messenger):  # type: ignore[misc]
         def postprocess_message(self, message: Message) -> None:
-            if message["type"] == "control_flow" and message["args"][-1] is True:
-                backwards.update(message["value"][1][0].trace)
+            if message["type"] == "control_flow" and message["fn"].__name__ == "scan_wrapper":
+                steps, (*_, is_reversed) = message["value"][1][0].trace, message["args"]
+                _check_rows(steps, message["kwargs"]["substitute_stack"])
+                backwards.update(steps if is_reversed else ())
 
     def look(message: Message) -> None:
         # A site that has a value already was fixed by a handler within the model.
@@ -236,6 +238,18 @@ def _find_sites(model: Model) -> tuple[dict[str, Site], set[str], Params]:
     if not sum(math.prod(site.coordinate_shape) for site in sites.values()):
         raise ValueError("model has no latent site: it needs a numpyro.sample without `obs`.")
     return sites, backwards, jax.jit(run)() if has_params else {}
+
+
+def _check_rows(steps: dict[str, Message], substitutions: list[tuple[str, PyTree]]) -> None:
+    """Where the data of a scan run out, NumPyro draws the rest, which makes ln L random."""
+    for data in (each for _, each in substitutions if isinstance(each, dict)):
+        for name in set(data) & set(steps):
+            given, needed = jnp.shape(data[name]), jnp.shape(steps[name]["value"])
+            if len(given) == len(needed) and given[:1] < needed[:1]:
+                raise ValueError(
+                    f"The site {name!r} has data for {given[0]} of its scan's {needed[0]} steps. "
+                    "Fit with as many steps as rows, and forecast afterwards with Predictive."
+                )
 
 
 def _seeded(model: Model, key: Key) -> Model:

@@ -186,9 +186,9 @@ class Parameter(Variable):
             self._parameters = graph.evaluating(self.name, *own.owner.op.dist_params(own.owner))
         elif not self.draw:
             raise ValueError(
-                f"JAX can't draw from the prior of {self.name!r}, and nested sampling starts there: "
-                "PyTensor has no sampler of it, and PyMC no distribution function. Build it from "
-                "simpler variables."
+                f"JAX can't draw from the prior of {self.name!r}, and nested sampling starts "
+                "there: PyTensor has no sampler of it, and PyMC no distribution function. Build it "
+                "from simpler variables."
             )
 
     def given(self, values: Params) -> dist.Distribution:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import signal
 import threading
 import time
@@ -18,23 +19,55 @@ from . import storage
 
 _SAVE_SECONDS = 5.0
 _SAVING_SHARE = 0.1  # of the run's time, at most
+_SAVING = (
+    b"\njaxns-geo: saving the checkpoint once this step ends. A second signal stops at once.\n"
+)
 
 
 class Checkpoint:
     """With `path=None`, it keeps nothing."""
 
     def __init__(self, path: storage.PathLike | None) -> None:
-        self.path = None if path is None else Path(path)
+        self.path = None if path is None else Path(path).expanduser()
         self._due, self._signal = 0.0, 0
         self._has_begun = False
         self.notes: tuple[str, ...] = ()  # a warning, if the latest save failed
-        if self.path and self.path.is_dir():
-            self.path /= storage.FILE_NAME
-        if self.path and not self.path.parent.is_dir():
+        if not (path and self.path):
+            return
+        if not self.path.parent.is_dir():
             raise ValueError(f"checkpoint: the folder {self.path.parent} doesn't exist. Create it.")
+        if os.fspath(path).endswith(("/", os.sep)):
+            self.path.mkdir(exist_ok=True)
+        if self.path.is_dir():
+            self.path /= storage.FILE_NAME
+        with self._locked():  # a second run is refused before it does any work
+            pass
 
     def exists(self) -> bool:
-        return bool(self.path and agreed(self.path.exists()))
+        """Schedulers make the file beforehand, empty."""
+        return bool(self.path and agreed(self.path.exists() and self.path.stat().st_size > 0))
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        """The lock is the operating system's, so it ends with the process, however that ends."""
+        import filelock
+
+        with contextlib.ExitStack() as stack:
+            if self.path and jax.process_index() == 0:
+                target = self.path.resolve()
+                lock = target.with_name(f".{target.name}.lock")
+                try:
+                    lock.touch()  # filelock takes some failures to make it for another run's lock
+                    stack.enter_context(filelock.FileLock(lock, blocking=False))
+                    stack.callback(_remove, lock)
+                except filelock.Timeout:
+                    raise ValueError(
+                        f"Another run is using the checkpoint {self.path}. Wait for it to end, or "
+                        "give each run its own path."
+                    ) from None
+                except OSError:  # nor can it be written there, and the first save will say so
+                    pass
+            yield
 
     @functools.cached_property
     def stored(self) -> tuple[Run, Settings | None] | None:
@@ -66,20 +99,23 @@ class Checkpoint:
             write(path)
             self.notes = ()
         except (OSError, storage.TooLarge) as error:
-            if not self._has_begun:
+            # On Windows a file can't be replaced while it is being read.
+            is_held = isinstance(cause := error.__cause__, PermissionError) and cause.filename2
+            if not (self._has_begun or is_held):
                 raise
             self.notes = (f"The checkpoint is behind this result, which is whole: {error}",)
 
     @contextlib.contextmanager
     def holding_signals(self) -> Iterator[None]:
-        """Hold back Ctrl-C and SIGTERM until the next save. A second one acts at once."""
+        """Keep other runs out, and hold back a first Ctrl-C or SIGTERM until the next save."""
         self._handlers: dict[int, PyTree] = {}
         if self.path and threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) not in (None, signal.SIG_IGN):
                     self._handlers[number] = signal.signal(number, self._hold)
         try:
-            yield
+            with self._locked():
+                yield
         finally:
             pending = self._signal
             self._release()
@@ -89,6 +125,8 @@ class Checkpoint:
     def _hold(self, number: int, _: object) -> None:
         self._release()
         self._signal = number
+        with contextlib.suppress(OSError):
+            os.write(2, _SAVING)  # a buffered stream may be in use by the code that was interrupted
 
     def _release(self) -> None:
         self._signal = 0
@@ -109,3 +147,9 @@ class Checkpoint:
             f"The checkpoint {self.path} {reason}. It is untouched: choose another path, or remove "
             "it to start afresh."
         )
+
+
+def _remove(lock: Path) -> None:
+    """Windows refuses while the file is open, and filelock then removes it itself."""
+    with contextlib.suppress(OSError):
+        lock.unlink()

@@ -3,7 +3,6 @@
 import functools
 import math
 import operator
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_flag
 from .._core.tree import Params, PyTree, float_type
+from .executors import num_workers, submit
 from .program import Program
 
 Rows = int | np.ndarray  # of one call
@@ -79,7 +79,7 @@ class External:
                 calls = [functools.partial(self.fn, _take(params, rows), *args) for rows in parts]
             else:
                 for rows in parts:
-                    futures.append(self.executor.submit(self.fn, _take(params, rows), *args))
+                    futures.append(submit(self.executor, self.fn, _take(params, rows), *args))
                 calls = [future.result for future in futures]
             pairs = zip(calls, parts, strict=True)
             answers = [_checked(_located(call, params, rows), rows) for call, rows in pairs]
@@ -93,7 +93,7 @@ class External:
         """The row, or the rows, of each call."""
         if not self.vectorized:
             return list(range(count))
-        workers = 1 if self.executor is None else os.cpu_count() or 1
+        workers = 1 if self.executor is None else num_workers(self.executor)
         calls = math.ceil(count / batch_size) if batch_size else min(workers, count)
         return [*np.array_split(np.arange(count), calls)]
 

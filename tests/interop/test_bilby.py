@@ -1,7 +1,12 @@
 """The plug-in, through `bilby.run_sampler`."""
 
 import math
+import os
+import signal
+import time
+from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -116,7 +121,7 @@ def test_a_normal_result_with_the_true_evidence(ours):
     )
     first = posterior.iloc[0]
     assert first["log_likelihood"] == pytest.approx(Peak().log_likelihood(first))
-    (checkpoint,), _ = bilby.core.sampler.get_sampler_class("jaxns_geo").get_expected_outputs(
+    (checkpoint, _), _ = bilby.core.sampler.get_sampler_class("jaxns_geo").get_expected_outputs(
         ours.outdir, ours.label
     )
     assert jg.load(checkpoint)._run.space.embed(np.zeros((2, 1))).shape == (3, 1)  # one circle
@@ -147,3 +152,46 @@ def test_a_stopped_run_resumes_in_a_pool_to_the_same_result(ours, tmp_path):
     with pytest.warns(jg.SamplingWarning, match="max_calls"):
         afresh = run(tmp_path, seed=2, max_calls=1500, resume=False)
     assert afresh.num_likelihood_evaluations < ours.num_likelihood_evaluations
+
+
+class Restarted(Peak):
+    """bilby_pipe's alarm goes off in the middle of a batch of calls."""
+
+    def log_likelihood(self, parameters):
+        if self.calls == 1400:
+            time.sleep(1)
+            os.kill(os.getpid(), signal.SIGALRM)
+        return super().log_likelihood(parameters)
+
+
+def test_a_job_under_bilby_pipe_starts_saves_and_adds_up_its_time(ours, tmp_path):
+    sampler = bilby.core.sampler.get_sampler_class("jaxns_geo")
+    checkpoint, clock = map(Path, sampler.get_expected_outputs(tmp_path, "label")[0])
+    checkpoint.touch()
+    clock.touch()
+    handlers = {each: signal.getsignal(each) for each in (signal.SIGALRM, signal.SIGTERM, 2)}
+    with pytest.raises(SystemExit) as stop:
+        run(tmp_path, likelihood=(first := Restarted()), seed=1, exit_code=77)
+    for pair in handlers.items():  # bilby leaves its own
+        signal.signal(*pair)
+    assert stop.value.code == 77
+    assert jg.load(checkpoint).num_calls > first.calls > 1400  # which omit the excluded points
+    began = time.monotonic()
+    resumed = run(tmp_path, seed=5)
+    np.testing.assert_array_equal(resumed.nested_samples, ours.nested_samples)
+    times = list(map(float, clock.read_text().split()))
+    assert resumed.sampling_time == pytest.approx(sum(times)) and len(times) == 2
+    assert times[1] < time.monotonic() - began
+
+
+class InJax(Peak):
+    def log_likelihood(self, parameters):
+        self.calls += 1
+        offset = (parameters["x"] - parameters["centre"]) / WIDTH
+        return KAPPA * jnp.cos(parameters["phase"]) - offset**2 / 2
+
+
+def test_a_likelihood_in_jax_is_compiled(tmp_path):
+    found = run(tmp_path, likelihood=(likelihood := InJax()), seed=1)
+    assert abs(found.log_evidence - LOG_Z) < 4 * found.log_evidence_err < 0.2
+    assert likelihood.calls < 200  # bilby's own checks

@@ -255,3 +255,27 @@ def test_log_evidence_takes_a_model_and_its_derivatives():
     # H is below 1, and the slope averages x - loc, of spread 0.7, over more than 512 samples.
     assert abs(value - stats.norm.logpdf(2, 0, 2**0.5)) < 4 / math.sqrt(512 * math.log(2))
     assert abs(slope + 1) < 4 * 0.7 / math.sqrt(512)
+
+
+def test_a_cond_runs_and_a_scan_that_forecasts_is_named():
+    from numpyro.contrib.control_flow import cond, scan
+
+    def branching():
+        def around(mean):
+            return lambda _: numpyro.sample("x", dist.Normal(mean))
+
+        x = cond(numpyro.sample("u", dist.Normal()) > 0, around(0.0), around(3.0), True)
+        numpyro.sample("y", dist.Normal(x), obs=1.0)
+
+    truth = math.log(stats.norm.pdf(1, [0, 3], 2**0.5).mean())
+    assert_right(jg.sample(*jg.from_numpyro(branching), key=0), truth)
+
+    def forecasting():
+        def step(last, _):
+            return numpyro.sample("z", dist.Normal(last)), None
+
+        with numpyro.handlers.condition(data={"z": jnp.ones(3)}):
+            scan(step, numpyro.sample("start", dist.Normal()), None, length=5)
+
+    with pytest.raises(ValueError, match="data for 3 of its scan's 5 steps"):
+        jg.from_numpyro(forecasting)

@@ -216,7 +216,6 @@ def test_a_damaged_checkpoint_is_named_and_left_alone(tmp_path, monkeypatch):
     flipped = whole[:5000] + bytes([whole[5000] ^ 1]) + whole[5001:]
     damages = [
         ("newer format", path.read_bytes()),
-        ("empty", b""),
         ("cut short", whole[: len(whole) // 2]),
         ("corrupt", flipped),
         ("not a jaxns-geo file", b"x,y\n1,2\n"),
@@ -251,3 +250,51 @@ def test_the_last_checkpoint_survives_a_full_disk(tmp_path, monkeypatch):
         run_peak(checkpoint=tmp_path)
     assert os.listdir(tmp_path) == ["run.npz"]
     assert_same(run_peak(checkpoint=tmp_path), run_peak())
+
+
+def test_a_second_run_is_refused_while_the_first_lives(tmp_path):
+    with start_worker(tmp_path / "run.npz", "seldom", 3) as worker:
+        worker.send_signal(signal.SIGSTOP)
+        try:
+            with pytest.raises(ValueError, match="Another run is using"):
+                run_peak(args=LONG, checkpoint=tmp_path)
+        finally:
+            worker.kill()
+    assert run_peak(args=LONG, checkpoint=tmp_path).converged
+    assert os.listdir(tmp_path) == ["run.npz"]
+
+
+def test_a_signal_is_answered_while_a_call_hangs(tmp_path, capfd):
+    def hanging(params):
+        if (tmp_path / "run.npz").exists():
+            signal.raise_signal(signal.SIGINT)
+            assert "A second signal stops at once" in capfd.readouterr().err
+            signal.raise_signal(signal.SIGINT)
+            pytest.fail("The second signal was held back.")
+        return -(params["x"] ** 2)
+
+    with pytest.raises(KeyboardInterrupt):
+        jg.sample(jg.external(hanging), {"x": jg.Normal(0, 1)}, key=0, checkpoint=tmp_path)
+
+
+def test_a_new_folder_in_the_home_folder_and_an_empty_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    first = run_peak(checkpoint="~/new/")
+    assert_same(jg.load(tmp_path / "new" / "run.npz"), first)
+    (tmp_path / "empty.npz").touch()
+    with pytest.raises(ValueError, match="is empty"):
+        jg.load(tmp_path / "empty.npz")
+    assert_same(run_peak(checkpoint=tmp_path / "empty.npz"), first)
+
+
+def test_a_reader_on_windows_only_puts_a_save_off(tmp_path, monkeypatch):
+    replace, refusals = os.replace, [PermissionError(errno.EACCES, "In use", "a", None, "b")]
+
+    def once_held(*paths):
+        if refusals:
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", once_held)
+    assert_same(run_peak(checkpoint=tmp_path), jg.load(tmp_path))
+    assert not refusals

@@ -10,6 +10,7 @@ import pytest
 
 import jaxns_geo as jg
 from bench.figures.workers import PRIOR, TRUTH, log_likelihood
+from jaxns_geo._model import executors
 
 
 def run(fn, **options):
@@ -75,6 +76,31 @@ def test_a_dask_cluster_gives_the_same_run(serial):
             executor=client.get_executor(),
         )
         assert run(fn).log_z == pytest.approx(serial.log_z, abs=1e-9)
+
+
+def test_dask_makes_each_call_afresh(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "threads_per_worker": 3, "dashboard_address": None}
+    options |= {"host": "127.0.0.1", "protocol": "tcp"}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=1, **options) as client:
+        executor, path = client.get_executor(), tmp_path / "data"
+        assert executors.num_workers(executor) == 3
+        fn = jg.external(lambda p: float(path.read_text()), executor=executor)
+        with pytest.raises(FileNotFoundError) as _kept:  # and with it Dask's record of the task
+            fn({"x": 0.0})
+        path.write_text("2")
+        assert fn({"x": 0.0}) == 2
+
+
+def test_a_vectorized_batch_is_split_to_suit_the_pool():
+    sizes = []
+    with ThreadPoolExecutor(64) as pool:
+        fn = jg.external(
+            lambda p: sizes.append(len(p["x"])) or p["x"], vectorized=True, executor=pool
+        )
+        fn.batch({"x": np.zeros(128)}, (), None)
+    assert sizes == [2] * 64
 
 
 def test_args_arrive_untouched_in_float32():
