@@ -1,5 +1,6 @@
 """The pure transforms against independent truths: SciPy, closed forms and finite differences."""
 
+import itertools
 from types import SimpleNamespace
 
 import jax
@@ -13,6 +14,7 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 from jaxns_geo import geometry as eager
+from tests.support import with_long
 
 # One program for each function compiles far sooner than one for each of its operations.
 geometry = SimpleNamespace(**{name: jax.jit(getattr(eager, name)) for name in eager.__all__})
@@ -130,6 +132,9 @@ SINGULAR_POINTS = {
     "same or opposite": (lambda a: geometry.sphere_distance(a, jnp.stack([a, -a])), POLE),
     "same rotation": (lambda a: geometry.rotation_distance(a, a), HALF_TURN),
     "cancelling vectors": (geometry.sphere_mean, np.stack([POLE, -POLE])),
+    "antipode": (lambda a: geometry.sphere_log(a, -a), POLE),
+    "gimbal lock": (lambda a: eager.matrix_to_euler(a, "ZXZ"), HALF_TURN),
+    "vector of a half turn": (geometry.matrix_to_rotation_vector, HALF_TURN),
     "equal rotations": (geometry.rotation_mean, np.stack([HALF_TURN, HALF_TURN])),
 }
 
@@ -163,6 +168,7 @@ def test_batches_broadcast():
         lambda: geometry.vector_to_angles(np.ones(4)),
         lambda: geometry.matrix_to_quaternion(np.ones(3)),
         lambda: geometry.sphere_mean(np.eye(3), np.ones(2)),
+        lambda: geometry.rotation_vector_to_matrix(np.ones(4)),
     ],
 )
 def test_wrong_shapes_are_refused(call):
@@ -193,3 +199,80 @@ def test_logarithms_as_weights_and_reflections_are_refused():
     with pytest.raises(ValueError, match="reflection"):
         eager.rotation_distance(mirror, np.eye(3))
     assert np.isnan(geometry.rotation_distance(mirror, np.eye(3)))
+
+
+SEQUENCES = ["".join(s) for s in itertools.product("xyz", repeat=3) if s[0] != s[1] != s[2]]
+
+
+@pytest.mark.parametrize("sequence", [*SEQUENCES, *map(str.upper, SEQUENCES)])
+def test_euler_angles_match_scipy_and_invert_in_gimbal_lock(sequence):
+    rotations = random_rotations(np.random.default_rng(0), 8)
+    angles, matrices = rotations.as_euler(sequence), rotations.as_matrix()
+    assert_allclose(eager.euler_to_matrix(angles, sequence), matrices, atol=1e-14)
+    assert_allclose(eager.matrix_to_euler(matrices, sequence), angles, atol=1e-13)
+    angles[:, 1] = np.pi * np.tile([0, 1], 4) - np.pi / 2 * (sequence[0] != sequence[2])
+    locked = Rotation.from_euler(sequence, angles).as_matrix()
+    again = eager.euler_to_matrix(eager.matrix_to_euler(locked, sequence), sequence)
+    assert_allclose(again, locked, atol=1e-14)
+
+
+@pytest.mark.parametrize("sequence", ["ZZX", "Zyx", "ZY", "abc", None])
+def test_a_wrong_sequence_is_refused(sequence):
+    with pytest.raises(ValueError, match="three axes"):
+        eager.matrix_to_euler(np.eye(3), sequence)
+
+
+@seeded
+@given(generators, separations)
+def test_exponential_and_logarithmic_maps(rng, angle):
+    base, along = np.linalg.qr(rng.normal(size=(5, 2)))[0].T
+    end = np.cos(angle) * base + np.sin(angle) * along
+    assert_allclose(geometry.sphere_exp(base, angle * along + base), end, atol=1e-14)
+    # Near the antipode, rounding leaves the direction less sure.
+    assert_allclose(geometry.sphere_log(base, end), angle * along, 0, 1e-14 / (np.pi - angle))
+    assert_allclose(geometry.sphere_exp(base, geometry.sphere_log(base, -base)), -base, atol=1e-14)
+    first, axes = random_rotations(rng, 2).as_matrix()
+    second = first @ Rotation.from_rotvec(angle * axes[0]).as_matrix()
+    assert_allclose(geometry.rotation_exp(first, angle * axes[0]), second, atol=1e-14)
+    assert_allclose(geometry.rotation_log(first, second), angle * axes[0], atol=1e-14)
+
+
+def by_scipy(vector):
+    return Rotation.from_rotvec(vector)
+
+
+def turned(vector):
+    return eager.rotation_vector_to_matrix(vector)
+
+
+def on_the_sphere(vector):
+    return by_scipy([-vector[1], vector[0], 0]).as_matrix()[:, 2]
+
+
+# Ours, and the same function of three numbers by other means.
+SMOOTH = {
+    "exp": (turned, lambda v: by_scipy(v).as_matrix()),
+    "log": (lambda v: eager.matrix_to_rotation_vector(turned(v)), lambda v: v),
+    "to Euler": (lambda v: eager.matrix_to_euler(turned(v)), lambda v: by_scipy(v).as_euler("ZYX")),
+    "sphere exp": (lambda v: eager.sphere_exp(POLE, v), on_the_sphere),
+    "sphere log": (
+        lambda v: eager.sphere_log(POLE, eager.sphere_exp(POLE, v)),
+        lambda v: v * (1 - POLE),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", with_long(SMOOTH, ("exp", "log", "sphere log")))
+def test_first_and_second_derivatives_are_true_at_zero_and_where_the_series_end(case):
+    ours, truth = SMOOTH[case]
+    derivatives = jax.jit(lambda v: (jax.jacrev(ours)(v), jax.hessian(ours)(v)))
+
+    def slope(function, step=1e-4):
+        steps = step * np.eye(3)
+        return lambda v: np.stack([function(v + h) - function(v - h) for h in steps], -1) / step / 2
+
+    for length in (0, 1e-9, 0.0995, 0.1005, 0.199, 0.201, 2):
+        point = length * np.array([0.6, -0.8, 0])
+        first, second = derivatives(point)
+        assert_allclose(first, slope(truth)(point), atol=1e-6)
+        assert_allclose(second, slope(slope(truth))(point), atol=1e-5)
