@@ -11,16 +11,19 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from columns import read_columns
 from kepler import total_velocity
 
 import jaxns_geo as jg
 
 path = Path(__file__).parent / "data" / "hd164922.csv"
-data = np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
-instruments, instrument = np.unique(data["instrument"], return_inverse=True)
+date, velocity, error, instrument_name = read_columns(
+    path, time_jd=float, rv_m_s=float, rv_err_m_s=float, instrument=str
+)
+instruments, instrument = np.unique(instrument_name, return_inverse=True)
 # A phase at the middle of the data is nearly independent of the period.
-time = data["time_jd"] - np.mean(data["time_jd"])
-args = (time, data["rv_m_s"], data["rv_err_m_s"], instrument)
+time = date - np.mean(date)
+args = (time, velocity, error, instrument)
 
 prior = {
     "period": jg.Ordered(jg.LogUniform(10, 5000), 2),  # ordered, so that labels can't swap
@@ -45,8 +48,8 @@ def log_likelihood(params, time, velocity, error, instrument):
 
 
 def draw(result):
-    velocity = data["rv_m_s"] - result.mean()["offset"][instrument]
-    times, marks = np.linspace(time.min(), time.max(), 2000), (time, velocity, data["rv_err_m_s"])
+    marks = time, velocity - result.mean()["offset"][instrument], error
+    times = np.linspace(time.min(), time.max(), 2000)
     figure = jg.plot.band(result, star_velocity, times, data=marks)
     figure.axes[0].set(xlabel="days from the mean epoch", ylabel="radial velocity (m/s)")
     return figure

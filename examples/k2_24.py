@@ -11,12 +11,13 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from columns import read_columns
 from kepler import mean_anomaly_at_transit, radial_velocity
 
 import jaxns_geo as jg
 
 path = Path(__file__).parent / "data" / "k2_24.csv"
-time, velocity, error = np.loadtxt(path, delimiter=",", skiprows=1, unpack=True)
+time, velocity, error = read_columns(path, time_d=float, rv_m_s=float, rv_err_m_s=float)
 ephemerides = {"b": (20.885258, 2072.79438), "c": (42.363011, 2082.62516)}  # period, transit
 
 

@@ -10,15 +10,18 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from columns import read_columns
 
 import jaxns_geo as jg
 
 path = Path(__file__).parent / "data" / "mcmurdo.csv"
-flows = np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
-dec, inc = np.radians(flows["dec_deg"]), np.radians(flows["inc_deg"])
+*degrees, polarity = read_columns(
+    path, dec_deg=float, inc_deg=float, polarity=("normal", "reversed")
+)
+dec, inc = np.radians(degrees)
 directions = np.stack([np.cos(inc) * np.cos(dec), np.cos(inc) * np.sin(dec), np.sin(inc)], axis=-1)
-normal = directions[flows["polarity"] == "normal"]
-flipped = -directions[flows["polarity"] == "reversed"]
+normal = directions[polarity == "normal"]
+flipped = -directions[polarity == "reversed"]
 
 
 def log_fisher(directions, mean, kappa):

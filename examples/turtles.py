@@ -10,11 +10,13 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from columns import read_columns
 from jax.scipy.special import i0e
 
 import jaxns_geo as jg
 
-headings = np.radians(np.loadtxt(Path(__file__).parent / "data" / "turtles.csv", skiprows=1))
+(degrees,) = read_columns(Path(__file__).parent / "data" / "turtles.csv", direction_deg=float)
+headings = np.radians(degrees)
 args = (np.cos(headings), np.sin(headings))
 
 

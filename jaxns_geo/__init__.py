@@ -17,7 +17,7 @@ from ._model.cube import from_unit_cube
 from ._model.external import external
 from ._model.model import Model
 from ._nested.step import State
-from ._priors.angular import Circle, Rotation, Sphere, Torus, VonMises, VonMisesFisher
+from ._priors.angular import Axis, Circle, Rotation, Sphere, Torus, VonMises, VonMisesFisher
 from ._priors.base import Prior
 from ._priors.components import Components
 from ._priors.composite import Custom, Dirichlet, Transformed
@@ -40,6 +40,7 @@ from ._version import __version__
 from .spaces import Space
 
 __all__ = [
+    "Axis",
     "Beta",
     "Categorical",
     "Cauchy",

@@ -26,7 +26,7 @@ from ._io.storage import FILE_NAME
 from ._model.model import Model
 from ._model_file import UsageError
 from ._nested.setup import prepare
-from ._result import tables
+from ._result.text import printable
 from ._run.diffusive import METHODS
 from ._version import __version__
 from .plot._files import _write_all
@@ -173,14 +173,14 @@ def _show(path: Path, plot: Path | None) -> Outcome:
             places = {plot: outcome}
         for folder, result in places.items():
             for written in _write_all(result, folder):
-                print(f"wrote {tables.printable(str(written))}")
+                print(f"wrote {printable(str(written))}")
     return outcome
 
 
 def _text(outcome: Outcome) -> str:
     if isinstance(outcome, Result):
         return outcome.summary()
-    parts = [f"== {tables.printable(name)}\n{result}" for name, result in outcome.items()]
+    parts = [f"== {printable(name)}\n{result}" for name, result in outcome.items()]
     return "\n\n".join([*parts, f"== comparison\n{compare(outcome)}"])
 
 
@@ -210,7 +210,7 @@ def _plain(value: PyTree) -> PyTree:
 
 def _complain(error: Exception, path: Path) -> int:
     if isinstance(error, UsageError):
-        print(f"jaxns-geo: {tables.printable(str(error))}", file=sys.stderr)
+        print(f"jaxns-geo: {printable(str(error))}", file=sys.stderr)
         return 2
     lines = _model_file.users_lines(error, path)
     if lines or isinstance(error, SyntaxError):

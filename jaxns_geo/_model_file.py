@@ -14,6 +14,8 @@ from ._interop.numpyro import from_numpyro
 from ._model.cube import from_unit_cube
 from ._model.model import Model
 
+_DERIVED = "derived", "derived_spaces"
+
 
 class UsageError(Exception):
     """The command or the model file asks for something that can't be done."""
@@ -51,7 +53,7 @@ def _models(path: Path, names: Settings) -> Model | dict[str, Model]:
         log_likelihood, prior = from_numpyro(
             model, *names.get("args", ()), **names.get("kwargs", {})
         )
-        return Model(log_likelihood, prior, (), names.get("derived"))
+        return Model(log_likelihood, prior, (), *map(names.get, _DERIVED))
     if missing := [f"`{name}`" for name in ("prior", "log_likelihood") if name not in names]:
         raise UsageError(
             f"{path} must define {' and '.join(missing)}; or `prior_transform`, `log_likelihood` "
@@ -67,7 +69,7 @@ def _from_unit_cube(path: Path, names: Settings) -> Model:
     ndim = names["ndim"] if "ndim" in names else len(names["names"])
     options = {k: names[k] for k in ("names", "periodic", "vectorized", "executor") if k in names}
     pair = from_unit_cube(found[0], names["prior_transform"], ndim, **options)
-    return Model(*pair, names.get("args", ()), names.get("derived"))
+    return Model(*pair, names.get("args", ()), *map(names.get, _DERIVED))
 
 
 def _options(path: Path, options: object) -> Settings:

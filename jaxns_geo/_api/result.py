@@ -4,23 +4,24 @@ import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._core.arguments import is_count
-from .._core.random import Seed, raw_key
-from .._core.record import resample
+from .._core.random import Seed
 from .._core.status import SamplingWarning
 from .._core.tree import Params
 from .._io import arviz, exports, storage
 from .._io.exports import Export
 from .._model.model import LogLikelihood, Model, PriorDict
 from .._priors.base import Domain
-from .._result import given, html, moments, tables
+from .._result import digits, frames, given, html, latex, moments, tables
+from .._result.entries import Labels, Names
 from .._result.figures import Figures
+from .._result.intervals import LEVEL
 from .._result.merge import merge_runs
-from .._result.modes import Statistic, best_fit, each_parameter
+from .._result.modes import best_fit
 from .._result.run import Run
+from .._result.weighted import Weighted
 from .reweight import reweighted
 
 
@@ -60,7 +61,7 @@ class Result(Figures):
     def __init__(self, run: Run, model: Model | None = None) -> None:
         """Results come from `sample`, `load` and `merge`."""
         super().__init__(run)
-        self._model = model
+        self._model = model and model._replace(derived_spaces=None)  # the run has those
 
     def __getstate__(self) -> dict:
         """A model's functions may not be fit to send to another process."""
@@ -76,7 +77,7 @@ class Result(Figures):
             >>> bool(abs(result.mean()["x"]) < 0.05)
             True
         """
-        return self._each(moments.mean)
+        return self._weighted.mean()
 
     def mean_err(self) -> Params:
         """The Monte Carlo standard error of each entry of `mean()`.
@@ -91,12 +92,57 @@ class Result(Figures):
 
         def error(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
             if domain.kind == "fixed":
-                return np.zeros(values.shape[1:])
+                return np.zeros(values.shape[1:])[()]
             pulls = moments.pulls(values, weights, domain).reshape(len(values), -1)
             each = [self._run.posterior.mean_error(column) for column in pulls.T]
-            return np.reshape(each, values.shape[1:])
+            return np.reshape(each, values.shape[1:])[()]
 
-        return self._each(error)
+        return self._weighted.each(error)
+
+    def quantile(self, q: ArrayLike) -> Params:
+        """Posterior quantiles.
+
+        A circle is cut opposite its mean. An angle's median is within its range, and the other
+        quantiles rise through it, so they may pass the ends. For a direction or a rotation they
+        are those of the angle from the mean, in radians.
+
+        Args:
+            q: a share of the posterior from 0 to 1, or an array of them, whose axes come first.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Raises:
+            ValueError: unless `q` lies from 0 to 1.
+
+        Example:
+            >>> round(float(result.quantile(0.84)["x"]), 1)
+            1.0
+        """
+        return self._weighted.quantile(q)
+
+    def interval(self, level: float = LEVEL, *, shortest: bool = False) -> Params:
+        """Credible intervals, each as `(low, high)`.
+
+        On a circle it is the arc up from `low` to `high`. Across the seam one end lies outside the
+        range, as in `(352, 368)`. For a direction or a rotation it is `(0, angle)`: the cone about
+        the mean, in radians.
+
+        Args:
+            level: the share of the posterior within it.
+            shortest: the narrowest such interval, and not the one with equal tails.
+
+        Returns:
+            A dict with the names of `samples`.
+
+        Raises:
+            ValueError: unless `level` lies between 0 and 1.
+
+        Example:
+            >>> [round(float(end)) for end in result.interval(0.95)["x"]]
+            [-2, 2]
+        """
+        return self._weighted.interval(level, shortest)
 
     def best_fit(self) -> Params:
         """The parameters at the highest likelihood that the search climbed to.
@@ -129,12 +175,7 @@ class Result(Figures):
             >>> result.resample(100)["x"].shape
             (100,)
         """
-        if not is_count(n):
-            raise ValueError(f"n must be a positive integer, not {n!r}.")
-        generator = np.random.default_rng(np.asarray(raw_key(key)))
-        weights = self._run.posterior.weights
-        rows = generator.permutation(resample(weights, n, 1 - generator.random()))
-        return {k: jax.tree.map(lambda x: x[rows], value) for k, value in self.samples.items()}
+        return self._weighted.resample(n, key)
 
     def aligned(self) -> "Result":
         """The result with like components in the same place, and one mode for each set of copies.
@@ -233,6 +274,47 @@ class Result(Figures):
             'ln Z = -2.0'
         """
         return tables.summary(self)
+
+    def to_latex(self, names: Names = None, *, labels: Labels = None, level: float = LEVEL) -> str:
+        r"""The medians and intervals of the summary, and the evidence, as a table for a paper.
+
+        Args:
+            names: the parameters to show, such as `["x", "w[0]"]`. By default, all that vary.
+            labels: a dict from name to LaTeX. Names themselves are always shown as text.
+            level: the share of the posterior within each interval.
+
+        Returns:
+            A `tabular`, which needs no package.
+
+        Raises:
+            ValueError: if `names` or `labels` has a name that the result lacks.
+
+        Example:
+            >>> print(result.to_latex(labels={"x": r"$\xi$"}).splitlines()[4][:7])
+            $\xi$ &
+        """
+        evidence = latex.with_error(self.log_z, self.log_z_err)
+        closing = r"$\ln Z$", evidence + ("" if self.converged else " (not converged)")
+        return latex.parameters(self._weighted, names, labels, level, [closing])
+
+    def to_dataframe(self) -> frames.Frame:
+        """The weighted samples, with a row for each. Needs the `pandas` extra.
+
+        A name that a spreadsheet would take for a formula gains an apostrophe, and one that is
+        taken gains a `_`.
+
+        Returns:
+            A `DataFrame` with a column for each real number that isn't fixed, and then `weight`,
+            which sums to one, and `log_likelihood`.
+
+        Raises:
+            ImportError: without the extra.
+
+        Example:
+            >>> list(result.to_dataframe())
+            ['x', 'weight', 'log_likelihood']
+        """
+        return frames.of_samples(self)
 
     def save(self, path: storage.PathLike) -> None:
         """Write one file, atomically, that `jg.load` opens without the model.
@@ -333,12 +415,12 @@ class Result(Figures):
         return self.summary()
 
     def __repr__(self) -> str:
-        evidence = tables.with_error(self.log_z, self.log_z_err)
+        evidence = digits.with_error(self.log_z, self.log_z_err)
         return f"<Result: ln Z = {evidence}, {'' if self.converged else 'not '}converged>"
 
-    def _each(self, statistic: Statistic) -> Params:
-        run = self._run
-        return each_parameter(statistic, self.samples, run.posterior.weights, run.domains)
+    @property
+    def _weighted(self) -> Weighted:
+        return Weighted(self.samples, self._run.posterior.weights, self._run.all_domains)
 
 
 def merge(results: Iterable[Result]) -> Result:

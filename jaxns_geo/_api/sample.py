@@ -13,7 +13,9 @@ from .._core.random import Seed
 from .._discover.effort import check_search
 from .._io.checkpoint import Checkpoint
 from .._io.storage import PathLike
+from .._model.derived import DerivedSpaces
 from .._model.model import Derived, LogLikelihood, Model, PriorDict
+from .._nested import invariance
 from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
 from .._nested.precision import in_precision
@@ -47,6 +49,7 @@ def sample(
     faint_modes: bool = False,
     symmetries: bool = True,
     derived: Derived | None = None,
+    derived_spaces: DerivedSpaces | None = None,
     max_calls: float | None = None,
     max_time: float | None = None,
     batch_size: int | None = None,
@@ -85,6 +88,9 @@ def sample(
         symmetries: look for axes along which the arrays can be permuted together, as those of like
             components can, and measure one labelling for all. The samples still have every one.
         derived: `derived(params, *args)` returns a dict that is added to the samples.
+        derived_spaces: the space of a derived value or a by-product, named by a prior on it, as in
+            `{"strike": jg.Circle(0, 360)}`. Means, intervals, tables and plots then treat it as
+            they do a parameter.
         max_calls: a budget of likelihood calls. The first draws are made whatever it is.
         max_time: a budget of seconds, compiling included. Budgets are checked between blocks of
             work, and change nothing else. A run that hits one returns unconverged.
@@ -104,8 +110,8 @@ def sample(
 
     Raises:
         TypeError: if an argument or the model's output is of the wrong kind.
-        ValueError: if an argument is out of range, the log-likelihood is +inf somewhere or
-            finite nowhere, or the checkpoint is of another run.
+        ValueError: if an argument is out of range, the log-likelihood is +inf somewhere, is finite
+            nowhere or lacks a symmetry of the prior, or the checkpoint is of another run.
         MemoryError: if the run doesn't fit on the device even with one point in each call.
 
     Example:
@@ -123,7 +129,7 @@ def sample(
     budget, tally = Budget(max_calls or np.inf, max_time or np.inf), Tally()
     request = Request(refine, target_error, target_ess, search, faint_modes, method)
     file = Checkpoint(checkpoint)
-    model = Model(log_likelihood, prior, args, derived)
+    model = Model(log_likelihood, prior, args, derived, derived_spaces)
     options: tuple = num_live, kernel, num_steps, tolerance, batch_size, devices, repartition
     is_plain = refine and method == "nested" and not faint_modes
     is_changed = bool(repartition or warm_start)
@@ -157,6 +163,7 @@ def sample(
     ):
         setup = setup._replace(anneals=False) if method != "nested" or faint_modes else setup
         check_search(search, setup.target.space.size)
+        within_memory(lambda setup: invariance.check_at_the_prior(setup, tally), sized(setup))
         inputs = request, tally, file, budget, shown
         if symmetries and not is_changed:
             run = fit_with_symmetries(setup, sized, *inputs)

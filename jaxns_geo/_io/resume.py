@@ -168,7 +168,7 @@ class Resumable:
             # A model may differ where no stored point lies, so only its program can vouch for it.
             self._is_checking = True
             if problem.is_surely_of(setup.target):
-                self.finished = dataclasses.replace(run, samples=setup.samples_at(run.position)[0])
+                self.finished = run.with_samples(setup)
         if is_refitted:
             return  # a warm run is short, and starts again
 

@@ -18,7 +18,7 @@ from .._discover.best_fits import Search
 from .._evidence.measurement import Measurement
 from .._model.identity import Problem
 from .._modes.neighbours import Cells, Metric
-from .._priors.base import Domain, Nested
+from .._priors.base import Domain, Nested, Symmetric
 from .._result.branches import Branch
 from .._result.run import Run
 from .._result.samples import PeakLabels, Reweighting
@@ -144,7 +144,8 @@ def run_to_tree(run: Run) -> Settings:
         "space": [(type(f).__name__, *dataclasses.astuple(f)) for f in run.space.factors],
         "ending": run.ending.name.lower(),
         "problem": _fields(run.problem),
-        "domains": {name: dataclasses.asdict(domain) for name, domain in run.domains.items()},
+        "domains": _domains_to_tree(run.domains),
+        "derived_domains": _domains_to_tree(run.derived_domains),
         "sets": [_set_to_tree(each) for each in run.sets],
         "measurement": run.measurement
         and _fields(run.measurement) | {"draws": run.draws.columns()},
@@ -166,10 +167,17 @@ def _set_from_tree(space: Product, tree: Settings) -> Set:
     return Set(space, **tree | rebuilt)
 
 
-def _domain_from_tree(tree: Settings) -> Domain:
-    if "parts" not in tree:
-        return Domain(**tree)
-    return Nested(tree["kind"], parts={k: _domain_from_tree(x) for k, x in tree["parts"].items()})
+def _domains_to_tree(domains: dict[str, Domain]) -> Settings:
+    return {name: dataclasses.asdict(domain) for name, domain in domains.items()}
+
+
+def _domains_from_tree(trees: Settings) -> dict[str, Domain]:
+    def domain(tree: Settings) -> Domain:
+        if "parts" in tree:
+            return Nested(tree["kind"], parts=_domains_from_tree(tree["parts"]))
+        return Symmetric(**tree) if "symmetry" in tree else Domain(**tree)
+
+    return {name: domain(tree) for name, tree in trees.items()}
 
 
 def _branch_to_tree(branch: Branch) -> Settings:
@@ -192,7 +200,8 @@ def run_from_tree(tree: Settings) -> Run:
         "sets": tuple(_set_from_tree(space, each) for each in tree.get("sets", ())),
         "ending": Status[tree["ending"].upper()],
         "problem": Problem(**tree["problem"]),
-        "domains": {name: _domain_from_tree(domain) for name, domain in tree["domains"].items()},
+        "domains": _domains_from_tree(tree["domains"]),
+        "derived_domains": _domains_from_tree(tree.get("derived_domains", {})),
         "measurement": measured
         and Measurement(**measured | {"draws": Record(**measured["draws"])}),
         "search": search and Search(**search),

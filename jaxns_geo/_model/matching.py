@@ -15,7 +15,7 @@ from .cube import UnitCube
 from .program import call
 
 # Values of these kinds mean nothing in any other.
-_STRICT_KINDS = ("fixed", "integer", "sphere", "rotation")
+_STRICT_KINDS = ("fixed", "integer", "sphere", "axis", "rotation")
 
 
 class Earlier(Protocol):

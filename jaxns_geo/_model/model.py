@@ -13,6 +13,7 @@ from .._priors.joint import Joint
 from ..spaces._box import Box
 from .cube import UnitCube
 from .data import UnsafeData
+from .derived import DerivedSpaces
 from .external import BoundExternal, External, with_by_products
 from .program import Program
 from .target import BatchedPrior
@@ -33,7 +34,7 @@ class Model(NamedTuple):
     """One entry of a model file's `models`.
 
     Args:
-        log_likelihood, prior, args, derived: as in `sample`.
+        log_likelihood, prior, args, derived, derived_spaces: as in `sample`.
 
     Example:
         >>> model = jg.Model(lambda p: -p["x"] ** 2 / 2, {"x": jg.Uniform(-10, 10)})
@@ -45,6 +46,7 @@ class Model(NamedTuple):
     prior: PriorDict
     args: tuple = ()
     derived: Derived | None = None
+    derived_spaces: DerivedSpaces | None = None
 
 
 def point_of(prior: Joint) -> jax.ShapeDtypeStruct:

@@ -23,7 +23,7 @@ from .._core import random
 from .._core.random import Key, fold, uniform_of
 from .._core.record import Record
 from .._core.tree import Params, PyTree, float_type, replaced
-from .._priors.angular import Circle, Rotation, Sphere, Torus
+from .._priors.angular import Axis, Circle, Rotation, Sphere, Torus
 from .._priors.base import Domain, Prior
 from .._priors.discrete import Integer
 from .._priors.joint import Joint, Layout
@@ -33,7 +33,7 @@ from .changed import Changed
 from .program import call
 
 # Any power of these is the prior itself.
-_FLAT = (Uniform, LogUniform, Circle, Torus, Sphere, Rotation, Integer)
+_FLAT = (Uniform, LogUniform, Circle, Torus, Sphere, Axis, Rotation, Integer)
 
 # β is this power of a uniform number. The paper's uniform β leaves so few points far out that
 # chains lag in the tail: at 12 σ the evidence scattered by half as much again, beyond its error.

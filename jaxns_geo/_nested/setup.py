@@ -21,6 +21,7 @@ from .._model import model as models
 from .._model.batching import Batching
 from .._model.changed import unchanged
 from .._model.data import first_reading
+from .._model.derived import check_spaces, misfit
 from .._model.devices import mesh_of
 from .._model.external import BoundExternal, ByProducts, External
 from .._model.identity import Problem
@@ -180,8 +181,13 @@ class Setup(NamedTuple):
         fallback = self.fallback and self.fallback.on_host(caller)
         return self._replace(target=target, key=jax.device_get(self.key), fallback=fallback)
 
-    def samples_at(self, position: np.ndarray) -> tuple[Params, list[np.ndarray]]:
-        """The named values for each row of coordinates, and the prior's two terms there."""
+    def samples_at(
+        self, position: np.ndarray, copies: np.ndarray | None = None
+    ) -> tuple[Params, list[np.ndarray]]:
+        """The named values for each row of coordinates, and the prior's two terms there.
+
+        `copies` are the same points, in the coordinates whose values are to be shown.
+        """
         given = self.by_products.at(position) if self.by_products else {}
         work = self.samples.workload
         is_short = work.num_operations < MOST_FUSED and self.model.derived is None
@@ -191,7 +197,8 @@ class Setup(NamedTuple):
             else min(self.plan.batch_size or MAX_LIVE, _SAMPLE_ROWS_IF_LONG)
         )
         most = min(most, points_that_fit(self.plan.device, work))
-        return models.samples_at(self.model, self.prior, self.samples, position, given, most)
+        rows = position if copies is None else copies
+        return models.samples_at(self.model, self.prior, self.samples, rows, given, most)
 
     def describe(self, point: np.ndarray) -> str:
         samples, names = self.samples_at(point[None])[0], self.model.prior
@@ -228,6 +235,7 @@ def prepare(
         warn_of_unused_gpu(mesh)
 
     model, target, samples = _trace(model, prior)
+    _check_derived_spaces(model, prior, samples.shapes[0])
     plan = Plan.of(device, _workload(target, device), dim, kernel._saves_calls, batch_size)
     setup = Setup(model, prior, target, samples, kernel, key, plan, mesh, 0, float(tolerance))
     setup = setup.with_sets(tuple(detection.declared(prior)))
@@ -280,6 +288,19 @@ def _trace(model: Model, prior: Joint) -> tuple[Model, Target, Program]:
     if isinstance(fn, External) and model.derived is None:
         return with_args(())
     return first_reading(with_args, model.args)
+
+
+def _check_derived_spaces(model: Model, prior: Joint, shapes: Params) -> None:
+    if model.derived_spaces is None:
+        return
+    parameters = prior.domains()
+    check_spaces(model.derived_spaces, parameters)
+    derived = {name: each for name, each in shapes.items() if name not in parameters}
+    for name, space in model.derived_spaces.items():
+        # The by-products of an external likelihood show only when it is called.
+        may_follow = isinstance(model.log_likelihood, External) and name not in derived
+        if (fault := misfit(name, space, derived)) and not may_follow:
+            raise ValueError(fault)
 
 
 def _choose_kernel(kernel: str | Kernel, num_steps: int | None, is_external: bool) -> Kernel:

@@ -15,7 +15,10 @@ from .._core.arguments import is_count
 from .._core.random import Key, Shape, fold
 from .._core.tree import PyTree, replaced
 from ..spaces import Space
-from .base import LOG_TAU, Domain, Prior, bounds, broadcast
+from ..spaces._harmonics import Group
+from ..spaces._symmetric import SymmetricRotation
+from .base import LOG_TAU, Domain, Prior, Symmetric, bounds, broadcast
+from .groups import checked_group, matrices_of
 
 
 class Circle(Prior):
@@ -168,6 +171,33 @@ class Sphere(Prior):
         return Domain("sphere")
 
 
+class Axis(Sphere):
+    """A uniform unit vector whose sign means nothing, such as a fibre or the normal of a plane.
+
+    The likelihood must be the same for a vector and for its negative. The two are then one mode.
+    The density is per unit area of the whole sphere, so the evidence is that of `Sphere`.
+
+    Args:
+        dim: the degrees of freedom. It is 2 for an axis in space.
+        shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `dim` is a positive integer.
+
+    Example:
+        >>> fit = jg.sample(lambda p: 50 * p["pole"][2] ** 2, {"pole": jg.Axis()}, key=0)
+        >>> len(fit.modes)
+        1
+    """
+
+    @property
+    def spaces(self) -> tuple[Space, ...]:
+        return (spaces.Axis(math.prod(self.shape), self.dim),)
+
+    def domain(self) -> Domain:
+        return Domain("axis")
+
+
 class VonMisesFisher(Sphere):
     """A unit vector with density proportional to exp(concentration direction · vector).
 
@@ -217,19 +247,35 @@ class Rotation(Prior):
     """A uniform 3 × 3 rotation matrix. Densities are relative to the Haar probability measure.
 
     Args:
+        symmetry: the matrices S of a finite group of rotations, `(n, 3, 3)`, or SciPy's
+            `Rotation.create_group(...)`. The likelihood must be the same for R and for `R @ S`.
+            Those copies are then one mode, and the evidence is as it is without `symmetry`.
         shape: of an array of independent copies.
+
+    Raises:
+        ValueError: unless `symmetry` is a group of at most 60 rotations.
 
     Example:
         >>> jg.Rotation(shape=5).draw(0).shape
         (5, 3, 3)
+        >>> jg.Rotation(symmetry=[np.eye(3), np.diag([-1, -1, 1])]).draw(0).shape
+        (3, 3)
     """
 
-    def __init__(self, *, shape: Shape | int = ()) -> None:
+    static = ("shape", "_group")
+    _group: Group = ()
+
+    def __init__(self, symmetry: ArrayLike | None = None, *, shape: Shape | int = ()) -> None:
         self.shape = self._broadcast(shape)
+        if symmetry is not None and len(group := checked_group(symmetry)) > 1:
+            self._group = group
 
     @property
     def spaces(self) -> tuple[Space, ...]:
-        return (spaces.Rotation(math.prod(self.shape)),)
+        count = math.prod(self.shape)
+        return (
+            SymmetricRotation(count, 3, self._group) if self._group else spaces.Rotation(count),
+        )
 
     @property
     def coordinate_shape(self) -> Shape:
@@ -243,8 +289,9 @@ class Rotation(Prior):
         return _unit(random.normal(key, self.coordinate_shape))
 
     def log_density(self, x: Array) -> Array:
-        # Half of the 3-sphere, of area π², holds each rotation once.
-        return jnp.full((), -math.prod(self.shape) * 2 * math.log(math.pi), x.dtype)
+        # Half of the 3-sphere holds each rotation once. A symmetric space refers to all of it.
+        log_area = _log_area(3) if self._group else 2 * math.log(math.pi)
+        return jnp.full((), -math.prod(self.shape) * log_area, x.dtype)
 
     log_jacobian = log_density
 
@@ -255,6 +302,8 @@ class Rotation(Prior):
         return geometry.matrix_to_quaternion(value)
 
     def domain(self) -> Domain:
+        if self._group:
+            return Symmetric("rotation", symmetry=matrices_of(self._group))
         return Domain("rotation")
 
 

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import jax
@@ -27,8 +27,8 @@ _MOST_ENTRIES = 10**7  # a prior may be larger than a run's, for its `draw`, but
 class Domain:
     """Where a parameter's values lie: all that means, tables, plots and exports need to know.
 
-    `kind` is "line", "integer", "circle", "sphere", "rotation" or "fixed"; or "mask", for which
-    components of a set are on.
+    `kind` is "line", "integer", "circle", "sphere", "axis", "rotation" or "fixed"; or "mask", for
+    which components of a set are on.
     """
 
     kind: str = "line"
@@ -38,6 +38,17 @@ class Domain:
     def at(self, path: tuple) -> "Domain":
         """That of the array at a path of JAX's within the value."""
         return self
+
+    def unbounded(self) -> "Domain":
+        """The whole of its space. A circle's ends are part of that."""
+        return self if self.kind == "circle" else replace(self, low=None, high=None)
+
+
+@dataclass(frozen=True)
+class Symmetric(Domain):
+    """The domain of a rotation R that is the same as R S for each of these matrices S."""
+
+    symmetry: tuple = ()
 
 
 @dataclass(frozen=True)

@@ -219,8 +219,7 @@ class Custom(Prior):
         return jnp.sum(jax.vmap(self.like.log_jacobian)(x))
 
     def domain(self) -> Domain:
-        domain = self.like.domain()
-        return domain if domain.kind == "circle" else Domain(domain.kind)
+        return self.like.domain().unbounded()
 
 
 _REAL = Normal(0, 1)  # only its space is used

@@ -165,6 +165,7 @@ def _copies(
             samples=run.values_at(places[rows]),
             log_weights=mode.log_weights[rows] - log_sum,
             _best={name: jax.tree.map(lambda x: x[0], best[name]) for name in mode._best},
+            _rows=mode._rows[rows],
             copies=1,
         )
         copies.append(copy)

@@ -5,6 +5,7 @@ from html import escape
 
 from . import tables
 from .figures import Figures
+from .text import printable
 
 # Notebooks typeset whatever lies between dollar signs, except in these classes.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -12,7 +13,7 @@ _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 def _text(text: str) -> str:
     # Some front ends ignore the classes, but none pairs dollar signs across elements.
-    return escape(tables.printable(text)).replace("$", "<span>$</span>")
+    return escape(printable(text)).replace("$", "<span>$</span>")
 
 
 def _row(cells: Iterable[str], tag: str) -> str:

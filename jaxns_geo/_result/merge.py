@@ -61,6 +61,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         nan_point=worst.nan_point,
         pressure=tuple(np.max(pressures, axis=0).tolist()) if pressures else None,
         samples=samples,
+        derived_domains={k: x for run in runs for k, x in run.derived_domains.items()},
         **terms,
         rounding=max(run.rounding for run in runs),
         measurement=_pool(runs, is_used, order),

@@ -2,26 +2,27 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._core.tree import Params, PyTree
+from .._core.random import Seed
+from .._core.tree import Params
 from .._density.peaks import FAINT
 from .._modes.neighbours import Cells, embed, nearest
 from .._modes.partition import partition
 from .._modes.peaks import DEPTH
-from .._priors.base import Domain
-from . import moments
+from . import latex
 from .branches import Branch
+from .entries import Labels, Names
+from .intervals import LEVEL
 from .local import LocalEvidences
 from .run import Run
 from .samples import rows_by_label
-
-Statistic = Callable[[np.ndarray, np.ndarray, Domain], np.ndarray]  # of values and weights
+from .weighted import Weighted
 
 _TOP_SAMPLES = 200
 _LEAST_SAY = 0.01  # a found peak counts for this share at least in telling the modes apart
@@ -52,7 +53,7 @@ class Mode:
     weight: float
     samples: Params = field(repr=False)
     log_weights: np.ndarray = field(repr=False)
-    _domains: dict[str, Domain] = field(repr=False)
+    _run: Run = field(repr=False)  # that it was found in
     _summit: np.ndarray = field(repr=False)  # the position of its best point
     _best: Params = field(repr=False, default_factory=dict)
     _rows: np.ndarray | None = field(repr=False, default=None)  # among the posterior's samples
@@ -60,24 +61,32 @@ class Mode:
 
     @cached_property
     def mean(self) -> Params:
-        return each_parameter(moments.mean, self.samples, np.exp(self.log_weights), self._domains)
+        return self._weighted.mean()
 
     def best_fit(self) -> Params:
         """The parameters at the highest likelihood on the way up from this mode."""
         return dict(self._best)
 
+    def quantile(self, q: ArrayLike) -> Params:
+        """As `Result.quantile`, within this mode."""
+        return self._weighted.quantile(q)
 
-def each_parameter(
-    statistic: Statistic, samples: Params, weights: np.ndarray, domains: dict[str, Domain]
-) -> Params:
-    """`statistic(values, weights, domain)` for every array of samples."""
+    def interval(self, level: float = LEVEL, *, shortest: bool = False) -> Params:
+        """As `Result.interval`, within this mode."""
+        return self._weighted.interval(level, shortest)
 
-    def of(tree: PyTree, domain: Domain) -> PyTree:
-        return jax.tree.map_with_path(
-            lambda path, x: np.asarray(statistic(x, weights, domain.at(path)))[()], tree
-        )
+    def resample(self, n: int, key: Seed = 0) -> Params:
+        """As `Result.resample`, within this mode."""
+        return self._weighted.resample(n, key)
 
-    return {name: of(tree, domains.get(name, Domain())) for name, tree in samples.items()}
+    def to_latex(self, names: Names = None, *, labels: Labels = None, level: float = LEVEL) -> str:
+        """As `Result.to_latex`, within this mode, and with its local evidence."""
+        evidence = r"Local $\ln Z$", latex.with_error(self.log_z, self.log_z_err)
+        return latex.parameters(self._weighted, names, labels, level, [evidence])
+
+    @property
+    def _weighted(self) -> Weighted:
+        return Weighted(self.samples, np.exp(self.log_weights), self._run.all_domains)
 
 
 def find_modes(run: Run) -> tuple[Mode, ...]:
@@ -127,7 +136,7 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
         highest = rows[np.argsort(heights[rows])[-_TOP_SAMPLES:]]
         best = best_fit(run, rows, _climbs_from(run, highest, tops, index))
         summit = points.position[rows[-1]]
-        modes.append(Mode(*estimate, 1.0, samples, log_weights, run.domains, summit, best, rows))
+        modes.append(Mode(*estimate, 1.0, samples, log_weights, run, summit, best, rows))
     return modes + _faint_modes(run.branches)
 
 

@@ -19,7 +19,7 @@ from .._evidence.measurement import Measurement
 from .._model.changed import unchanged
 from .._model.identity import Problem, transform_probes
 from .._modes.neighbours import embed
-from .._nested import dynamic, errors
+from .._nested import dynamic, errors, invariance
 from .._nested.budget import Tally
 from .._nested.descent import Descent
 from .._nested.meter import Meter
@@ -30,8 +30,10 @@ from ..spaces import Product
 from ..spaces._flat import Embedded
 from ..spaces._product import BUILT_IN
 from ..spaces._sets import Set
+from . import derived
 from .axes import following_axes
 from .branches import Branch
+from .facing import faced
 from .samples import PeakLabels, Reweighting, Samples
 
 _CORRECTED = 3.0  # standard errors
@@ -50,7 +52,9 @@ class Run:
     num_nans: int = 0
     nan_point: str = ""
     samples: Params = field(default_factory=dict)  # row for row with `position`
-    domains: dict[str, Domain] = field(default_factory=dict)  # derived parameters have none
+    domains: dict[str, Domain] = field(default_factory=dict)  # of the parameters
+    derived_domains: dict[str, Domain] = field(default_factory=dict)  # those that were declared
+    misfits: tuple[str, ...] = ()  # warnings of declarations that were ignored
     log_jacobian: np.ndarray | None = None  # of the values, row for row; None in format 1
     log_shift: np.ndarray | None = None  # what a change of model added to ln L; the same
     transforms: dict[str, np.ndarray | None] = field(default_factory=dict)  # `transform_probes`
@@ -185,26 +189,55 @@ class Run:
 
     def finished(self, setup: Setup, tally: Tally) -> "Run":
         """With its counts and its samples, and with nothing that needs the model."""
-        samples, (log_jacobian, log_shift) = setup.samples_at(self.position)
+        run = self.with_samples(setup)
         # An unfinished run is saved at any time, so that mustn't take calls.
         spent = None if self.ending == Status.INTERRUPTED else tally
         set_axes = tuple(following_axes(setup, each, self.record, spent) for each in self.sets)
+        faults = list(self.faults)
+        if spent and self.space._has_copies:
+            x = self.posterior.points.position[resample(self.posterior.weights, invariance.POINTS)]
+            faults += invariance.faults(setup, spent, x.T.astype(float_type()))
         return dataclasses.replace(
-            self,
+            run,
             num_calls=tally.calls,
             num_gradients=tally.gradients,
             num_nans=tally.nans,
             nan_point=tally.nan_point,
             notes=tuple(dict.fromkeys((*self.notes, *tally.notes))),
-            faults=tuple(dict.fromkeys((*self.faults, *tally.faults))),
-            samples=samples,
-            log_jacobian=log_jacobian,
-            log_shift=log_shift,
+            faults=tuple(dict.fromkeys((*faults, *tally.faults))),
             set_axes=set_axes,
             transforms=transform_probes(setup.prior),
             domains=setup.prior.domains(),
             prior_err=float(unchanged(setup.prior).log_integral_err),
         )._without_own_spaces()
+
+    def with_samples(self, setup: Setup) -> "Run":
+        """With the values that the model gives at its points."""
+        position, copies = self.position, None
+        if self.space._has_copies:
+            # An unfinished run is saved often, so that must be quick.
+            copies = faced(self.space, position, self.posterior, self.ending != Status.INTERRUPTED)
+        samples, (log_jacobian, log_shift) = setup.samples_at(position, copies)
+        domains, misfits = derived.declared(setup.model.derived_spaces, samples)
+        return dataclasses.replace(
+            self,
+            samples=samples,
+            log_jacobian=log_jacobian,
+            log_shift=log_shift,
+            derived_domains=domains,
+            misfits=tuple(misfits),
+        )
+
+    @property
+    def all_domains(self) -> dict[str, Domain]:
+        return self.domains | self.derived_domains
+
+    @property
+    def derived_warnings(self) -> list[str]:
+        """Of declarations that don't fit, and of values that seem to lack one."""
+        if not (values := {k: x for k, x in self.samples.items() if k not in self.domains}):
+            return list(self.misfits)
+        return [*self.misfits, *derived.hints(values, self.weights, self.derived_domains)]
 
     def axes_of(self, of: Set) -> dict[str, int]:
         return self.set_axes[self.sets.index(of)]

@@ -1,9 +1,6 @@
 """Results as tables that a scientist can read at a glance."""
 
-import itertools
-import math
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,15 +8,25 @@ import numpy as np
 
 from .._discover.census import MOST_PEAKS
 from .._evidence.borders import PRESSING
-from .._priors.base import Domain
-from . import given, moments
-from .entries import entries, leaves
+from .._priors.base import Domain, Symmetric
+from . import digits, given, moments
+from .digits import with_error
+from .entries import Entry, entries, leaves, real_parts, varying
 from .figures import Figures
+from .intervals import LEVEL
 from .modes import Mode
+from .text import printable
 
 _MOST_ROWS, _MOST_IN_ALL = 12, 60  # for one parameter, and for the table
+_THE_REST = "(the rest are in interval())"
+_REMARKS = {
+    "sphere": "mean direction",
+    "axis": "mean axis",
+    "rotation": "mean rotation",
+    "fixed": "fixed",
+}
 _SLIGHT = 1e-4  # a chance that is not worth a row
-_MOST_MODES, _MOST_MEANS = 20, 4  # rows and columns of the table of modes
+_MOST_MODES, _MOST_COLUMNS = 20, 4  # rows and columns of the table of modes
 
 
 class Table(NamedTuple):
@@ -30,26 +37,6 @@ class Table(NamedTuple):
         lines = [tuple(map(printable, row)) for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
-def printable(text: str) -> str:
-    """Users' text with control characters spelt out, so that a name can't steer a terminal."""
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c)[0] == "C" else c for c in text)
-
-
-def rounded(value: float, scale: float) -> str:
-    """`value` to the second significant digit of `scale`."""
-    if not (math.isfinite(value) and math.isfinite(scale) and scale > 0):
-        return f"{value:.6g}"
-    places = 1 - math.floor(math.log10(scale))
-    if -4 < places < 8:
-        return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
-    digits = math.floor(math.log10(max(abs(value), scale))) + places
-    return f"{value:.{min(digits, 16)}e}"
-
-
-def with_error(value: float, error: float) -> str:
-    return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 
 def headline(result: Figures) -> list[str]:
@@ -93,18 +80,32 @@ def _depth(starts: int, found: int, smallest_basin: float) -> str:
 def parameters(result: Figures) -> Table:
     rows: list[tuple[str, ...]] = []
     weights = np.exp(result.log_weights)
-    for name, values, domain in leaves(result.samples, result._run.domains):
+    for name, array, whole in leaves(result.samples, result._run.all_domains):
         if len(rows) >= _MOST_IN_ALL:
-            rows.append(("...", "(the rest are in mean())", "", ""))
+            rows.append(("...", _THE_REST, "", ""))
             break
-        if domain.kind == "mask":
+        if whole.kind == "mask":
             continue
-        for shown, (label, column, its_domain) in enumerate(entries(name, values, domain)):
+        for shown, (label, column, domain) in enumerate(entries(name, array, whole)):
             if shown == _MOST_ROWS:
-                rows.append((f"{name}[...]", "(the rest are in mean())", "", ""))
+                rows.append((f"{name}[...]", _THE_REST, "", ""))
                 break
-            rows.append((label, *describe(column, weights, its_domain)))
-    return Table(("parameter", "mean", "spread", ""), rows)
+            for part, values in real_parts(label, column).items():
+                figures = digits.shown(values, weights, domain, LEVEL).text()
+                rows.append((part, *figures, _remark(values, weights, domain)))
+    return Table(("parameter", "median", f"{LEVEL:.0%} interval", ""), rows)
+
+
+def _remark(values: np.ndarray, weights: np.ndarray, domain: Domain) -> str:
+    if domain.kind == "circle":
+        return f"angle in [{domain.low:.4g}, {domain.high:.4g})"
+    if domain.kind == "integer" or (values.dtype.kind == "b" and domain.kind != "fixed"):
+        levels, level_of = np.unique(values, return_inverse=True)
+        chances = np.bincount(level_of, weights) / weights.sum()
+        return f"most likely {int(levels[chances.argmax()])} ({chances.max():.0%})"
+    if isinstance(domain, Symmetric):
+        return f"mean rotation, one of {len(domain.symmetry)} copies"
+    return _REMARKS.get(domain.kind, "")
 
 
 def counts(result: Figures) -> list[Table]:
@@ -130,69 +131,39 @@ def all_tables(result: Figures) -> list[Table]:
 
 
 def modes(result: Figures) -> Table:
-    """A row for each mode: its local evidence, its weight, and the means that tell it apart."""
+    """A row for each mode: its local evidence, its weight, and the medians that tell it apart."""
     shown, rows = result._modes[:_MOST_MODES], []
-    columns = _telling_entries(shown)
-    labels: list[str] = []
-    for number, mode in enumerate(shown, 1):
-        varying, weights = _varying_entries(mode), np.exp(mode.log_weights)
-        labels = [varying[column][0] for column in columns]
-        means = [describe(varying[c][1], weights, varying[c][2])[0] for c in columns]
+    found = list(map(_parameters_of, shown))
+    weights = [np.exp(mode.log_weights) for mode in shown]
+    names = _telling_entries(found, weights)
+    for number, (mode, own, w) in enumerate(zip(shown, found, weights, strict=True), 1):
+        centres = [
+            digits.shown(own[k].values.real, w, own[k].domain, LEVEL).text()[0] for k in names
+        ]
         evidence = with_error(mode.log_z, mode.log_z_err)
-        rows.append((str(number), evidence, f"{mode.weight:.3g}", *means))
+        rows.append((str(number), evidence, f"{mode.weight:.3g}", *centres))
     if rest := result._modes[_MOST_MODES:]:
         weight = sum(mode.weight for mode in rest)
-        rows.append(("...", f"({len(rest)} more)", f"{weight:.3g}", *[""] * len(columns)))
-    return Table(("mode", "local ln Z", "weight", *labels), rows)
+        rows.append(("...", f"({len(rest)} more)", f"{weight:.3g}", *[""] * len(names)))
+    return Table(("mode", "local ln Z", "weight", *names), rows)
 
 
-def _varying_entries(mode: Mode) -> list[tuple[str, np.ndarray, Domain]]:
-    """Derived parameters are left out: they differ between modes only if the others do."""
-    sampled = {k: mode.samples[k] for k, domain in mode._domains.items() if domain.kind != "fixed"}
-    each = (entries(*leaf) for leaf in leaves(sampled, mode._domains) if leaf[2].kind != "mask")
-    return list(itertools.chain.from_iterable(each))
+def _parameters_of(mode: Mode) -> dict[str, Entry]:
+    """Derived values are left out: they differ between modes only if the parameters do."""
+    domains = mode._run.domains
+    return varying({name: mode.samples[name] for name in domains}, domains)
 
 
-def _telling_entries(shown: Sequence[Mode]) -> list[int]:
+def _telling_entries(found: list[dict[str, Entry]], weights: list[np.ndarray]) -> list[str]:
     """The entries whose means differ most between the modes, against their spreads."""
-    weights = [np.exp(mode.log_weights) for mode in shown]
-    contrasts = []
-    for entry in zip(*map(_varying_entries, shown), strict=True):
-        domain = entry[0][2]
-        parts = [(values, w, domain) for (_, values, _), w in zip(entry, weights, strict=True)]
+    names, contrasts = list(found[0]), []
+    for name in names:
+        domain = found[0][name].domain
+        parts = [(own[name].values, w, domain) for own, w in zip(found, weights, strict=True)]
         means = np.array([moments.mean(*part) for part in parts])
         apart = np.abs(moments.offsets(means, means[0], domain)).max()
         contrasts.append(apart / (np.mean([moments.spread(*part) for part in parts]) + 1e-300))
-    return sorted(np.argsort(-np.array(contrasts))[:_MOST_MEANS].tolist())
-
-
-def describe(values: np.ndarray, weights: np.ndarray, domain: Domain) -> tuple[str, str, str]:
-    """The mean, the spread and a remark, for one of `entries`."""
-    is_constant = values.ndim == 1 and np.all(values == values[0])
-    if is_constant or values.dtype.kind == "c":
-        return f"{moments.mean(values, weights, domain):.6g}", "", domain.kind.replace("line", "")
-    centre, spread = (
-        moments.mean(values, weights, domain),
-        float(moments.spread(values, weights, domain)),
-    )
-    if domain.kind in ("sphere", "rotation"):
-        degrees = f"{rounded(math.degrees(spread), math.degrees(spread))}°"
-        if domain.kind == "sphere":
-            return _vector(centre, spread), degrees, "direction"
-        return " ".join(_vector(row, spread) for row in centre), degrees, "rotation, by rows"
-    remark = ""
-    if domain.kind == "circle":
-        remark = f"angle in [{domain.low:.4g}, {domain.high:.4g})"
-    elif domain.kind == "integer":
-        levels, level_of = np.unique(values, return_inverse=True)
-        chances = np.bincount(level_of, weights) / weights.sum()
-        remark = f"most likely {levels[chances.argmax()]} ({chances.max():.0%})"
-    scale = max(spread, _SLIGHT * (values.dtype.kind in "biu"))
-    return rounded(float(centre), scale), rounded(spread, scale), remark
-
-
-def _vector(vector: Sequence[float] | np.ndarray, spread: float) -> str:
-    return f"({', '.join(rounded(float(entry), spread) for entry in vector)})"
+    return [names[i] for i in sorted(np.argsort(-np.array(contrasts))[:_MOST_COLUMNS])]
 
 
 def warning_lines(messages: Sequence[str]) -> list[str]:

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import scipy
 
-from .._api.result import Result
 from .._core.tree import Params, PyTree
 from . import _inputs, _style
 from ._types import Axes, Figure, Values
@@ -18,7 +17,7 @@ _DRAWS, _BATCH = 2000, 100
 
 
 def band(
-    result: Result,
+    result: _inputs.Fit,
     curve: Curve,
     x: Values,
     *,
@@ -30,7 +29,7 @@ def band(
     """The posterior of a curve, as its median and central bands at each x.
 
     Args:
-        result: the fit.
+        result: the fit, or one of its modes.
         curve: `curve(params, x)` gives one value for each x, from one point. It may be in JAX or
             in NumPy. `params` has the entries of `result.samples`.
         x: where to draw it.
@@ -54,8 +53,8 @@ def band(
         >>> fit = jg.sample(log_likelihood, {"slope": jg.Uniform(-10, 10)}, key=0)
         >>> figure = jg.plot.band(fit, line, np.linspace(0, 4), data=(x, y, 0.2))
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be one result of jg.sample, not {result!r}.")
+    if not isinstance(result, _inputs.Fit):
+        raise TypeError(f"result must be one result of jg.sample, or one mode, not {result!r}.")
     if not (callable(curve) and (noise is None or callable(noise))):
         raise TypeError("curve and noise must be functions of (params, x).")
     x, shares, marks = np.sort(_vector(x, "x")), _inputs.checked_levels(levels), _marks(data)

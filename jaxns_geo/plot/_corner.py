@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._core.tree import PyTree
-from .._result.tables import rounded
+from .._result.digits import Number
+from .._result.entries import Entry, Labels, Names
+from .._result.intervals import Estimate
 from . import _inputs, _smooth, _style
-from ._inputs import Layer, Names, Results
-from ._scale import Scale, quantiles, scale_of
-from ._style import Labels
+from ._inputs import Layer, Results
+from ._scale import Scale, scale_of
 from ._types import Axes, Figure
 
 _MOST_PARAMETERS = 20  # unless they are named; the panels grow as the square
@@ -32,7 +33,7 @@ def corner(
     An angle is centred on its mass. Directions and rotations appear as angles, in radians.
 
     Args:
-        results: a result, or a list or dict of them to overlay.
+        results: a result or a mode, or a list or dict of them to overlay.
         names: the parameters to show, such as `["x", "w[0]"]`. By default, the first 20.
         truths: values to mark, shaped like the likelihood's `params`.
         labels: a dict from name to axis label. Labels may hold mathematics; names never do.
@@ -43,17 +44,19 @@ def corner(
         The figure.
 
     Raises:
-        ValueError: if the results have no such parameter.
+        ValueError: if `names`, `truths` or `labels` has a name that the results lack.
 
     Example:
         >>> figure = jg.plot.corner(result, truths={"x": 0.0})
     """
-    layers, shares = _inputs.numeric_layers(results), _inputs.checked_levels(levels)
-    available = _inputs.choose(_inputs.pooled(layers), names, "parameter")
+    layers, shares = _inputs.layers_of(results), _inputs.checked_levels(levels)
+    _inputs.check_labels(labels, results, layers)
+    marked = _inputs.as_numbers(_inputs.true_entries(truths, results, layers))
+    true = {name: entry.values for name, entry in marked.items()}
+    layers = [layer._replace(entries=_inputs.as_numbers(layer.entries)) for layer in layers]
+    entries = _inputs.pooled(layers)
+    available = _inputs.choose(entries, names, "parameter")
     chosen = available[:_MOST_PARAMETERS] if names is None else available
-    true = {
-        k: e.values for k, e in _inputs.as_numbers(_inputs.true_entries(truths, results)).items()
-    }
     scales = {name: scale_of(name, layers, true.get(name)) for name in chosen}
     places = {name: scales[name].place(true[name]) for name in chosen if name in true}
     n = len(chosen)
@@ -67,10 +70,10 @@ def corner(
                 _marginal(ax, layers, up, scales[up])
             else:
                 _pair(ax, layers, {across: scales[across], up: scales[up]}, shares)
-                named = _style.label_of(up, labels) if column == 0 else None
+                named = _style.label_of(entries[up], labels) if column == 0 else None
                 _style.graduate(ax.yaxis, scales[up], named)
                 ax.set_ylim(scales[up].low, scales[up].high)
-            named = _style.label_of(across, labels) if row == n - 1 else None
+            named = _style.label_of(entries[across], labels) if row == n - 1 else None
             _style.graduate(ax.xaxis, scales[across], named, 4 if n > 1 else 6)
             ax.set_xlim(scales[across].low, scales[across].high)
             ax.tick_params(direction="in", length=3, labelsize=_style.SMALL_FONT)
@@ -121,22 +124,22 @@ def _marginal(ax: Axes, layers: list[Layer], name: str, scale: Scale) -> None:
         ax.plot(x, y, color=colour, lw=1.4)
         ax.fill_between(x, y, color=colour, alpha=0.15, lw=0)
         if len(layers) == 1 and not scale.is_integer:
-            ax.set_title(_interval(values, layer.weights, scale), size=_style.SMALL_FONT + 1)
+            ax.set_title(
+                _title(layer.entries[name], layer.weights, scale), size=_style.SMALL_FONT + 1
+            )
     ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     ax.set_yticks([])
 
 
-def _interval(values: np.ndarray, weights: np.ndarray, scale: Scale) -> str:
-    """The median and the central 68%, in the units of the axis."""
-    finite, (offset, power) = np.isfinite(values), scale.units
-    if not finite.any():
-        return ""
-    shown = (scale.place(values[finite]) - offset) / 10.0**power
-    low, median, high = quantiles(shown, weights[finite], [0.16, 0.5, 0.84])
-    centre, above, below = (
-        rounded(x, (high - low) / 2) for x in (median, high - median, median - low)
-    )
-    return f"${centre}^{{+{above}}}_{{-{below}}}$"
+def _title(entry: Entry, weights: np.ndarray, scale: Scale) -> str:
+    """The summary's median and interval, in the units of the axis."""
+    estimate = np.array(Estimate.of(entry.values, weights, entry.domain))
+    offset, power = scale.units
+    placed = scale.place(estimate)
+    if scale.period:  # an arc keeps its length, wherever the axis is cut
+        placed = estimate + placed[0] - estimate[0]
+    shown = (placed - offset) / 10.0**power
+    return Number.of(Estimate(*shown)).latex() if np.isfinite(shown).all() else ""
 
 
 def _pair(ax: Axes, layers: list[Layer], scales: dict[str, Scale], shares: list[float]) -> None:

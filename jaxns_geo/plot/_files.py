@@ -10,7 +10,7 @@ from .._result.columns import safe_names
 from . import _inputs, _style
 from ._corner import corner
 from ._run import run
-from ._sphere import directions, sphere
+from ._sphere import maps, sphere
 from ._torus import angles, torus
 from ._types import Figure
 
@@ -27,7 +27,7 @@ def _write_all(result: Result, folder: str | os.PathLike[str]) -> list[Path]:
         plots["corner"] = partial(corner, result)
     if len(angles(layers)) > 1:
         plots["torus"] = partial(torus, result)
-    names = list(directions(layers))[:_MOST_MAPS]
+    names = maps(_inputs.as_directions(layers[0].entries))[:_MOST_MAPS]
     # Lower case, because some file systems can't tell cases apart.
     stems = safe_names((f"sphere_{name[:60].lower()}" for name in names), r"[^a-z0-9_-]+")
     plots |= {stem: partial(sphere, result, name) for stem, name in zip(stems, names, strict=True)}

@@ -1,6 +1,5 @@
 """What the plots are given: results to overlay, the parameters chosen, and their true values."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,23 +7,16 @@ import jax
 import numpy as np
 
 from .._api.result import Result
-from .._core.tree import Params, PyTree
+from .._core.tree import PyTree
 from .._priors.base import Domain
-from .._result import entries as parts_of
-from .._result.columns import real_parts
+from .._result import angles, entries, moments
+from .._result.entries import Entry, Labels, Names, real_parts, varying
+from .._result.modes import Mode
 
-Results = Result | Sequence[Result] | Mapping[str, Result]
-Names = str | Sequence[str] | None
+Fit = Result | Mode
+Results = Fit | Sequence[Fit] | Mapping[str, Fit]
 
 _NEGLIGIBLE = 1e-9  # of the greatest weight
-
-
-class Entry(NamedTuple):
-    """The samples of one number, angle, direction or rotation."""
-
-    values: np.ndarray
-    domain: Domain
-    owners: tuple[str, ...]  # the names that choose it: its own, and those of what it is part of
 
 
 class Layer(NamedTuple):
@@ -35,30 +27,38 @@ class Layer(NamedTuple):
     entries: dict[str, Entry]
 
 
-def labelled(results: Results) -> dict[str, Result]:
-    """The results under their legend entries. A lone result has the label ""."""
-    if isinstance(results, Result):
+def labelled(results: Results) -> dict[str, Fit]:
+    """The results or modes under their legend entries. A lone one has the label ""."""
+    if isinstance(results, Fit):
         return {"": results}
     if isinstance(results, list | tuple):
-        results = {f"run {i + 1}": result for i, result in enumerate(results)}
-    if not (isinstance(results, Mapping) and all(isinstance(r, Result) for r in results.values())):
-        raise TypeError("results must be a result, or a list or dict of results.")
+        results = {
+            f"{'mode' if isinstance(each, Mode) else 'run'} {number}": each
+            for number, each in enumerate(results, 1)
+        }
+    if not (isinstance(results, Mapping) and all(isinstance(r, Fit) for r in results.values())):
+        raise TypeError("results must be a result or a mode, or a list or dict of those.")
     if not results:
         raise ValueError("results is empty: there is nothing to plot.")
     return {str(label): result for label, result in results.items()}
 
 
 def layers_of(results: Results) -> list[Layer]:
-    layers = []
+    layers: list[Layer] = []
     for label, result in labelled(results).items():
         weights = np.exp(result.log_weights)
         rows = weights > _NEGLIGIBLE * weights.max()
-        entries = _entries(result.samples, result._run.domains, rows)
-        layers.append(Layer(label, weights[rows] / weights[rows].sum(), entries))
+        found = {
+            k: e._replace(values=e.values[rows]) for k, e in result._weighted.varying().items()
+        }
+        layer = Layer(label, weights[rows] / weights[rows].sum(), found)
+        layers.append(layer._replace(entries=_faced(found, [*layers, layer])))
     return layers
 
 
-def true_entries(truths: Mapping[str, PyTree] | None, results: Results) -> dict[str, Entry]:
+def true_entries(
+    truths: Mapping[str, PyTree] | None, results: Results, layers: list[Layer]
+) -> dict[str, Entry]:
     """`truths`, which is shaped like the likelihood's `params`, as a sample of one."""
     if not isinstance(truths, Mapping | None):
         raise TypeError(f"truths must be a dict from name to value, not {truths!r}.")
@@ -68,8 +68,25 @@ def true_entries(truths: Mapping[str, PyTree] | None, results: Results) -> dict[
         if owner is None:
             raise ValueError(f"truths has {name!r}, which is not a parameter of the results.")
         shaped = _shaped_like(owner.samples[name], truth, name)
-        found |= _entries({name: shaped}, owner._run.domains, slice(None))
-    return found
+        found |= varying({name: shaped}, owner._weighted.domains)
+    return _faced(found, layers)
+
+
+def _faced(found: dict[str, Entry], layers: list[Layer]) -> dict[str, Entry]:
+    """Axes and symmetric rotations all take the copy that is nearest to the first layer's mean."""
+
+    def faced(name: str, entry: Entry) -> Entry:
+        if entry.domain.kind not in moments.POINT_AXES:
+            return entry
+        first = next(layer for layer in layers if _is_like(layer.entries.get(name), entry))
+        centre = moments.mean(first.entries[name].values, first.weights, entry.domain)
+        return entry._replace(values=moments.facing(entry.values, centre, entry.domain))
+
+    return {name: faced(name, entry) for name, entry in found.items()}
+
+
+def _is_like(other: Entry | None, entry: Entry) -> bool:
+    return other is not None and other.values.shape[1:] == entry.values.shape[1:]
 
 
 def _shaped_like(samples: PyTree, truth: PyTree, name: str) -> PyTree:
@@ -83,55 +100,32 @@ def _shaped_like(samples: PyTree, truth: PyTree, name: str) -> PyTree:
     return jax.tree.map(shaped, samples, truth)
 
 
-def _entries(
-    samples: Params, domains: dict[str, Domain], rows: np.ndarray | slice
-) -> dict[str, Entry]:
-    return {
-        label: Entry(values[rows], domain, (top, leaf, label))
-        for top, tree in samples.items()
-        for leaf, array, whole in parts_of.leaves({top: tree}, domains)
-        if whole.kind not in ("fixed", "mask")
-        for label, values, domain in parts_of.entries(leaf, array, whole)
-    }
-
-
-def as_numbers(entries: dict[str, Entry]) -> dict[str, Entry]:
+def as_numbers(found: dict[str, Entry]) -> dict[str, Entry]:
     """The entries as single real numbers. Directions and rotations become angles."""
     numbers: dict[str, Entry] = {}
-    for name, (values, domain, owners) in entries.items():
-        if domain.kind in ("sphere", "rotation"):
-            angles = _direction_angles if domain.kind == "sphere" else _rotation_angles
-            parts = {f"{name} {k}": part for k, part in angles(values.astype(np.float64)).items()}
+    for name, (values, domain, owners) in found.items():
+        if domain.kind in moments.POINT_AXES:
+            convert = angles.of_rotations if domain.kind == "rotation" else angles.of_directions
+            parts = {f"{name} {k}": part for k, part in convert(values.astype(float)).items()}
         else:
             is_whole = values.dtype.kind in "biu" and domain.kind != "integer"
             domain = Domain("integer") if is_whole else domain
-            parts = {key: (part, domain) for key, part in real_parts(name, values).items()}
+            parts = {k: (x.astype(float), domain) for k, x in real_parts(name, values).items()}
         numbers |= {key: Entry(*part, (*owners, key)) for key, part in parts.items()}
     return numbers
 
 
-def _direction_angles(vectors: np.ndarray) -> dict[str, tuple[np.ndarray, Domain]]:
-    azimuth = np.arctan2(vectors[:, 1], vectors[:, 0]) % math.tau
-    angles = {"azimuth": (azimuth, Domain("circle", 0.0, math.tau))}
-    for axis in range(2, vectors.shape[1]):
-        polar = np.arctan2(np.linalg.norm(vectors[:, :axis], axis=1), vectors[:, axis])
-        name = "polar" if vectors.shape[1] == 3 else f"polar {axis - 1}"
-        angles[name] = polar, Domain("line", 0.0, math.pi)
-    return angles
-
-
-def _rotation_angles(matrices: np.ndarray) -> dict[str, tuple[np.ndarray, Domain]]:
-    """The angles of Rz(yaw) Ry(pitch) Rx(roll), which are regular near the identity."""
-    turn, half = Domain("circle", -math.pi, math.pi), Domain("line", -math.pi / 2, math.pi / 2)
-    return {
-        "yaw": (np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0]), turn),
-        "pitch": (-np.arcsin(np.clip(matrices[:, 2, 0], -1, 1)), half),
-        "roll": (np.arctan2(matrices[:, 2, 1], matrices[:, 2, 2]), turn),
-    }
-
-
-def numeric_layers(results: Results) -> list[Layer]:
-    return [layer._replace(entries=as_numbers(layer.entries)) for layer in layers_of(results)]
+def as_directions(found: dict[str, Entry]) -> dict[str, Entry]:
+    """Those that lie in three dimensions. A rotation gives its columns: the axes of the body."""
+    directions = {}
+    for name, entry in found.items():
+        if entry.domain.kind == "rotation":
+            for letter, column in zip("xyz", np.moveaxis(entry.values, -1, 0), strict=True):
+                key = f"{name} {letter}"
+                directions[key] = Entry(column, Domain("sphere"), (*entry.owners, key))
+        elif entry.domain.kind in moments.POINT_AXES and entry.values.shape[1] == 3:
+            directions[name] = entry
+    return directions
 
 
 def pooled(layers: Iterable[Layer]) -> dict[str, Entry]:
@@ -142,20 +136,19 @@ def pooled(layers: Iterable[Layer]) -> dict[str, Entry]:
     return found
 
 
-def choose(entries: dict[str, Entry], names: Names, what: str) -> list[str]:
-    """The entries that `names` ask for, in that order; all of them by default."""
-    if not entries:
+def choose(found: dict[str, Entry], names: Names, what: str) -> list[str]:
+    if not found:
         raise ValueError(f"The results have no {what} to plot.")
-    if names is None:
-        return list(entries)
-    chosen = []
-    for name in [names] if isinstance(names, str) else names:
-        if not (matches := [key for key, entry in entries.items() if name in entry.owners]):
-            raise ValueError(f"There is no {what} named {name!r}. There are {list(entries)}.")
-        chosen += matches
-    if not chosen:
-        raise ValueError(f"names is empty. Choose from {list(entries)}.")
-    return list(dict.fromkeys(chosen))
+    return entries.choose(found, names, what)
+
+
+def check_labels(labels: Labels, results: Results, layers: list[Layer]) -> None:
+    """One dict may serve every plot, so it may name anything that any of them would show."""
+    firsts = {name: x._replace(values=x.values[:1]) for name, x in pooled(layers).items()}
+    parts = as_numbers(firsts) | as_directions(firsts)
+    known = [name for result in labelled(results).values() for name in result.samples]
+    known += [owner for entry in parts.values() for owner in entry.owners]
+    entries.check_labels(labels, dict.fromkeys(known))
 
 
 def checked_levels(levels: PyTree) -> list[float]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._core.record import Record
 from .._nested.insertion import insertions, u_test
+from .._result.modes import Mode
 from . import _inputs, _style
 from ._inputs import Results
 from ._types import Axes, Figure
@@ -18,7 +19,8 @@ def run(results: Results, *, fig: Figure | None = None) -> Figure:
     In a sound run the mass has fallen to nothing by the end, and the ranks are uniform.
 
     Args:
-        results: a result, or a list or dict of them to overlay.
+        results: a result or a mode, or a list or dict of them to overlay. For a mode, the mass is
+            its own, and the rest is that of its run.
         fig: an empty figure or subfigure to draw in.
 
     Returns:
@@ -43,7 +45,7 @@ def run(results: Results, *, fig: Figure | None = None) -> Figure:
         height = np.exp(np.concatenate([record.log_height[:1], record.log_height]))
         likelihood.plot(log_volume, height, color=colour, lw=1.4, drawstyle="steps-pre")
         edges = np.linspace(log_volume[-1], 0, _MASS_BINS + 1)
-        above = np.interp(-edges, -log_volume, np.concatenate([[0], np.cumsum(record.weights)]))
+        above = np.interp(-edges, -log_volume, np.concatenate([[0], np.cumsum(_masses(result))]))
         centres, density = (edges[1:] + edges[:-1]) / 2, -np.diff(above) / np.diff(edges)
         mass.plot(centres, density, color=colour, lw=1.4)
         mass.fill_between(centres, density, color=colour, alpha=0.15, lw=0)
@@ -66,6 +68,16 @@ def run(results: Results, *, fig: Figure | None = None) -> Figure:
     fig.align_ylabels([likelihood, mass, live])
     _style.legend(likelihood, list(named), loc="best")
     return fig.figure
+
+
+def _masses(result: _inputs.Fit) -> np.ndarray:
+    """The posterior weight of each dead point that belongs to it."""
+    record, posterior = result._run.record, result._run.posterior
+    if not isinstance(result, Mode):
+        return record.weights
+    is_own = np.zeros(len(posterior.points), bool)
+    is_own[result._rows] = True
+    return record.weights * posterior.apart(is_own)[0]
 
 
 def _ranks(ax: Axes, record: Record, colour: str) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._result.intervals import quantiles
 from ._inputs import Layer
 
 _TAIL = 0.002  # the mass that may lie beyond each end of a window, before the margin
@@ -53,12 +54,6 @@ class Scale:
 
     def centres(self, cells: int) -> np.ndarray:
         return self.low + (np.arange(cells) + 0.5) * (self.high - self.low) / cells
-
-
-def quantiles(values: np.ndarray, weights: np.ndarray, shares: list[float]) -> np.ndarray:
-    order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    return values[order][np.searchsorted(below, np.multiply(shares, below[-1]))]
 
 
 def emptiest(turns: np.ndarray, weights: np.ndarray) -> float:

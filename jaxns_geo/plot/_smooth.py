@@ -7,8 +7,9 @@ import numpy as np
 import scipy
 
 from .._core.record import effective_size
+from .._result.intervals import quantiles
 from ._inputs import Layer
-from ._scale import Scale, quantiles
+from ._scale import Scale
 
 SHRINK = 0.7  # from one trial width to the next
 _NARROWEST = 0.7  # cells; a narrower kernel would show the grid

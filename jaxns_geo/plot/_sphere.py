@@ -5,21 +5,24 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._core.tree import PyTree
+from .._result.entries import Entry, Labels, Names
+from .._result.intervals import quantiles
 from . import _inputs, _maps, _style
-from ._inputs import Entry, Layer, Results
+from ._inputs import Results
 from ._maps import Patch, Whole
-from ._scale import emptiest, quantiles
-from ._sky import Sky, unit
-from ._style import Labels
+from ._scale import emptiest
+from ._sky import Sky
 from ._types import Axes, Figure
 
 _ZOOM_CHORD = 0.9  # zoom in if nearly all of the mass is within this of its mean: 53°
+_WHAT = "direction in three dimensions"
+_LEGEND_ROW = 0.3  # inches
 _WIDEST_PATCH = 1.3  # its corners must stay short of the antipode, at 2
 
 
 def sphere(
     results: Results,
-    name: str | None = None,
+    name: Names = None,
     *,
     truths: Mapping[str, PyTree] | None = None,
     labels: Labels = None,
@@ -29,11 +32,14 @@ def sphere(
 ) -> Figure:
     """Credible regions of a direction on an equal-area map, with their areas.
 
-    Longitude runs from x towards y, and latitude is 90° on the z axis.
+    Longitude runs from x towards y, and latitude is 90° on the z axis. An axis is drawn at both of
+    its ends, and its area is that of one. A rotation is shown by its columns, which are the body's
+    x, y and z axes.
 
     Args:
-        results: a result, or a list or dict of them to overlay.
-        name: the direction, such as `"sky"` or `"axes[1]"`. By default, the first.
+        results: a result or a mode, or a list or dict of them to overlay.
+        name: the direction or rotation, such as `"sky"`, `"poles[1]"`, `"pose"` or `"pose z"`, or a
+            list of them for one map. By default, the first.
         truths, labels, levels: as in `corner`.
         zoom: True shows the neighbourhood of the peak, and False the whole sphere. By default it
             zooms in on a tight peak.
@@ -43,49 +49,54 @@ def sphere(
         The figure.
 
     Raises:
-        ValueError: if `name` doesn't choose one direction.
+        ValueError: if the results have no such direction.
 
     Example:
         >>> fit = jg.sample(lambda p: 5 * p["axis"][0], {"axis": jg.Sphere()}, key=0)
         >>> figure = jg.plot.sphere(fit)
     """
     layers, shares = _inputs.layers_of(results), _inputs.checked_levels(levels)
-    chosen = _inputs.choose(directions(layers), name, "direction in three dimensions")
-    if name is not None and len(chosen) > 1:
-        raise ValueError(f"name must choose one direction, but {name!r} holds {chosen}.")
+    _inputs.check_labels(labels, results, layers)
+    true = _inputs.as_directions(_inputs.true_entries(truths, results, layers))
+    layers = [layer._replace(entries=_inputs.as_directions(layer.entries)) for layer in layers]
+    entries = _inputs.pooled(layers)
+    chosen = _inputs.choose(entries, maps(entries)[:1] if name is None else name, _WHAT)
     if getattr(ax, "name", "rectilinear") != "rectilinear":
         raise ValueError("ax must be ordinary axes: sphere makes its own projection.")
-    name = chosen[0]
-    true = _inputs.true_entries(truths, results).get(name)
-    marked = [] if true is None else [(unit(true.values), np.ones(1))]
-    skies = {
-        index: Sky(layer.entries[name].values, layer.weights)
-        for index, layer in enumerate(layers)
-        if name in layer.entries
-    }
-    whole, patch = _views([(sky.points, sky.weights) for sky in skies.values()] + marked)
+    drawn = [(layer, key) for layer in layers for key in chosen]
+    marked = [true[key] for key in chosen if key in true]
+    whole, patch = _views(
+        [(layer.entries[key].values, layer.weights) for layer, key in drawn if key in layer.entries]
+        + [(entry.values, np.ones(1)) for entry in marked]
+    )
     view = patch if (patch.half_width < 1.25 * _ZOOM_CHORD if zoom is None else zoom) else whole
-    ax = _style.axes(ax, (6.6, 3.8) if view is whole else (4.6, 4.9))
-    notes: list[list[str]] = [[] for _ in layers]
-    for index, sky in skies.items():
-        heights, areas = sky.regions(shares)
-        _draw(ax, view, sky, heights, index)
-        sizes = [f"{100 * p:g}%: {_area(a)} deg²" for p, a in zip(shares, areas, strict=True)]
-        notes[index] = _note(layers[index].label, sizes[::-1])
-    for point, _ in marked:
-        _style.mark(ax, *view.project(point))
+    width, height = (6.6, 3.6) if view is whole else (4.6, 4.7)
+    ax = _style.axes(ax, (width, height + _LEGEND_ROW * len(drawn)))
+    notes: list[list[str]] = [[] for _ in drawn]
+    for index, (layer, key) in enumerate(drawn):
+        if entry := layer.entries.get(key):
+            areas = _draw(ax, view, entry, layer.weights, shares, index)
+            words = [_style.plain(layer.label), _style.label_of(entry, labels) * (len(chosen) > 1)]
+            notes[index] = _note(", ".join(filter(None, words)), shares, areas)
+    for entry in marked:
+        _style.mark(ax, *view.project(np.concatenate(_ends(entry))))
     view.frame(ax)
     if view is patch:
         _locate(ax, whole, patch)
-    ax.set_title(_style.label_of(name, labels), fontsize=_style.FONT + 1)
+    if len(chosen) == 1:
+        ax.set_title(_style.label_of(entries[chosen[0]], labels), fontsize=_style.FONT + 1)
     drop = 0.0 if view is whole else -0.1
     _style.legend(ax, notes, loc="upper center", bbox_to_anchor=(0.5, drop))
     return ax.figure.figure
 
 
-def directions(layers: list[Layer]) -> dict[str, Entry]:
-    entries = _inputs.pooled(layers).items()
-    return {k: e for k, e in entries if e.domain.kind == "sphere" and e.values.shape[1] == 3}
+def maps(directions: dict[str, Entry]) -> list[str]:
+    """The names that each get a map by default. A rotation's three axes share one."""
+    return list(dict.fromkeys(entry.owners[2] for entry in directions.values()))
+
+
+def _ends(entry: Entry) -> list[np.ndarray]:
+    return [entry.values, -entry.values] if entry.domain.kind == "axis" else [entry.values]
 
 
 def _views(samples: list[tuple[np.ndarray, np.ndarray]]) -> tuple[Whole, Patch]:
@@ -102,7 +113,18 @@ def _views(samples: list[tuple[np.ndarray, np.ndarray]]) -> tuple[Whole, Patch]:
     return Whole(60 * round(6 * cut) + 180), Patch(longitude, latitude, half_width)
 
 
-def _draw(ax: Axes, view: Whole | Patch, sky: Sky, heights: np.ndarray, index: int) -> None:
+def _draw(
+    ax: Axes,
+    view: Whole | Patch,
+    entry: Entry,
+    weights: np.ndarray,
+    levels: list[float],
+    index: int,
+) -> np.ndarray:
+    """Returns the areas of the regions, in square degrees."""
+    ends = _ends(entry)
+    sky = Sky(np.concatenate(ends), np.tile(weights, len(ends)) / len(ends))
+    heights, areas = sky.regions(levels)
     if sky.width < view.cell / 3:
         # Regions finer than the map's grid would fall through it.
         inside = sky.points[sky(sky.points) >= heights[0]]
@@ -110,6 +132,7 @@ def _draw(ax: Axes, view: Whole | Patch, sky: Sky, heights: np.ndarray, index: i
     else:
         x, y, nodes = view.mesh()
         _style.regions(ax, x, y, sky(nodes.reshape(-1, 3)).reshape(x.shape), heights, index)
+    return areas / len(ends)
 
 
 def _locate(ax: Axes, whole: Whole, patch: Patch) -> None:
@@ -120,8 +143,9 @@ def _locate(ax: Axes, whole: Whole, patch: Patch) -> None:
     inset.plot(*whole.project(centre), "o", ms=4, color=_style.colour(0), clip_on=False)
 
 
-def _note(label: str, sizes: list[str]) -> list[str]:
+def _note(label: str, levels: list[float], areas: np.ndarray) -> list[str]:
     """The lines of a legend entry. A wider one would squeeze the map."""
+    sizes = [f"{100 * p:g}%: {_area(a)} deg²" for p, a in zip(levels, areas, strict=True)][::-1]
     pairs = ["   ".join(sizes[i : i + 2]) for i in range(0, len(sizes), 2)]
     return [label, *pairs] if label else pairs
 

@@ -1,17 +1,17 @@
 """The look that the plots share. It is set on each artist, never in Matplotlib's defaults."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
 
 from .._core.extras import require
-from .._result.tables import printable
+from .._result import entries
+from .._result.entries import Entry, Labels
+from .._result.text import printable
 from ._scale import Scale
 from ._types import Axes, Figure, Values
-
-Labels = Mapping[str, str] | None
 
 # Okabe & Ito's (2008) colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -36,9 +36,9 @@ def axes(ax: Axes, size: tuple[float, float]) -> Axes:
     return figure(None, size, layout="constrained").add_subplot() if ax is None else ax
 
 
-def label_of(name: str, labels: Labels) -> str:
+def label_of(entry: Entry, labels: Labels) -> str:
     """The user's label, which may hold mathematics, or else the name as plain text."""
-    return labels[name] if labels and name in labels else plain(name)
+    return entries.label_of(entry.owners, labels, plain)
 
 
 def plain(text: str) -> str:
@@ -46,14 +46,14 @@ def plain(text: str) -> str:
 
 
 def legend(owner: Axes, labels: Sequence[str | list[str]], **where: object) -> None:
-    """One entry for each result that has a label, which may be a list of lines."""
+    """One entry for each result that has a label. A list of lines is shown as it is."""
     line = matplotlib("lines").Line2D
     handles = [line([], [], color=colour(i), lw=2) for i, label in enumerate(labels) if label]
     if handles:
         shown = owner.legend(handles, ["-"] * len(handles), frameon=False, fontsize=FONT, **where)
         # Set afterwards, because Matplotlib hides a label that starts with an underscore.
         for text, label in zip(shown.get_texts(), filter(None, labels), strict=True):
-            text.set_text("\n".join(map(plain, [label] if isinstance(label, str) else label)))
+            text.set_text(plain(label) if isinstance(label, str) else "\n".join(label))
 
 
 def regions(ax: Axes, x: Values, y: Values, grid: Values, heights: np.ndarray, index: int) -> None:

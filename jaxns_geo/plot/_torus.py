@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 from .._core.tree import PyTree
+from .._result.entries import Entry, Labels, Names
 from . import _inputs, _smooth, _style
-from ._inputs import Entry, Layer, Names, Results
+from ._inputs import Layer, Results
 from ._scale import scale_of
-from ._style import Labels
 from ._types import Axes, Figure
 
 _SIZE = (4.4, 4.3)
@@ -25,7 +25,7 @@ def torus(
     """Credible regions of two angles, over a whole period of each. Opposite edges are joined.
 
     Args:
-        results: a result, or a list or dict of them to overlay.
+        results: a result or a mode, or a list or dict of them to overlay.
         names: the two angles, or an array of two. By default, the first two.
         truths, labels, levels: as in `corner`.
         ax: the axes to draw in.
@@ -41,10 +41,12 @@ def torus(
         >>> figure = jg.plot.torus(fit)
     """
     layers, shares = _inputs.layers_of(results), _inputs.checked_levels(levels)
-    chosen = _inputs.choose(angles(layers), names, "angle")[: 2 if names is None else None]
+    _inputs.check_labels(labels, results, layers)
+    entries = angles(layers)
+    chosen = _inputs.choose(entries, names, "angle")[: 2 if names is None else None]
     if len(chosen) != 2:
         raise ValueError(f"torus needs two angles, not {chosen}. corner shows any number.")
-    true = {name: entry.values for name, entry in _inputs.true_entries(truths, results).items()}
+    true = {k: entry.values for k, entry in _inputs.true_entries(truths, results, layers).items()}
     scales = {name: scale_of(name, layers, true.get(name), whole=True) for name in chosen}
     across, up = scales.values()
     ax = _style.axes(ax, _SIZE)
@@ -54,7 +56,7 @@ def torus(
     if scales.keys() <= true.keys():
         _style.mark(ax, *(scale.place(true[name]) for name, scale in scales.items()))
     for axis, (name, scale) in zip((ax.xaxis, ax.yaxis), scales.items(), strict=True):
-        _style.graduate(axis, scale, _style.label_of(name, labels), most=6)
+        _style.graduate(axis, scale, _style.label_of(entries[name], labels), most=6)
     # Arrows show which edges are glued together.
     arrows = {"color": _style.INK, "ms": 5, "transform": ax.transAxes, "clip_on": False}
     ax.plot([0.5, 0.5], [0, 1], ">", **arrows)

@@ -113,7 +113,59 @@ class Sphere(Space):
 
 
 @dataclass(frozen=True)
-class Rotation(Sphere):
+class Axis(Sphere):
+    """Unit vectors whose sign means nothing. Densities are per unit area of the whole sphere.
+
+    Args:
+        count: the number of axes.
+        dim: the degrees of freedom of each.
+
+    Example:
+        >>> x = np.array([[0.6], [0.0], [0.8]])
+        >>> jg.spaces.Axis(1, 2).distance(x, -x).item()
+        0.0
+    """
+
+    _chart_radius = math.sqrt(2)
+    _num_copies = 2
+    _log_cover = math.log(2)  # of the area that densities refer to, over the area that a chart has
+
+    @property
+    def embedded_width(self) -> int:
+        return self.width**2
+
+    def difference(self, a: Array, b: Array) -> Array:
+        return self._facing(b, a) - b
+
+    def displace(self, x: Array, a: Array, b: Array, fraction: Array) -> Array:
+        return super().displace(x, self._facing(b, a), b, fraction)
+
+    def embed(self, x: Array) -> Array:
+        outer = x[..., None, :] * x[..., None, :, :]
+        return outer.reshape(*x.shape[:-2], self.width**2, x.shape[-1])
+
+    def unembed(self, average: Array) -> Array:
+        # The leading eigenvector of the mean of x xᵀ (Markley et al. 2007).
+        matrices = average.mT.reshape(*average.shape[:-2], -1, self.width, self.width)
+        return namespace(average).linalg.eigh(matrices)[1][..., -1].mT
+
+    def _normal_scatter(self, embedded: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        # A tangent to x xᵀ pairs x with a vector across it. A normal pairs like with like.
+        along = embedded.reshape(self.count, self.width, self.width, -1)
+        both = np.stack([along, np.eye(self.width)[..., None] - along])
+        scatter = np.einsum("scikn,scjln,cn->cijkl", both, both, variance[:, 0])
+        return scatter.reshape(-1, self.width**2, self.width**2)
+
+    def chart(self, centre: Array, x: Array) -> tuple[Array, Array]:
+        flat, log_jacobian = super().chart(centre, self._facing(centre, x))
+        return flat, log_jacobian - self._log_cover
+
+    def _facing(self, reference: Array, x: Array) -> Array:
+        return namespace(reference, x).where(dot(reference, x) < 0, -x, x)
+
+
+@dataclass(frozen=True)
+class Rotation(Axis):
     """Rotations, stored as unit quaternions. q and -q are the same point.
 
     Args:
@@ -127,46 +179,24 @@ class Rotation(Sphere):
     """
 
     dim: int = 3
-    _chart_radius = math.sqrt(2)
-
-    @property
-    def embedded_width(self) -> int:
-        return 16
-
-    def difference(self, a: Array, b: Array) -> Array:
-        return _facing(b, a) - b
+    _num_copies = 1  # both signs give one matrix
+    _log_cover = 0.0
 
     def displace(self, x: Array, a: Array, b: Array, fraction: Array) -> Array:
-        motion = quaternion_product(_facing(b, a), join(b[..., :1, :], -b[..., 1:, :]))
+        motion = quaternion_product(self._facing(b, a), conjugate(b))
         motion = join(motion[..., :1, :] + np.finfo(x.dtype).eps, fraction * motion[..., 1:, :])
         return unit(quaternion_product(motion, x))
-
-    def embed(self, x: Array) -> Array:
-        return (x[..., None, :] * x[..., None, :, :]).reshape(*x.shape[:-2], 16, x.shape[-1])
-
-    def unembed(self, average: Array) -> Array:
-        # The leading eigenvector of the mean of q qᵀ (Markley et al. 2007).
-        matrices = average.mT.reshape(*average.shape[:-2], -1, 4, 4)
-        return namespace(average).linalg.eigh(matrices)[1][..., -1].mT
-
-    def _normal_scatter(self, embedded: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        # A tangent to q qᵀ pairs q with a vector across it. A normal pairs like with like.
-        along = embedded.reshape(self.count, 4, 4, -1)
-        both = np.stack([along, np.eye(4)[..., None] - along])
-        return np.einsum("scikn,scjln,cn->cijkl", both, both, variance[:, 0]).reshape(-1, 16, 16)
-
-    def chart(self, centre: Array, x: Array) -> tuple[Array, Array]:
-        return super().chart(centre, _facing(centre, x))
 
 
 def quaternion_product(p: Array, q: Array) -> Array:
     """Hamilton's product of (..., 4, lanes) arrays."""
     (a, u), (b, v) = ((x[..., :1, :], x[..., 1:, :]) for x in (p, q))
-    return join(a * b - dot(u, v), a * v + b * u + jnp.cross(u, v, axis=-2))
+    return join(a * b - dot(u, v), a * v + b * u + namespace(p, q).cross(u, v, axis=-2))
 
 
-def _facing(reference: Array, q: Array) -> Array:
-    return namespace(reference, q).where(dot(reference, q) < 0, -q, q)
+def conjugate(q: Array) -> Array:
+    """The inverse of a unit quaternion."""
+    return join(q[..., :1, :], -q[..., 1:, :])
 
 
 def _pole_sign(centre: Array) -> Array:

@@ -36,6 +36,7 @@ class Space:
 
     is_flat = True  # a velocity means the same at every point
     is_smooth = True  # values vary smoothly with the coordinates
+    _num_copies = 1  # the values that stand for one point, as a vector and its negative do an axis
 
     @property
     def width(self) -> int:
@@ -96,6 +97,10 @@ class Space:
     def heading(self, x: Array, wanted: Array, noise: Array) -> Array:
         """A tangent step as like `wanted` as can be equally likely all along its geodesic."""
         return wanted
+
+    def _facing(self, reference: Array, x: Array) -> Array:
+        """The copy of x that is nearest to `reference`."""
+        return x
 
     def _normal_scatter(self, embedded: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The summed covariance, (count, rows, rows), of steps straight out of the embedded space.

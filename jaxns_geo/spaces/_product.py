@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array
 
 from .._core.arrays import barrier, namespace, total
-from ._curved import Rotation, Sphere
+from ._curved import Axis, Rotation, Sphere
 from ._flat import Circle, Embedded, Integers, Line, Space
+from ._symmetric import SymmetricRotation
 
 # In the order in which their coordinates lie. Files name them, so the names are fixed.
-BUILT_IN = (Line, Integers, Circle, Sphere, Rotation, Embedded)
+BUILT_IN = (Line, Integers, Circle, Sphere, Rotation, Axis, SymmetricRotation, Embedded)
 
 
 def rank(space: Space) -> tuple[int, str]:
     """A sorting key that brings spaces of one kind together."""
+    kind = repr(replace(space, count=0))
     if type(space) in BUILT_IN:
-        return BUILT_IN.index(type(space)), f"{space.dim:9}"
-    return len(BUILT_IN), repr(replace(space, count=0))
+        return BUILT_IN.index(type(space)), f"{space.dim:9} {kind}"
+    return len(BUILT_IN), kind
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,10 @@ class Product:
     @cached_property
     def _is_smooth(self) -> np.ndarray:
         return self._rows(lambda factor: factor.is_smooth)
+
+    @cached_property
+    def _has_copies(self) -> bool:
+        return any(factor._num_copies > 1 for factor in self.factors)
 
     def _one_integer(self, u: Array) -> Array:
         """(size, lanes): marks one of the integer coordinates in each lane, by its uniform `u`."""
@@ -164,6 +170,9 @@ class Product:
 
     def heading(self, x: Array, wanted: Array, noise: Array) -> Array:
         return self._each("heading", x, wanted, noise)
+
+    def _facing(self, reference: Array, x: Array) -> Array:
+        return self._each("_facing", reference, x)
 
     def _perturb(self, x: Array, noise: Array) -> Array:
         parts = self._split(x), self._split(noise, "_cartesian_width")

@@ -35,8 +35,11 @@ def cos_and_sin(angle: Array) -> tuple[Array, Array]:
     return (1 - half**2) / (1 + half**2), 2 * half / (1 + half**2)
 
 
-def open_ball(v: Array, radius: float) -> tuple[Array, Array]:
-    """Stretch a ball over all of R^dim, so that a uniform density gets exponential tails."""
+def open_ball(v: Array, radius: Array | float) -> tuple[Array, Array]:
+    """Stretch a ball over all of R^dim, so that a uniform density gets exponential tails.
+
+    The radius may depend on the direction.
+    """
     xp, eps = namespace(v), np.finfo(v.dtype).eps
     reach = xp.clip(norm(v) / radius, eps, 1 - eps)
     twice, rest = 2 * reach, 1 - reach
@@ -47,7 +50,7 @@ def open_ball(v: Array, radius: float) -> tuple[Array, Array]:
     return v * stretch, log_jacobian
 
 
-def close_ball(flat: Array, radius: float) -> Array:
+def close_ball(flat: Array, radius: Array | float) -> Array:
     xp = namespace(flat)
     reach = xp.maximum(norm(flat) / radius, np.finfo(flat.dtype).eps)
     return flat * (xp.tanh(reach) / reach)
