@@ -4,7 +4,7 @@ The amplitudes are simulated, for a fault that strikes just east of north and sl
 So its strike and its rake both lie on their seams. Axes are north, east and down, and the angles
 are those of Aki & Richards (2002).
 
-    python examples/focal_mechanism.py      writes a table and two figures into mechanism/
+    python examples/focal_mechanism.py      writes a table and three figures into mechanism/
 """
 
 from pathlib import Path
@@ -84,10 +84,38 @@ def fit():
     return jg.sample(**model._asdict(), key=0)
 
 
+def beach_ball(result):
+    """The nodal planes of 100 draws, and the rays, on an equal-area map of the lower hemisphere."""
+    import matplotlib.pyplot as plt
+
+    def place(vectors):
+        north, east, down = np.moveaxis(vectors, -1, 0)
+        return east / np.sqrt(1 + down), north / np.sqrt(1 + down)
+
+    figure, ax = plt.subplots(figsize=(4.2, 4.6), layout="constrained")
+    draws, sweep = result.resample(100), np.linspace(0, np.pi, 91)[:, None]
+    for strike, dip in zip(
+        *np.radians([draws["strike"].ravel(), draws["dip"].ravel()]), strict=True
+    ):
+        along = np.array([np.cos(strike), np.sin(strike), 0])
+        down_dip = np.cos(dip) * np.cross([0, 0, 1], along) + [0, 0, np.sin(dip)]
+        ax.plot(*place(np.cos(sweep) * along + np.sin(sweep) * down_dip), "C0", alpha=0.15, lw=1)
+    rays, amplitudes = args
+    for sign, fill, label in ((1, "black", "compression"), (-1, "white", "dilatation")):
+        ax.plot(*place(rays[sign * amplitudes > 0]), "o", mfc=fill, mec="black", label=label)
+    ax.add_patch(plt.Circle((0, 0), 1, fill=False))
+    ax.set(aspect="equal", title="N")
+    ax.set_axis_off()
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
 if __name__ == "__main__":
     result, folder = fit(), Path("mechanism")
     print(result)
     folder.mkdir(exist_ok=True)
     (folder / "table.tex").write_text(result.to_latex(["strike", "dip", "rake", "T", "P", "size"]))
-    jg.plot.corner(result, ["strike[0]", "dip[0]", "rake[0]", "size"]).savefig(folder / "plane.png")
+    labels = {f"{name}[0]": f"{name} (°)" for name in FAULT}
+    jg.plot.corner(result, list(labels), labels=labels).savefig(folder / "plane.png")
     jg.plot.sphere(result, ["T", "P"]).savefig(folder / "axes.png")
+    beach_ball(result).savefig(folder / "beach_ball.png")

@@ -78,6 +78,11 @@ def assert_right(result, log_z, slack=0.0):
     assert abs(result.log_z_nested - log_z) <= SIGMAS * result.log_z_nested_err + slack
 
 
+def assert_share(found, share, ess):
+    """The true mass on one side of a quantile is what so many samples would give."""
+    assert np.all(abs(found - share) < SIGMAS * np.sqrt(share * (1 - share) / ess))
+
+
 def assert_same(a, b):
     assert (a.log_z, a.log_z_err, a.num_calls) == (b.log_z, b.log_z_err, b.num_calls)
     assert (a.converged, a.warnings, a.diagnostics) == (b.converged, b.warnings, b.diagnostics)

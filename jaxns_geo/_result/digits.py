@@ -27,9 +27,8 @@ class Number(NamedTuple):
         median, low, high = (np.asarray(each).item() for each in estimate)
         above, below = high - median, median - low
         if low == high or not math.isfinite(median):
-            digits, _, power = f"{median:{'d' if isinstance(median, int) else '.6g'}}".partition(
-                "e"
-            )
+            text = str(median) if isinstance(median, int) else f"{median:.6g}"
+            digits, _, power = text.partition("e")
             return cls(digits, power=int(power or 0))
         if isinstance(median, int):
             return cls(str(median), str(above), str(below))

@@ -65,12 +65,10 @@ def sphere(
         raise ValueError("ax must be ordinary axes: sphere makes its own projection.")
     drawn = [(layer, key) for layer in layers for key in chosen]
     marked = [true[key] for key in chosen if key in true]
-    whole, patch = _views(
-        [(layer.entries[key].values, layer.weights) for layer, key in drawn if key in layer.entries]
-        + [(entry.values, np.ones(1)) for entry in marked]
-    )
+    samples = [(each.entries[k].values, each.weights) for each, k in drawn if k in each.entries]
+    whole, patch = _views(samples + [(entry.values, np.ones(1)) for entry in marked])
     view = patch if (patch.half_width < 1.25 * _ZOOM_CHORD if zoom is None else zoom) else whole
-    width, height = (6.6, 3.6) if view is whole else (4.6, 4.7)
+    width, height = (6.6, 3.5) if view is whole else (4.6, 4.6)
     ax = _style.axes(ax, (width, height + _LEGEND_ROW * len(drawn)))
     notes: list[list[str]] = [[] for _ in drawn]
     for index, (layer, key) in enumerate(drawn):

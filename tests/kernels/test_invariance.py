@@ -51,10 +51,16 @@ TERMS = {
     "rotation": lambda matrix: 1.5 * (matrix[0, 0] - matrix[1, 1] - matrix[2, 2]),
 }
 
+# Spaces whose points have copies are apart, so that the product above compiles soon.
+WITH_COPIES = {
+    "axis": lambda v: 3 * v[0] ** 2 + 2 * v[1] * v[2],
+    "cube": lambda matrix: 2 * jnp.sum(matrix**4),
+}
+
 
 def log_likelihood(params):
     coupling = params.get("line", 0) * jnp.sin(params.get("circle", 0.0))
-    return coupling + sum(TERMS[name](value) for name, value in params.items())
+    return coupling + sum((TERMS | WITH_COPIES)[name](value) for name, value in params.items())
 
 
 @functools.cache
@@ -67,6 +73,8 @@ def target_of(names, power=1.0):
         "hypersphere": jg.Sphere(4),
         "rotation": jg.Rotation(),
         "integer": jg.Categorical(np.array([0.5, 0.1, 0.3, 0.1]) ** power),
+        "axis": jg.Axis(),
+        "cube": jg.Rotation(scipy.spatial.transform.Rotation.create_group("O")),
     }
     prior = {name: prior[name] for name in names}
     return setup_of(log_likelihood, prior, num_live=2 * LANES).target
@@ -96,6 +104,7 @@ def prior_draws(names, count):
         "hypersphere": stats.uniform_direction.rvs(5, count, rng).T,
         "rotation": stats.uniform_direction.rvs(4, count, rng).T,
     }
+    parts |= {"axis": stats.uniform_direction.rvs(3, count, rng).T, "cube": parts["rotation"]}
     return np.vstack([parts[name] for name in names])
 
 
@@ -104,6 +113,8 @@ def exact_draws(names, rounds):
     """(rounds, size, LANES) draws from the prior above a contour, by rejection, and the contour."""
     target, batches = target_of(names), round(rounds / VOLUME)
     x = prior_draws(names, batches * LANES)
+    if target.space._has_copies:  # all in one copy, which would show a kernel that favours some
+        x = target.space._facing(x[:, :1], x)
     heights = target.evaluate(x, np.ones(x.shape[1], bool))[0]
     contour = np.sort(heights)[-rounds * LANES - 1]
     return np.stack(np.split(x[:, heights > contour], rounds, axis=1)), contour
@@ -161,6 +172,15 @@ def test_a_step_keeps_the_constrained_prior_and_moves_every_block(name):
 def test_a_wrong_prior_ratio_is_caught(name):
     kernel = build(name)
     assert advance_exact_draws(kernel, power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
+
+
+@pytest.mark.parametrize(
+    "name", with_long(sorted(KERNELS.keys() - {"Ellipsoids", "Friends"}), ["Auto"])
+)
+def test_a_step_keeps_it_where_points_have_copies(name):
+    p_value, moved = advance_exact_draws(build(name), names=("line", *WITH_COPIES))
+    assert p_value > LEVEL
+    assert moved.min() > 0.5
 
 
 def test_offers_that_wait_for_their_chains_give_the_same_ends_in_fewer_calls():

@@ -66,6 +66,7 @@ def test_a_peak_on_the_seam_is_one_peak_with_its_truth():
     assert np.abs(y / y.sum() - exact / exact.sum()).sum() < 0.1
     assert truth.get_xdata()[0] == pytest.approx(-0.1)
     assert ax.get_xlabel() == "$y$"
+    assert re.fullmatch(r"\$-?0\.0\d\^{\+0\.1\d}_{-0\.1\d}\$", ax.get_title())
 
 
 def test_overlays_go_into_the_given_figure_and_axes():
@@ -73,10 +74,10 @@ def test_overlays_go_into_the_given_figure_and_axes():
     left, right = fig.subfigures(1, 2)
     both, truths = [result(), result(1)], {"$x_1$": 0.0, "a/b": 0.0}
     assert jg.plot.corner(both, ["m*", "a/b"], fig=left) is fig
-    assert jg.plot.torus(both, truths=truths, ax=right.add_subplot()) is fig
+    assert jg.plot.torus([both[0], both[1].modes[0]], truths=truths, ax=right.add_subplot()) is fig
     assert len(fig.axes) == 4
     assert len(right.axes[0].collections) == 4  # a fill and an outline for each
-    assert {"run 1", "run 2"} <= texts(fig)
+    assert {"run 1", "run 2", "mode 2"} <= texts(fig)
 
 
 def test_the_stated_area_is_that_of_a_fisher_distribution():
@@ -143,6 +144,9 @@ def test_write_all_stays_in_its_folder(tmp_path, monkeypatch):
         (jg.plot.corner, {"levels": [68]}, "between 0 and 1"),
         (jg.plot.corner, {"truths": {"nothing": 1}}, "not a parameter"),
         (jg.plot.corner, {"truths": {"m*": np.ones(2)}}, "shape"),
+        (jg.plot.corner, {"labels": {"a/c": "c"}}, "labels has 'a/c'.*Did you mean 'a/b'"),
+        (jg.plot.torus, {"labels": {"a/c": "c"}}, "labels has 'a/c'"),
+        (jg.plot.sphere, {"labels": {"a/c": "c"}}, "labels has 'a/c'"),
         (jg.plot.torus, {"names": "a/b"}, "two angles"),
         (jg.plot.sphere, {"name": "m*"}, "no direction"),
     ],

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxns_geo as jg
-from jaxns_geo._result import tables
+from jaxns_geo._result import digits
 from tests.support import BOX, PEAK, SIGMAS, assert_right, assert_same, log_gaussian, run_peak
 
 POSE = np.asarray(jg.geometry.quaternion_to_matrix(np.array([0.0, 0.6, 0.0, 0.8])))
@@ -44,7 +44,7 @@ def test_the_evidence_and_means_on_mixed_spaces(result):
 
 def test_the_summary(result):
     text = str(result)
-    assert text.startswith(f"ln Z = {tables.with_error(result.log_z, result.log_z_err)}")
+    assert text.startswith(f"ln Z = {digits.with_error(result.log_z, result.log_z_err)}")
     assert all(
         word in text for word in ("converged", "rotation", "pair.b.1", "known[1, 1]", "twice")
     )
@@ -118,4 +118,4 @@ def test_compare():
     ],
 )
 def test_rounding(value, error, text):
-    assert tables.with_error(value, error) == text
+    assert digits.with_error(value, error) == text

@@ -2,9 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
+import jaxns_geo as jg
 from jaxns_geo import spaces
 from jaxns_geo._core.arrays import rough_log
+from jaxns_geo.spaces._symmetric import SymmetricRotation
 
 SPACES = [
     spaces.Line(2),
@@ -13,6 +16,8 @@ SPACES = [
     spaces.Sphere(2, 2),
     spaces.Sphere(1, 5),
     spaces.Rotation(2),
+    spaces.Axis(2, 2),
+    *jg.Rotation(Rotation.create_group("D3"), shape=2).spaces,
 ]
 PRODUCT = spaces.Product(tuple(SPACES))
 
@@ -46,7 +51,11 @@ def test_embedding_inverts():
 
 @pytest.mark.parametrize("factor", SPACES, ids=str)
 def test_chart_inverts_and_knows_its_jacobian(factor, monkeypatch):
-    for module in (spaces._curved, spaces._vectors):  # so that rounding can hide no small fault
+    for module in (
+        spaces._curved,
+        spaces._symmetric,
+        spaces._vectors,
+    ):  # rounding could hide a fault
         monkeypatch.setattr(module, "rough_log", jnp.log)
     space, rng = spaces.Product((factor,)), np.random.default_rng(2)
     centre = space.project(rng.normal(size=(space.size, 1)))
@@ -60,7 +69,9 @@ def test_chart_inverts_and_knows_its_jacobian(factor, monkeypatch):
     back, log_jacobian, tangents = round_trip(flat)
     np.testing.assert_allclose(back, flat, atol=1e-9)
     log_area = np.linalg.slogdet(tangents.T @ tangents)[1] / 2
-    np.testing.assert_allclose(log_jacobian[0], -log_area, atol=1e-8)
+    # Where copies are one point, densities refer to the area of them all.
+    covers = {spaces.Axis: 2, SymmetricRotation: 12}.get(type(factor), 1) ** factor.count
+    np.testing.assert_allclose(log_jacobian[0], -log_area - np.log(covers), atol=1e-8)
 
 
 def test_numpy_and_jax_agree_with_leading_axes():
