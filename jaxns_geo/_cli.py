@@ -196,7 +196,12 @@ def _plain(value: PyTree) -> PyTree:
             {name: getattr(mode, name) for name in ("log_z", "log_z_err", "weight", "mean")}
             for mode in value.modes
         ]
-        return _plain(figures | {"mean": value.mean(), "modes": modes})
+        figures |= {
+            "mean": value.mean(),
+            "median": value.quantile(0.5),
+            "interval": value.interval(),
+        }
+        return _plain(figures | {"modes": modes})
     if isinstance(value, dict):
         return {str(name): _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

@@ -10,7 +10,6 @@ from .._core.tree import Params, by_dotted_name
 from .._model.derived import DerivedSpaces, misfit
 from .._priors.base import Domain
 from . import moments
-from .entries import entries, leaves
 
 _USUAL_RANGES = {
     "0, 360": (0, 360),
@@ -51,13 +50,10 @@ def declared(spaces: DerivedSpaces | None, samples: Params) -> tuple[dict[str, D
 
 def hints(derived: Params, weights: np.ndarray, domains: dict[str, Domain]) -> Iterator[str]:
     """One for each array in which a plain number seems to be an angle that lies across its seam."""
-    for name, array, domain in leaves(derived, domains):
-        if name in domains or array.dtype.kind != "f":
+    for name, array in by_dotted_name(derived).items():
+        if name in domains or array.dtype.kind != "f" or not array.size:
             continue
-        circles = (
-            _circle_of(x[: len(weights)], weights) for _, x, _ in entries(name, array, domain)
-        )
-        if circle := next(filter(None, circles), None):
+        if circle := _circle_of(array[: len(weights)].reshape(len(weights), -1), weights):
             yield (
                 f"{name!r} seems to wrap around, so its mean and its interval, which treat it as a "
                 f"length, mislead. If it is an angle, pass `derived_spaces={{{name!r}: {circle}}}`."
@@ -70,12 +66,12 @@ def _are_rotations(matrices: np.ndarray) -> bool:
     return bool(is_orthogonal and np.all(np.linalg.det(matrices) > 0))
 
 
-def _circle_of(values: np.ndarray, weights: np.ndarray) -> str | None:
-    """The prior of a usual period that they just fill, and on which they lie much closer."""
-    least, greatest = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+def _circle_of(columns: np.ndarray, weights: np.ndarray) -> str | None:
+    """The prior of a usual range that a column just fills, and on whose circle it is narrower."""
+    least, greatest = np.fmin.reduce(columns), np.fmax.reduce(columns)
     for text, (low, high) in _USUAL_RANGES.items():
-        gaps = least - low, high - greatest
-        if all(-_ROUNDING <= gap / (high - low) < _SEAM for gap in gaps):
+        gaps = np.array([least - low, high - greatest]) / (high - low)
+        for values in columns.T[np.all((gaps >= -_ROUNDING) & (gaps < _SEAM), axis=0)]:
             counted = np.where(np.isnan(values), 0, weights)
             on_circle = moments.spread(values, counted, Domain("circle", low, high))
             if on_circle < _NARROWER * moments.spread(values, counted, Domain()):

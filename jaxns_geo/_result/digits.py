@@ -23,7 +23,7 @@ class Number(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Number":
-        """To two digits of the half width, and to one at least of each side."""
+        """To two digits of the half width, and to between one and three of each side."""
         median, low, high = (np.asarray(each).item() for each in estimate)
         above, below = high - median, median - low
         if low == high or not math.isfinite(median):
@@ -38,10 +38,10 @@ class Number(NamedTuple):
         is_plain = _places(scale) in _PLAIN_PLACES
         exponent = 0 if is_plain else math.floor(math.log10(max(abs(median), scale)))
 
-        def shorten(value: float) -> str:
-            return _fixed(value / 10.0**exponent, _places(scale) + exponent)
+        def shorten(value: float, reach: float = 0.0) -> str:
+            return _fixed(value / 10.0**exponent, _places(max(scale, reach / 10)) + exponent)
 
-        return cls(shorten(median), shorten(above), shorten(below), exponent)
+        return cls(shorten(median), shorten(above, above), shorten(below, below), exponent)
 
     def text(self) -> tuple[str, str]:
         """The median and the interval."""

@@ -32,10 +32,8 @@ def labelled(results: Results) -> dict[str, Fit]:
     if isinstance(results, Fit):
         return {"": results}
     if isinstance(results, list | tuple):
-        results = {
-            f"{'mode' if isinstance(each, Mode) else 'run'} {number}": each
-            for number, each in enumerate(results, 1)
-        }
+        kinds = ["mode" if isinstance(each, Mode) else "run" for each in results]
+        results = {f"{k} {kinds[: i + 1].count(k)}": results[i] for i, k in enumerate(kinds)}
     if not (isinstance(results, Mapping) and all(isinstance(r, Fit) for r in results.values())):
         raise TypeError("results must be a result or a mode, or a list or dict of those.")
     if not results:

@@ -77,7 +77,7 @@ def test_overlays_go_into_the_given_figure_and_axes():
     assert jg.plot.torus([both[0], both[1].modes[0]], truths=truths, ax=right.add_subplot()) is fig
     assert len(fig.axes) == 4
     assert len(right.axes[0].collections) == 4  # a fill and an outline for each
-    assert {"run 1", "run 2", "mode 2"} <= texts(fig)
+    assert {"run 1", "run 2", "mode 1"} <= texts(fig)
 
 
 def test_the_stated_area_is_that_of_a_fisher_distribution():
