@@ -152,6 +152,13 @@ class Geometric(ChainKernel):
             )
         object.__setattr__(self, "clusters", int(self.clusters))  # settings are stored as JSON
 
+    def check(self, target: Target) -> None:
+        if target.space._has_copies and not self.geometry:
+            raise ValueError(
+                "Geometric(geometry=False) walks in a box of angles, which would tell apart the "
+                "copies of an Axis, or of a Rotation with a symmetry. Use geometry=True."
+            )
+
     def init(self, space: Product, lanes: int) -> _Tuning:
         return _Tuning(self._first_length(space), float_type().type(1))
 

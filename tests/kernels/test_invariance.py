@@ -174,9 +174,16 @@ def test_a_wrong_prior_ratio_is_caught(name):
     assert advance_exact_draws(kernel, power=0.7, rounds=ROUNDS // 3)[0] < LEVEL
 
 
-@pytest.mark.parametrize(
-    "name", with_long(sorted(KERNELS.keys() - {"Ellipsoids", "Friends"}), ["Auto"])
-)
+REFUSE_COPIES = ["Ellipsoids", "Friends", "Geometric-off"]
+
+
+@pytest.mark.parametrize("name", REFUSE_COPIES)
+def test_a_kernel_that_would_tell_copies_apart_refuses_them(name):
+    with pytest.raises(ValueError, match="Use"):
+        build(name).check(target_of(("line", *WITH_COPIES)))
+
+
+@pytest.mark.parametrize("name", with_long(sorted(KERNELS.keys() - REFUSE_COPIES), ["Auto"]))
 def test_a_step_keeps_it_where_points_have_copies(name):
     p_value, moved = advance_exact_draws(build(name), names=("line", *WITH_COPIES))
     assert p_value > LEVEL
