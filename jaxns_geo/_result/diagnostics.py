@@ -77,7 +77,8 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
                 Doubt(f"{_details(fault, run, figures)} {fault.message}", bool(holds), fault)
             )
     found += [*_funnel(run, figures), *_invalid_points(run), *map(Doubt, run.faults)]
-    return found + [Doubt(note, is_grave=False) for note in (*run.notes, *run.derived_warnings)]
+    notes = dict.fromkeys((*run.notes, *run.derived_warnings))
+    return found + [Doubt(note, is_grave=False) for note in notes]
 
 
 def grave_doubts(run: Run) -> list[Doubt]:
