@@ -157,6 +157,8 @@ class Census(Stock):
 
         summits, shares = self._weighed()
         is_new = summits.name >= first_name
+        if self.rounds:  # one that the draws measure anyway is no reason to go on
+            is_new &= np.isin(summits.name, self.summit_of_finds().name)
         if shares[is_new].sum() > MATTERS or (self.wants_faint and is_new.any()):
             self._last_find = self.unscreened
         self.rounds += 1

@@ -40,7 +40,7 @@ class Goal(NamedTuple):
     error: float
     ess: float
     least: float  # draws in the last epoch
-    most: float  # in all the epochs on one record
+    most: float  # in all the epochs since the record or the search last showed more
     is_binding: bool  # whether the user asked for it. Then `most` holds only if draws can't help.
 
 
@@ -71,6 +71,7 @@ class Sampler:
         self.division = Division.of(record, num_live, space.dim, may_lag)
         self._num_live = num_live
         self._first_on_record = len(self.epochs)
+        self._first_charged = len(self.epochs)  # to the goal's most draws
         self._has_neck = checks.has_neck(record, space.dim)
         self._was_poor |= self._has_neck
         self._lag = max(lag, _NECK_LAG * self._has_neck)
@@ -163,6 +164,8 @@ class Sampler:
         """Fit the mixture again, freeze it, and draw."""
         key = fold(self._key, 1 + len(self.epochs))
         mixture, log_z = self._trained(fold(key, 0), census)
+        if census and self.is_behind(census):  # or a late find might be left with too few draws
+            self._first_charged = len(self.epochs)
         if census:
             self._take_note(census, mixture, log_z)
         for epoch in self.epochs[-1:]:
@@ -220,7 +223,7 @@ class Sampler:
         estimate = self.epochs[-1].estimate
         can_help = self.fault() == verdict.SOUND and estimate.from_record < goal.error**2 / 2
         most = _MOST_DRAWS if goal.is_binding and can_help else goal.most
-        return most - sum(epoch.count for epoch in self.own_epochs)
+        return most - sum(epoch.count for epoch in self.epochs[self._first_charged :])
 
     def _has_strays(self, census: Census | None) -> bool:
         """Draws would measure one that is lighter than the cap."""

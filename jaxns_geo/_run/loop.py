@@ -116,9 +116,10 @@ class Loop:
             return False
         if (self.census.rounds and not self.quotient.labellings) or not self._measures_by_draws():
             return True
-        if self.census.rounds and not (self._wants_new_mixture() or self._wants_draws()):
-            return True
         epochs = len(self.sampler.epochs) - self._epochs_when_searched
+        is_learning = self._wants_new_mixture() or (epochs and self._wants_draws())
+        if self.census.rounds and not is_learning:
+            return True
         return epochs > 1 or (epochs == 1 and not self.sampler.wants_a_fit(self._goal()))
 
     def _climb(self) -> None:

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 import scipy
 
 from .._core.tree import Params, PyTree
+from .._result.predictions import at_draws
 from . import _inputs, _style
 from ._types import Axes, Figure, Values
 
 Curve = Callable[[Params, PyTree], Values]
 
 _SIZE = (6.4, 4.0)
-_DRAWS, _BATCH = 2000, 100
+_DRAWS = 2000
 
 
 def band(
@@ -101,14 +101,8 @@ def _marks(data: Sequence[Values] | None) -> list[np.ndarray]:
 
 
 def _values(function: Curve, name: str, draws: Params, x: np.ndarray) -> np.ndarray:
-    """(draws, x). They are in float64, so that dates keep their digits."""
-    with jax.enable_x64(True):
-        try:
-            values = jax.lax.map(lambda params: function(params, x), draws, batch_size=_BATCH)
-        except Exception:  # it isn't JAX. If it is at fault, it fails again, and more clearly.
-            points = (jax.tree.map(lambda each, i=i: each[i], draws) for i in range(_DRAWS))
-            values = [function(params, x) for params in points]
-        values = np.asarray(values, np.float64)
+    """(draws, x)."""
+    values = np.asarray(at_draws(lambda params: function(params, x), draws), np.float64)
     if values.shape[1:] not in ((), x.shape):
         raise ValueError(
             f"{name} must give one value for each x, not the shape {values.shape[1:]}."
