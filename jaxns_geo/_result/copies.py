@@ -78,7 +78,7 @@ class _Whole:
         """With the order that each of its samples was given."""
         posterior = self.run.posterior
         x = posterior.points.position[self.rows].T
-        samples = self.run.values_at(np.arange(len(posterior.points))[posterior.rows][self.rows])
+        samples = self.run.values_at(posterior.places[self.rows])
         orders = dict(zip(self.sets, self.frame.orders_of(x), strict=True))
         for each, order in orders.items():
             samples = permuted(samples, self.run.axes_of(each), order)
@@ -136,7 +136,7 @@ def _copies(
     They are equal, unless the run is reweighted to a model that may lack the symmetry.
     """
     assert mode._rows is not None
-    places = np.arange(len(run.posterior.points))[run.posterior.rows][mode._rows]
+    places = run.posterior.places[mode._rows]
     inverses = {
         each: np.take_along_axis(aligned.orders[each][:, places], own_orders[each], 0).argsort(
             axis=0

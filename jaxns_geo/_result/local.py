@@ -26,7 +26,7 @@ class LocalEvidences:
     def __init__(self, run: Run, cells: Cells | None, is_whole: bool) -> None:
         self._run, self._cells, self._is_whole = run, cells, is_whole
         posterior = run.posterior
-        self._places = np.arange(len(posterior.points))[posterior.rows]
+        self._places = posterior.places
         # Each dead point is a set of its own, after those of the draws.
         first_dead = run.draws.thread.max(initial=0) + 1
         self._sets = np.where(posterior.is_dead, first_dead + self._places, posterior.points.thread)

@@ -102,7 +102,7 @@ def best_fit(run: Run, rows: np.ndarray, climbs: np.ndarray | slice) -> Params:
     if run.search and len(ends := np.arange(len(run.search.best))[climbs]):
         best = ends[run.search.best_log_likelihood[ends].argmax()]
         return run.values_at(int(best) - len(run.search.best))
-    return run.values_at(int(np.arange(len(run.posterior.points))[run.posterior.rows][rows[-1]]))
+    return run.values_at(int(run.posterior.places[rows[-1]]))
 
 
 def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
@@ -118,7 +118,7 @@ def _modes(run: Run, log_mass: float, log_mass_err: float) -> list[Mode]:
     tops = embed(
         run.space, points.position[[rows[heights[rows].argmax()] for rows in groups.values()]]
     )
-    places = np.arange(len(points))[posterior.rows]
+    places = posterior.places
 
     modes = []
     for index, (label, rows) in enumerate(groups.items()):
