@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import hashlib
 import io
 import json
 import math
@@ -34,6 +35,7 @@ from .plot._files import _write_all
 Outcome = Result | dict[str, Result]
 
 _PREFIX = "model-"  # of the file of each of several models
+_LONGEST_NAME = 235  # leaves room in a file's 255 bytes for what is added to it
 _LATEST = ".jaxns-geo.json"  # names the models of the last command, among any of earlier ones
 
 
@@ -67,7 +69,12 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="sample the model or models of a Python file")
     run.set_defaults(command=_run)
     add = run.add_argument
-    add("path", metavar="MODEL.py", type=Path, help="a model of ours, dynesty's or NumPyro's")
+    add(
+        "path",
+        metavar="MODEL.py",
+        type=Path,
+        help="a model of ours, dynesty's, NumPyro's or PyMC's",
+    )
     add("--out", metavar="DIR", type=Path, help="save there as the run goes, and resume from there")
     add("--seed", dest="key", metavar="N", type=int, help="the same seed gives the same run")
     add("--num-live", metavar="N", type=int, help="the number of live points")
@@ -107,9 +114,13 @@ def _positive(text: str) -> float:
 def _run(path: Path, out: Path | None, float32: bool, **flags: PyTree) -> Outcome:
     jax.config.update("jax_enable_x64", not float32)
     _keep_compiled_programs()
-    models, options = _model_file.read(path)
-    options = {"key": 0} | options | {k: v for k, v in flags.items() if v is not None}
-    options |= {"dtype": np.float32} if float32 else {}
+    out = out and out.expanduser().absolute()  # the file may change the working folder
+    with _model_file.read(path) as (models, options):
+        options = {"key": 0} | options | {k: v for k, v in flags.items() if v is not None}
+        return _sampled(models, options | ({"dtype": np.float32} if float32 else {}), out)
+
+
+def _sampled(models: Model | dict[str, Model], options: Settings, out: Path | None) -> Outcome:
     for model in models.values() if isinstance(models, dict) else [models]:
         _check(model, options)
     if out:
@@ -155,17 +166,22 @@ def _keep_compiled_programs() -> None:
 
 
 def _file_stem(name: str) -> str:
-    return _PREFIX + urllib.parse.quote(name, safe="")
+    quoted = urllib.parse.quote(name, safe="")
+    if len(quoted) > _LONGEST_NAME:
+        quoted = f"{quoted[: _LONGEST_NAME // 2]}-{hashlib.sha256(quoted.encode()).hexdigest()}"
+    return _PREFIX + quoted
 
 
 def _show(path: Path, plot: Path | None) -> Outcome:
-    files = sorted(path.glob(f"{_PREFIX}*.npz"))
+    stems = (file.stem.removeprefix(_PREFIX) for file in path.glob(f"{_PREFIX}*.npz"))
+    names = list(map(urllib.parse.unquote, stems))
     if (path / _LATEST).is_file():
-        latest = [_file_stem(name) for name in json.loads((path / _LATEST).read_text())]
-        files = [file for file in files if file.stem in latest]
+        names = json.loads((path / _LATEST).read_text())
+    files = {name: path / f"{_file_stem(name)}.npz" for name in sorted(names, key=_file_stem)}
+    files = {name: file for name, file in files.items() if file.is_file()}
     if not (files or path.is_file() or (path / FILE_NAME).is_file()):
         raise UsageError(f"There is no saved run at {path}.")
-    results = {urllib.parse.unquote(file.stem.removeprefix(_PREFIX)): load(file) for file in files}
+    results = {name: load(file) for name, file in files.items()}
     outcome = results or load(path)
     if plot:
         places = {plot / _file_stem(name): result for name, result in results.items()}

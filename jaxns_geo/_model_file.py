@@ -1,16 +1,19 @@
 """Reading the Python file in which a user defines a model."""
 
+import contextlib
 import importlib.util
 import inspect
+import os
 import sys
 import traceback
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from ._api.sample import sample
 from ._core.tree import Settings
 from ._interop.numpyro import from_numpyro
+from ._interop.pymc import from_pymc, is_pymc
 from ._model.cube import from_unit_cube
 from ._model.model import Model
 
@@ -21,21 +24,38 @@ class UsageError(Exception):
     """The command or the model file asks for something that can't be done."""
 
 
-def read(path: Path) -> tuple[Model | dict[str, Model], Settings]:
-    """The file's model, or its `models`, and its `options` for `sample`."""
+@contextlib.contextmanager
+def read(path: Path) -> Iterator[tuple[Model | dict[str, Model], Settings]]:
+    """The file's model, or its `models`, and its `options` for `sample`.
+
+    Meanwhile the file stands where a script would, but its `__main__` block isn't run.
+    """
     if not path.is_file():
         raise UsageError(f"{path} is not a file. Give the path of a Python file with a model.")
     try:
         source = importlib.util.decode_source(path.read_bytes())
     except (SyntaxError, UnicodeError):
         raise UsageError(f"{path} is not UTF-8 text. Save it as UTF-8, as Python asks.") from None
-    module = types.ModuleType("jaxns_geo_model")
+    # A spawned worker runs the main module's file again under this name, to find its functions.
+    module = types.ModuleType("__mp_main__")
     module.__file__ = str(path.resolve())
-    sys.modules[module.__name__] = module  # so that dataclasses and worker processes can find it
     sys.path.insert(0, str(path.resolve().parent))
-    names = vars(module)
-    exec(compile(source, module.__file__, "exec"), names)
-    return _models(path, names), _options(path, names.get("options", {}))
+    argv, main, folder = sys.argv, sys.modules["__main__"], os.getcwd()
+    sys.argv = [module.__file__]
+    sys.modules["__main__"] = sys.modules["__mp_main__"] = module
+    try:
+        exec(compile(source, module.__file__, "exec"), vars(module))
+        names = {k: x for k, x in vars(module).items() if not isinstance(x, types.ModuleType)}
+        yield _models(path, names), _options(path, names.get("options", {}))
+    except SystemExit as stop:
+        raise UsageError(
+            f"{path} called sys.exit({stop.code!r}), so there is no result. Put what is only for "
+            'the script under `if __name__ == "__main__":`.'
+        ) from None
+    finally:
+        sys.argv = argv
+        sys.modules["__main__"] = sys.modules["__mp_main__"] = main
+        os.chdir(folder)
 
 
 def _models(path: Path, names: Settings) -> Model | dict[str, Model]:
@@ -49,6 +69,8 @@ def _models(path: Path, names: Settings) -> Model | dict[str, Model]:
         return dict(models)
     if "prior" not in names and "prior_transform" in names:
         return _from_unit_cube(path, names)
+    if "prior" not in names and is_pymc(names.get("model")):
+        return Model(*from_pymc(names["model"]), (), *map(names.get, _DERIVED))
     if "prior" not in names and callable(model := names.get("model")):
         log_likelihood, prior = from_numpyro(
             model, *names.get("args", ()), **names.get("kwargs", {})
@@ -57,7 +79,7 @@ def _models(path: Path, names: Settings) -> Model | dict[str, Model]:
     if missing := [f"`{name}`" for name in ("prior", "log_likelihood") if name not in names]:
         raise UsageError(
             f"{path} must define {' and '.join(missing)}; or `prior_transform`, `log_likelihood` "
-            "and `ndim`; or a NumPyro `model`; or `models`."
+            "and `ndim`; or a NumPyro or PyMC `model`; or `models`."
         )
     return Model(**{field: names[field] for field in Model._fields if field in names})
 

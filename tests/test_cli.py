@@ -1,4 +1,6 @@
+import importlib.util
 import json
+import math
 import os
 import subprocess
 import sys
@@ -114,3 +116,54 @@ def test_an_error_in_the_users_file_shows_the_users_line(run, line):
 def test_missing_files(capsys):
     assert main(["run", "nowhere.py"]) == main(["show", "nowhere"]) == 2
     assert capsys.readouterr().err.count("nowhere") == 2
+
+
+def test_a_model_file_runs_as_a_script_would(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delitem(sys.modules, "models", raising=False)
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "models.py").write_text(MODEL)
+    source = "import argparse, os, models\nargparse.ArgumentParser().parse_args()\n"
+    assert run(source + "os.chdir('elsewhere')\n" + MODEL, "--out", "out", "--no-refine")[0] == 0
+    assert (tmp_path / "out" / "run.npz").is_file() and Path.cwd() == tmp_path
+    status, _, err = run(MODEL + "import sys; sys.exit()")
+    assert status == 2 and "sys.exit" in err
+
+
+def test_a_long_name_of_a_model_is_kept(run, tmp_path, capsys):
+    name = "Модель с двумя планетами и очень длинным названием для проверки"
+    source = f"import jaxns_geo as jg\nmodels = {{{name!a}: jg.Model(log_likelihood, prior, args)}}"
+    assert run(MODEL + source, "--out", tmp_path / "out", "--no-refine")[0] == 0
+    assert main(["show", str(tmp_path / "out"), "--json"]) == 0
+    assert list(json.loads(capsys.readouterr().out)) == [name]
+
+
+SPAWNING = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+import jaxns_geo as jg
+
+def of_many(params):
+    return -params["x"] ** 2 / 2
+
+pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+log_likelihood = jg.external(of_many, vectorized=True, executor=pool)
+prior = {"x": jg.Normal(0, 1)}
+"""
+IN_PYMC = """
+import pymc as pm
+with pm.Model() as model:
+    x = pm.Normal("x")
+    pm.Potential("data", -x**2 / 2)
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("source", [SPAWNING, IN_PYMC], ids=["spawned pool", "PyMC"])
+def test_a_file_with_a_spawned_pool_or_a_pymc_model(source, tmp_path):
+    if source == IN_PYMC and not importlib.util.find_spec("pymc"):
+        pytest.skip("It needs the pymc extra.")
+    (tmp_path / "my-model.py").write_text(source)
+    command = [sys.executable, "-m", "jaxns_geo", "run", tmp_path / "my-model.py", "--json"]
+    found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert abs(found["log_z"] + math.log(2) / 2) < SIGMAS * found["log_z_err"]

@@ -83,20 +83,39 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def map_named(fn: Callable[[str, tuple, PyTree], PyTree], params: Params) -> Params:
-    """`fn(dotted name, path within its parameter, array)` for each array, in their order."""
+def map_named(fn: Callable[[str, PyTree], PyTree], params: Params) -> Params:
+    """`fn(dotted name, array)` for each array, in their order."""
 
     def of(name: str, path: tuple, array: PyTree) -> PyTree:
         inner = jax.tree_util.keystr(path, simple=True, separator=".")
-        return fn(f"{name}.{inner}" if path else name, path, array)
+        return fn(f"{name}.{inner}" if path else name, array)
 
     return {k: jax.tree.map_with_path(functools.partial(of, k), x) for k, x in params.items()}
 
 
 def by_dotted_name(params: Params) -> dict[str, PyTree]:
     found: dict[str, PyTree] = {}
-    map_named(lambda name, _, array: found.setdefault(name, array), params)
+    map_named(found.setdefault, params)
     return found
+
+
+def part_named(params: Params, name: str) -> PyTree:
+    """A parameter, or an array or a dict of arrays within one, by its dotted name. Else None."""
+    if name in params:
+        return params[name]
+    arrays, prefix = by_dotted_name(params), f"{name}."
+    inside = {k.removeprefix(prefix): x for k, x in arrays.items() if k.startswith(prefix)}
+    return arrays.get(name, inside or None)
+
+
+def in_plain_containers(tree: PyTree) -> PyTree:
+    """With a dict for each dataclass, module or named tuple, under the same dotted names."""
+    if type(tree) in (list, tuple):
+        return type(tree)(map(in_plain_containers, tree))
+    children = jax.tree.leaves_with_path(tree, lambda x: x is not tree)
+    if tree is None or (children and not children[0][0]):
+        return tree
+    return {jax.tree_util.keystr(k, simple=True): in_plain_containers(x) for k, x in children}
 
 
 def to_host(tree: T) -> T:

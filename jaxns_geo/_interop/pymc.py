@@ -1,10 +1,16 @@
 """A PyMC model as a log-likelihood and a prior, by way of a NumPyro model of the same variables."""
 
+import sys
 from collections.abc import Mapping
 
 from .._core.extras import require
 from .._core.tree import PyTree
 from .numpyro import ModelLikelihood, ModelPrior
+
+
+def is_pymc(model: object) -> bool:
+    """With no import of PyMC, which a model's author has made already."""
+    return "pymc" in sys.modules and isinstance(model, sys.modules["pymc"].Model)
 
 
 def from_pymc(model: PyTree) -> tuple[ModelLikelihood, Mapping[str, PyTree]]:
@@ -32,10 +38,11 @@ def from_pymc(model: PyTree) -> tuple[ModelLikelihood, Mapping[str, PyTree]]:
         ...     y = pm.Normal("y", pm.Normal("mean"), observed=0.5)
         >>> result = jg.sample(*jg.from_pymc(model), key=0)  # doctest: +SKIP
     """
-    pymc, numpyro = require("pymc", "pymc"), require("numpyro", "pymc")
+    require("pymc", "pymc")
+    numpyro = require("numpyro", "pymc")
     from . import pymc_variables
 
-    if not isinstance(model, pymc.Model):
+    if not is_pymc(model):
         raise TypeError(f"model must be a pymc.Model, not {model!r}.")
     if not model.free_RVs:
         raise ValueError("model has no free variable: it needs one without `observed`.")

@@ -13,7 +13,7 @@ import numpy as np
 from .._core.limits import MAX_FILE_BYTES
 from .._core.record import Record
 from .._core.status import Status
-from .._core.tree import PyTree, Settings
+from .._core.tree import PyTree, Settings, in_plain_containers
 from .._discover.best_fits import Search
 from .._evidence.measurement import Measurement
 from .._model.identity import Problem
@@ -139,11 +139,13 @@ def _fields(instance: PyTree) -> Settings:
 
 
 def run_to_tree(run: Run) -> Settings:
+    structured = (k for k in run.samples if run.domains.get(k, Domain()).kind == "structure")
     return _fields(run) | {
         "record": run.record.columns(),
         "space": [(type(f).__name__, *dataclasses.astuple(f)) for f in run.space.factors],
         "ending": run.ending.name.lower(),
         "problem": _fields(run.problem),
+        "samples": run.samples | {k: in_plain_containers(run.samples[k]) for k in structured},
         "domains": _domains_to_tree(run.domains),
         "derived_domains": _domains_to_tree(run.derived_domains),
         "sets": [_set_to_tree(each) for each in run.sets],

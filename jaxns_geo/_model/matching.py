@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core.tree import Params, float_type
+from .._core.tree import Params, by_dotted_name, float_type, part_named
 from .._priors.base import Domain
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
@@ -44,6 +44,7 @@ def coordinates_of(run: Earlier, rows: np.ndarray, prior: Joint) -> np.ndarray:
             return position
     if not isinstance(prior, Layout):
         raise _refusal("its prior differs, and the new one is not a dict of priors")
+    values = {name: part_named(values, name) for name in prior.priors()}
     for group, stack in zip(prior.groups, prior.stacks, strict=True):
         for name in map(str, group.names):
             if isinstance(stack, Transformed):
@@ -91,7 +92,8 @@ def _refusal(reason: str) -> ValueError:
 
 def _same(old: Params, new: Params) -> bool:
     """Whether the values agree to a small share of their spread."""
-    a, b = jax.tree.leaves(old), jax.tree.leaves({name: new[name] for name in old})
+    trees = old, {name: new[name] for name in old}
+    a, b = (jax.tree.leaves(by_dotted_name(each)) for each in trees)
     return [x.shape for x in a] == [y.shape for y in b] and all(
         np.all(abs(1.0 * x - y) <= 0.01 * x.std(axis=0) + 4 * abs(np.spacing(1.0 * y)))
         for x, y in zip(a, b, strict=True)

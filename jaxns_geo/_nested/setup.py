@@ -1,8 +1,9 @@
 """From the user's arguments to what a descent needs, refusing wrong ones at once."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,11 @@ from jax.sharding import Mesh
 from .. import kernels
 from .._core.arguments import check_args, check_count, is_count
 from .._core.device import ACCELERATOR, Device, find_device, warn_of_unused_gpu
-from .._core.limits import MAX_LIVE, fewest_live
+from .._core.limits import MAX_LIVE, MAX_RECORD_BYTES, fewest_live
 from .._core.plan import MOST_FUSED, Plan, Workload, points_that_fit
 from .._core.random import Key, Seed, raw_key
 from .._core.record import Record
-from .._core.tree import Params, PyTree, Settings, is_concrete, replaced
+from .._core.tree import Params, PyTree, Settings, float_type, is_concrete, replaced
 from .._model import model as models
 from .._model.batching import Batching
 from .._model.changed import unchanged
@@ -32,6 +33,7 @@ from .._model.repartition import repartitioned
 from .._model.slopes import has_quick_gradient, why_no_gradient
 from .._model.target import Target
 from .._priors import plain
+from .._priors.foreign import as_dict
 from .._priors.joint import Joint, Layout
 from .._sets import detection
 from ..kernels import Kernel
@@ -43,6 +45,7 @@ _CROSSOVER, _MOST_WITHOUT = 32, 128
 _MOST_INTEGERS = 4  # annealing moves them one at a time
 _LIGHT_GRADIENTS = 6  # the length of the chains in a light descent that is annealed
 _FEWEST_IF_ANNEALED = 16
+_MANY_DRAWS = 100
 _IF_SET = ("stands_for", "anneals", "has_symmetries")  # settings that are stored only then
 # Rows of samples in one call. They are fixed numbers, so that runs of any length share one program.
 _SAMPLE_ROWS, _SAMPLE_ROWS_IF_LONG = 8192, 1024
@@ -224,6 +227,7 @@ def prepare(
         raise ValueError(f"tolerance must be a number between 0 and 1, not {tolerance!r}.")
     check_count(batch_size=batch_size)
     key, mesh, model = raw_key(key), mesh_of(devices), model._replace(args=tuple(model.args))
+    model = model._replace(prior=as_dict(model.prior))
     prior = repartitioned(joint_of(model.prior), repartition)
     is_external = isinstance(model.log_likelihood, External)
     if is_external and mesh:
@@ -234,7 +238,8 @@ def prepare(
     if not is_external:
         warn_of_unused_gpu(mesh)
 
-    model, target, samples = _trace(model, prior)
+    with _naming_held_draws(prior):
+        model, target, samples = _trace(model, prior)
     _check_derived_spaces(model, prior, samples.shapes[0])
     plan = Plan.of(device, _workload(target, device), dim, kernel._saves_calls, batch_size)
     setup = Setup(model, prior, target, samples, kernel, key, plan, mesh, 0, float(tolerance))
@@ -272,6 +277,21 @@ def _suits_gradients(target: Target) -> bool:
 def _annealing(setup: Setup, kernel: Kernel) -> Setup:
     plan = setup.plan.for_annealing(setup.target.space.dim)
     return setup._replace(kernel=kernel, plan=plan, anneals=True)
+
+
+@contextlib.contextmanager
+def _naming_held_draws(prior: Joint) -> Iterator[None]:
+    """An array of draws that was meant as a prior is held fixed, and shows as a clash of shapes."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        long = [name for name, x in prior.fixed.items() if np.shape(x)[:1] >= (_MANY_DRAWS,)]
+        if not long or type(error) not in (TypeError, ValueError):
+            raise
+        raise type(error)(
+            f"{error} The array prior[{long[0]!r}] is held fixed. If it holds draws, make a prior "
+            "of them with `Result.as_prior`, scipy.stats.gaussian_kde or jg.Tabulated."
+        ) from error
 
 
 def _trace(model: Model, prior: Joint) -> tuple[Model, Target, Program]:
@@ -323,6 +343,13 @@ def _with_checked_live(setup: Setup, num_live: int | None) -> Setup:
         raise ValueError(
             f"num_live must be an integer from {setup.fewest_live} to {MAX_LIVE:,} for a prior of "
             f"{setup.target.space.dim} dimensions, not {num_live!r}."
+        )
+    # A run's record has several rows for each live point.
+    most = MAX_RECORD_BYTES // (4 * setup.target.space.size * float_type().itemsize)
+    if num_live and num_live > most:
+        raise ValueError(
+            f"num_live can be at most {most:,} for a prior of {setup.target.space.dim} dimensions, "
+            f"not {num_live:,}, or the run's points would not fit in memory."
         )
     plan = (
         setup.plan.with_sizes(full_live=int(num_live), light_live=0, is_given=True)

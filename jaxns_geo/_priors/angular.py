@@ -122,7 +122,7 @@ class VonMises(Circle):
     def draw_coordinates(self, key: Key) -> Array:
         half_angle = jnp.arcsin(jnp.sqrt(_draw_versine(fold(key, 0), self.concentration, 1) / 2))
         sign = jnp.sign(random.uniform(fold(key, 1), self.shape) - 0.5)
-        return self.encode(self.loc + 2 * sign * half_angle)
+        return _in_turns(self.loc + 2 * sign * half_angle)
 
     def _tempered(self, beta: Array) -> Prior:
         return replaced(self, concentration=self.concentration * beta)
@@ -130,6 +130,28 @@ class VonMises(Circle):
     def log_density(self, x: Array) -> Array:
         versine = 2 * jnp.sin((math.tau * x - self.loc) / 2) ** 2
         return -jnp.sum(self.concentration * versine + jnp.log(i0e(self.concentration)))
+
+
+class WrappedCauchy(Circle):
+    """SciPy's `wrapcauchy`, whose peak is where the ends of its range meet."""
+
+    sharpness: Array
+
+    def __init__(self, sharpness: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
+        self._set((), sharpness=sharpness, low=low, high=high)
+
+    def draw_coordinates(self, key: Key) -> Array:
+        tangent = jnp.tan(math.pi * (random.uniform(key, self.shape) - 0.5))
+        return _in_turns(2 * jnp.arctan((1 - self.sharpness) / (1 + self.sharpness) * tangent))
+
+    def log_density(self, x: Array) -> Array:
+        gap = (1 - self.sharpness) ** 2 + 4 * self.sharpness * jnp.sin(math.pi * x) ** 2
+        return jnp.sum(jnp.log1p(-(self.sharpness**2)) - jnp.log(gap))
+
+
+def _in_turns(angle: Array) -> Array:
+    turns = angle / math.tau
+    return turns - jnp.floor(turns)
 
 
 class Sphere(Prior):

@@ -35,8 +35,8 @@ class Domain:
     low: PyTree = None  # a number or nested lists; None where there is no bound
     high: PyTree = None
 
-    def at(self, path: tuple) -> "Domain":
-        """That of the array at a path of JAX's within the value."""
+    def at(self, path: str) -> "Domain":
+        """That of the part of the value that has this dotted path."""
         return self
 
     def unbounded(self) -> "Domain":
@@ -53,12 +53,20 @@ class Symmetric(Domain):
 
 @dataclass(frozen=True)
 class Nested(Domain):
-    """The domains of a value that is a dict. Its `kind` is "components"."""
+    """The domains of a value's parts, by dotted path. Its `kind` is "components" or "structure"."""
 
     parts: dict[str, Domain] = field(default_factory=dict)
 
-    def at(self, path: tuple) -> Domain:
-        return self.parts[path[0].key].at(path[1:])
+    def at(self, path: str) -> Domain:
+        owners = (name for name in self.parts if f"{path}.".startswith(f"{name}."))
+        if (owner := max(owners, key=len, default=None)) is None:
+            return Domain() if path else self
+        return self.parts[owner].at(path[len(owner) + 1 :])
+
+
+def domain_named(domains: dict[str, Domain], name: str) -> Domain:
+    """Of a parameter, or of a part of one by its dotted name. An unknown one is a plain line."""
+    return domains.get(name) or Nested(parts=domains).at(name)
 
 
 class Prior(Tree, abc.ABC):

@@ -1,15 +1,19 @@
 """SciPy's distributions as priors. Each is tabulated once, so that the run stays in JAX."""
 
+import math
 import warnings
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
 
-from .._core.tree import PyTree
-from .angular import Rotation, Sphere, VonMisesFisher
+from .._core.tree import PyTree, replaced
+from .angular import Rotation, Sphere, VonMises, VonMisesFisher, WrappedCauchy
 from .base import Prior
-from .composite import Dirichlet
+from .composite import Custom, Dirichlet
 from .line import MultivariateNormal
 from .tabulated import Chances, Quantiles
 
@@ -23,6 +27,7 @@ _MULTIVARIATE: dict[str, Callable[[PyTree], Prior | None]] = {
     "multivariate_normal_frozen": lambda d: MultivariateNormal(d.mean, d.cov),
     "dirichlet_frozen": lambda d: Dirichlet(d.alpha),
     "vonmises_fisher_frozen": lambda d: VonMisesFisher(d.mu, d.kappa),
+    "gaussian_kde": lambda d: _of_kernels(d),
     "uniform_direction_frozen": lambda d: Sphere(d.dim - 1),
     "special_ortho_group_frozen": lambda d: Rotation() if d.dim == 3 else None,
 }
@@ -48,9 +53,50 @@ def from_scipy(distribution: PyTree) -> Prior:
         ends = np.array(
             [np.broadcast_to(end, median.shape) for end in distribution.support()], float
         )
-        if hasattr(distribution, "pmf") and np.all(distribution.pmf(median) > 0):
+        if circle := _on_a_circle(distribution):
+            return circle
+        if _is_discrete(distribution):
             return _chances(distribution, median, ends)
         return _quantiles(lower, upper, median, ends)
+
+
+def _is_discrete(distribution: PyTree) -> bool:
+    """The newer classes all have a `pmf`, and some continuous ones never return from it."""
+    kinds = type(getattr(distribution, "dist", distribution)).__mro__
+    return any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in kinds)
+
+
+def _on_a_circle(distribution: PyTree) -> Prior | None:
+    """With the range that SciPy's quantiles have."""
+    name = getattr(getattr(distribution, "dist", None), "name", None)
+    if name not in ("vonmises", "wrapcauchy"):
+        return None
+    (sharpness,), loc, scale = distribution.dist._parse_args(
+        *distribution.args, **distribution.kwds
+    )
+    sharpness, loc, period = np.broadcast_arrays(sharpness, loc, math.tau * np.asarray(scale))
+    if name == "wrapcauchy":
+        return WrappedCauchy(sharpness, loc, loc + period)
+    return replaced(VonMises(math.pi, sharpness), low=loc - period / 2, high=loc + period / 2)
+
+
+def _of_kernels(estimate: PyTree) -> Prior:
+    """A `gaussian_kde`. Its value is a number if it has one dimension."""
+    centres, log_weights = estimate.dataset.T, np.log(estimate.weights)
+    root = np.linalg.cholesky(estimate.covariance)
+    whiten = np.linalg.inv(root)
+    log_heights = log_weights - np.log(math.tau**0.5 * root.diagonal()).sum()
+
+    def log_prob(value: Array) -> Array:
+        offsets = (value.reshape(1, -1) - centres) @ whiten.T
+        return jax.nn.logsumexp(log_heights - jnp.sum(offsets**2, axis=1) / 2)
+
+    def draw(key: Array) -> Array:
+        choice, noise = jax.random.split(key)
+        centre = jnp.asarray(centres)[jax.random.categorical(choice, log_weights)]
+        return jnp.squeeze(centre + root @ jax.random.normal(noise, (estimate.d,)))
+
+    return Custom(log_prob, draw)
 
 
 def _quantiles(lower: Callable, upper: Callable, median: np.ndarray, ends: np.ndarray) -> Quantiles:

@@ -21,6 +21,7 @@ from ..spaces._product import rank
 from .base import Domain, Prior
 from .foreign import as_prior
 from .line import Uniform
+from .structure import flattened
 
 # A prior that spans fewer representable numbers than this leaves no room for a posterior.
 _FEWEST_STEPS = 1000
@@ -101,7 +102,7 @@ class Layout(Joint):
 
     static: ClassVar[tuple[str, ...]] = (
         "space",
-        "names",
+        "structures",
         "groups",
         "slots",
         "has_free_parameters",
@@ -109,10 +110,12 @@ class Layout(Joint):
 
     def __init__(self, prior: Mapping[str, PyTree]) -> None:
         check_dict(prior)
-        prior = {name: as_prior(value, name) for name, value in prior.items()}
+        self.structures, flat = flattened(prior)
+        prior = {name: as_prior(value, name) for name, value in flat.items()}
         free: dict = {k: v for k, v in prior.items() if isinstance(v, Prior)}
-        self.names = tuple(prior)
-        self.fixed = {k: held_fixed(k, v) for k, v in prior.items() if k not in free}
+        held = {k: held_fixed(k, v) for k, v in prior.items() if k not in free}
+        self.fixed = {k: x for k, x in held.items() if k in self.names}
+        self._nested_fixed = {k: x for k, x in held.items() if k not in self.fixed}
         self.has_free_parameters = bool(free)
         dim = sum(space.count * space.dim for each in free.values() for space in each.spaces)
         check_dim(dim)
@@ -130,8 +133,17 @@ class Layout(Joint):
         self.groups = tuple(_describe(group) for group in members.values())
         self.space, self.slots = _arrange(self.groups)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.structures)
+
+    @property
+    def held(self) -> Params:
+        """All the fixed values, by their dotted names."""
+        return self.fixed | self._nested_fixed
+
     def priors(self) -> dict[str, Prior]:
-        """The priors of the free parameters, unstacked."""
+        """The priors of the free parameters, unstacked, by their dotted names."""
         return self._named(self.stacks)
 
     def _named(self, stacks: list[PyTree]) -> Params:
@@ -199,9 +211,16 @@ class Layout(Joint):
         return sum(map(jnp.sum, self.apply(lambda p, part: p.log_jacobian(part), self.unpack(x))))
 
     def params(self, x: Array) -> Params:
-        values = self._named(self.apply(lambda p, part: p.decode(part), self.unpack(x)))
-        values.update(self.fixed)
-        return {name: values[name] for name in self.names}
+        return self.decoded(self.unpack(x))
+
+    def decoded(self, coordinates: list[Array]) -> Params:
+        """The parameters, from what `unpack` gives."""
+        return self.assembled(self._named(self.apply(lambda p, x: p.decode(x), coordinates)))
+
+    def assembled(self, free: Params) -> Params:
+        """In the user's structure, from the values of `priors`."""
+        values = free | self.held
+        return {each.name: each.assembled(values) for each in self.structures}
 
     def arrays(self) -> dict[str, Coordinates]:
         rows, found = self._named(self.unpack(np.arange(self.space.size))), {}  # type: ignore[arg-type]
@@ -210,11 +229,12 @@ class Layout(Joint):
                 is_flattened = len(group.shape) == 1 and math.prod(stack.shape) == group.shape[0]
                 shape = stack.shape if is_flattened else group.shape
                 found[name] = Coordinates(rows[name].reshape(shape), stack._simplex)
-        return {name: found[name] for name in self.names if name in found}
+        return {k: found[k] for each in self.structures for k in each.leaves if k in found}
 
     def domains(self) -> dict[str, Domain]:
-        free = self.priors()
-        return {k: free[k].domain() if k in free else Domain("fixed") for k in self.names}
+        flat = dict.fromkeys(self.held, Domain("fixed"))
+        flat |= {name: each.domain() for name, each in self.priors().items()}
+        return {each.name: each.domain(flat) for each in self.structures}
 
 
 def _stack(*leaves: PyTree) -> PyTree:

@@ -33,7 +33,7 @@ class Alignment(NamedTuple):
 def permuted(samples: Params, axes: dict[str, int], order: np.ndarray) -> Params:
     """`order` is (slots, samples)."""
 
-    def of(name: str, _: tuple, values: np.ndarray) -> np.ndarray:
+    def of(name: str, values: np.ndarray) -> np.ndarray:
         if name not in axes:
             return values
         slots_first = np.moveaxis(values, 1 + axes[name], 1)
@@ -67,7 +67,7 @@ def _aligned(run: Run, of: Set) -> tuple[Run, np.ndarray]:
     sources = np.where(is_on, np.arange(x.shape[1]), donors)
     parameters = tuple(f"{name}." for name, _ in of.axes[:-1]) if of.is_counted else ()
 
-    def filled(name: str, _: tuple, values: np.ndarray) -> np.ndarray:
+    def filled(name: str, values: np.ndarray) -> np.ndarray:
         is_parameter = name in axes and f"{name}.".startswith(parameters)
         return values[sources.T, slots.T] if is_parameter else values
 

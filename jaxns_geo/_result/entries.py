@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.tree import Params, PyTree, map_named
-from .._priors.base import Domain
+from .._priors.base import Domain, domain_named
 from .moments import POINT_AXES
 
 Names = str | Sequence[str] | None
@@ -30,14 +30,7 @@ def map_arrays(
     fn: Callable[[str, np.ndarray, Domain], PyTree], samples: Params, domains: dict[str, Domain]
 ) -> Params:
     """`fn(name, values, domain)` for each array of samples. A pytree's leaves are named by path."""
-
-    def of(top: str) -> PyTree:
-        def one(name: str, path: tuple, values: np.ndarray) -> PyTree:
-            return fn(name, values, domains.get(name) or domains.get(top, Domain()).at(path))
-
-        return map_named(one, {top: samples[top]})[top]
-
-    return {top: of(top) for top in samples}
+    return map_named(lambda name, x: fn(name, x, domain_named(domains, name)), samples)
 
 
 def leaves(samples: Params, domains: dict[str, Domain]) -> Iterator[tuple[str, np.ndarray, Domain]]:

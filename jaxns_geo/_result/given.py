@@ -27,6 +27,7 @@ from .reweight import draws_of
 
 _FEWEST, _AMPLE = 30, 2000  # effective samples: to tell anything, and for a window to be halved
 _PRIOR_DRAWS, _MOST_NUMBERS, _NODES = 2**18, 2**24, 2**13
+_VAGUE = 1.0  # a relative error, from which the draws may have missed all of a value's mass
 _WINDOW = 4.0  # widths of the kernel, beyond which nothing counts
 _FARTHEST = 2.5  # of their own widths, from the samples in the window to the value
 
@@ -126,12 +127,17 @@ def _local_evidence(result: Figures, rows: np.ndarray) -> tuple[float, float] | 
         run, None, is_whole=len(rows) == np.sum(result.log_weights > -np.inf)
     )
     nested = evidences.nested(rows, 0.0, 0.0)
-    is_drawn = _size(posterior.log_weights[rows]) > _FEWEST
-    if is_drawn and (found := evidences.measured(0, rows, nested, is_wanted=True)):
+    weights = scipy.special.softmax(posterior.log_weights[rows])
+    # A record that lost peaks may have lagged too, and nothing tells by how much at this value.
+    is_record_sound = not (run.is_corrected or (run.used and run.used.nested))
+    is_drawn = effective_size(weights) > _FEWEST
+    is_drawn &= is_record_sound or weights @ posterior.is_dead[rows] < 1 / 2
+    found = evidences.measured(0, rows, nested, is_wanted=True) if is_drawn else None
+    if found and found[1] < _VAGUE:
         return found
     dead = posterior.places[rows[posterior.is_dead[rows]]]
     is_told = len(dead) and not run.reweighting and _size(run.record.log_weights[dead]) > _FEWEST
-    return nested() if is_told and nested()[1] < math.inf and not run.is_corrected else None
+    return nested() if is_told and nested()[1] < math.inf and is_record_sound else None
 
 
 def _size(log_weights: np.ndarray) -> float:

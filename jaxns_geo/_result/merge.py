@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._core.record import Record
+from .._core.tree import PyTree, in_plain_containers
 from .._discover.best_fits import Search
 from .._evidence.measurement import Measurement
 from .._evidence.verdict import DISAGREEMENT
@@ -40,7 +41,7 @@ def merge_runs(runs: Sequence[Run]) -> Run:
         is_used = [False] * len(runs)  # a disagreement is never pooled away
     rows = _rows(runs, order, is_used)
     samples = {
-        name: jax.tree.map(lambda *x: np.concatenate(x)[rows], *(r.samples[name] for r in runs))
+        name: jax.tree.map(lambda *x: np.concatenate(x)[rows], *_alike(runs, name))
         for name in first.samples
         if all(name in run.samples for run in runs)
     }
@@ -123,6 +124,13 @@ def _scatter(runs: Sequence[Run]) -> list[str]:
         f"{log_z[high]:.2f}, so some have missed a mode or are of another model. If they are of "
         "one model, raise `num_live`."
     ]
+
+
+def _alike(runs: Sequence[Run], name: str) -> list[PyTree]:
+    """A file holds a user's own classes as dicts."""
+    trees = [run.samples[name] for run in runs]
+    is_mixed = len(set(map(jax.tree.structure, trees))) > 1
+    return list(map(in_plain_containers, trees)) if is_mixed else trees
 
 
 def _rows(runs: Sequence[Run], order: np.ndarray, is_used: list[bool]) -> np.ndarray:

@@ -86,3 +86,6 @@ def test_every_period_of_the_third_planet_is_found_and_weighed():
     result = jg.sample(model.log_likelihood, model.prior, key=0, args=model.args)
     assert result.converged and result.log_z_err < 0.1
     assert_each_period_is_right(model, result)
+    for count in (0, 1, 2):  # the record has lost the third planet, and is too low by far
+        with pytest.raises(ValueError, match="Too few samples"):
+            result.log_z_given({"planets.count": count})

@@ -59,8 +59,7 @@ def log_z_change(
                 unchecked += jnp.sum(jax.vmap(type(stack).log_density)(stack, part))
             parts.append(part)
         # Packing the parts for `prior.params` would make every one seem to move with the bounds.
-        values = prior._named(prior.apply(lambda p, x: p.decode(x), parts)) | prior.fixed
-        params = {name: values[name] for name in prior.names}
+        params = prior.decoded(parts)
         return unchecked + called(setup.model.log_likelihood, params, args)[0], bounded
 
     def log_users_densities(point: Array) -> tuple[Array, Array]:
