@@ -13,8 +13,9 @@ from .._core.tree import Params
 from .._io import arviz, exports, storage
 from .._io.exports import Export
 from .._model.model import LogLikelihood, Model, PriorDict
-from .._priors.base import Domain
+from .._priors.base import Domain, Prior
 from .._result import digits, frames, given, html, latex, moments, tables
+from .._result.as_prior import fitted_prior
 from .._result.entries import Labels, Names
 from .._result.figures import Figures
 from .._result.intervals import LEVEL
@@ -176,6 +177,29 @@ class Result(Figures):
             (100,)
         """
         return self._weighted.resample(n, key)
+
+    def as_prior(self, *names: str) -> Prior:
+        """A normalised prior that is fitted to the posterior, for use in the next fit.
+
+        Its `misfit` is the most by which it gets a probability wrong. A later run warns if its
+        posterior lies in the tail of this one.
+
+        Args:
+            names: of parameters or derived values. By default they are all the parameters.
+
+        Returns:
+            A prior whose value is a dict of those, each on its own space.
+
+        Raises:
+            ValueError: if a name is unknown or of a set of components, or they have no density.
+
+        Example:
+            >>> learnt = result.as_prior("x")
+            >>> later = jg.sample(lambda p: log_likelihood(p["old"]), {"old": learnt}, key=1)
+            >>> round(later.log_z, 2)
+            -0.35
+        """
+        return fitted_prior(self._weighted, names or tuple(self._run.domains))
 
     def aligned(self) -> "Result":
         """The result with like components in the same place, and one mode for each set of copies.

@@ -101,8 +101,4 @@ def _same(old: Params, new: Params) -> bool:
 
 
 def _encode(prior: Layout, values: dict[str, Array]) -> Array:
-    def one(value: dict) -> Array:
-        stacks = [jax.numpy.stack([value[name] for name in group.names]) for group in prior.groups]
-        return prior.pack(prior.apply(lambda each, v: each.encode(v), stacks))
-
-    return jax.vmap(one)(values)
+    return jax.vmap(prior.encoded)(values)

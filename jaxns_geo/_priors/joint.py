@@ -213,6 +213,11 @@ class Layout(Joint):
     def params(self, x: Array) -> Params:
         return self.decoded(self.unpack(x))
 
+    def encoded(self, values: Params) -> Array:
+        """The point that has these values of `priors`."""
+        stacks = [jnp.stack([values[str(name)] for name in group.names]) for group in self.groups]
+        return self.pack(self.apply(lambda each, value: each.encode(value), stacks))
+
     def decoded(self, coordinates: list[Array]) -> Params:
         """The parameters, from what `unpack` gives."""
         return self.assembled(self._named(self.apply(lambda p, x: p.decode(x), coordinates)))
