@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from .._core.extras import require
 from .._core.tree import PyTree
+from .._model import normaliser
 from .numpyro import ModelLikelihood, ModelPrior
 
 
@@ -60,4 +61,16 @@ def from_pymc(model: PyTree) -> tuple[ModelLikelihood, Mapping[str, PyTree]]:
             numpyro.deterministic(name, deterministic(values))
 
     prior = ModelPrior(as_numpyro)
+    _check_draws(prior)
     return ModelLikelihood(prior, graph.labels), prior
+
+
+def _check_draws(prior: ModelPrior) -> None:
+    """PyMC itself never draws in JAX, and its samplers need no constants, so both may be off."""
+    measured = normaliser.measure(prior)
+    if not measured.is_followed or measured.log_integral:
+        fault = "isn't normalised" if measured.is_followed else "is not that of its draws in JAX"
+        raise ValueError(
+            f"PyMC's density of the prior of {', '.join(map(repr, prior))} {fault}, so the evidence "
+            "would be wrong. Build any unusual distribution among them from simpler variables."
+        )

@@ -13,14 +13,16 @@ import pymc
 import pytensor.tensor as pt
 from jax import Array
 from numpyro.distributions import constraints
+from pymc.distributions import SymbolicRandomVariable
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.pytensorf import constant_fold, replace_vars_in_graphs
 from pymc.sampling.jax import get_jaxified_graph
-from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.basic import SequentialGraphRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.type import RandomType
 
 from .._core.tree import Params, PyTree, float_type
@@ -161,7 +163,7 @@ class Variable:
         return None
 
     def _by_sampler(self) -> Draw:
-        return self._graph.in_jax(self._rv)
+        return self._graph.in_jax(_with_true_choices(self._rv))
 
     def _by_inversion(self) -> Draw:
         if self.batch_ndim < len(self.shape):
@@ -187,8 +189,8 @@ class Parameter(Variable):
         elif not self.draw:
             raise ValueError(
                 f"JAX can't draw from the prior of {self.name!r}, and nested sampling starts "
-                "there: PyTensor has no sampler of it, and PyMC no distribution function. Build it "
-                "from simpler variables."
+                "there: PyTensor has no sampler of it, and PyMC no distribution function that JAX "
+                "can run. Build it from simpler variables."
             )
 
     def given(self, values: Params) -> dist.Distribution:
@@ -249,6 +251,25 @@ class _Conditional(dist.Distribution):
         return jnp.broadcast_to(self._variable.draw(self._values, key), self._variable.shape)
 
 
+def _with_true_choices(rv: PyTree) -> PyTree:
+    """PyTensor's categorical draws in JAX follow the odds p / (1 - p), so we make our own."""
+
+    @node_rewriter([SymbolicRandomVariable])
+    def inlined(_: PyTree, node: PyTree) -> list[PyTree]:
+        return node.op.fgraph.bind(node.inputs)
+
+    @node_rewriter([CategoricalRV])
+    def by_uniform(_: PyTree, node: PyTree) -> list[PyTree]:
+        stream, _, chances = node.inputs
+        choice = node.outputs[1]
+        uniform = pt.random.uniform(size=_shape(choice), rng=stream, return_next_rng=True)
+        below = chances.cumsum(axis=-1)[..., :-1] / chances.sum(axis=-1, keepdims=True)
+        return [uniform[0], (uniform[1][..., None] > below).sum(axis=-1).astype(choice.dtype)]
+
+    rewrites = SequentialGraphRewriter(in2out(inlined), in2out(by_uniform))
+    return rewrite_graph(rv, include=(), custom_rewrite=rewrites, clone=True)
+
+
 def _shape(rv: PyTree) -> tuple[int, ...]:
     return tuple(map(int, constant_fold(list(rv.shape))))
 
@@ -279,7 +300,8 @@ def _inverting(log_cdf: Function, shape: tuple[int, ...], dtype: str) -> Draw:
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            is_low = log_cdf({**values, _VALUE: value(middle)}) < level
+            found = log_cdf({**values, _VALUE: value(middle)})
+            is_low = jnp.where(jnp.isnan(found), middle < 0, found < level)  # far out, it may fail
             return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
 
         return value(jax.lax.fori_loop(0, _BISECTIONS, halve, (-reach, reach))[1])

@@ -21,7 +21,7 @@ from .._density import students
 from .._priors.base import Prior
 from .._priors.components import Components
 from .._priors.composite import Custom
-from .._priors.joint import Layout
+from .._priors.joint import Joint, Layout
 from .._priors.ordered import Ordered
 from .batching import Batching
 from .model import trace_prior
@@ -61,7 +61,7 @@ def normalised(prior: Layout) -> Layout:
             groups[alike] = name, one, copies + groups.get(alike, (0, 0, 0))[2]
     log_integral, error = 0.0, 0.0
     for name, one, copies in groups.values():
-        measured = _measure(one)
+        measured = measure(Layout({"": one}))
         is_sound = measured.is_followed & (copies * measured.error < _ROUGH)
         if is_concrete(is_sound) and not is_sound:
             raise _refusal(name, measured)
@@ -103,8 +103,8 @@ def _refusal(name: str, measured: Measured) -> ValueError:
     )
 
 
-def _measure(prior: Prior) -> Measured:
-    batched = trace_prior(Layout({"": prior}))
+def measure(prior: Joint) -> Measured:
+    batched = trace_prior(prior)
     target = Target(batched, batched._log_density, Batching(width=_FITTED, fuses=False))
     key = random.raw_key(0)  # the same for every run, so that they can be merged and resumed
     if not is_concrete(target):

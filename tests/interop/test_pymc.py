@@ -133,7 +133,7 @@ CAUSES = {
     "mass on single values": "Censored DiracDelta HurdleGamma HurdleLogNormal",
     "support that can't": "DirichletMultinomial LKJCholeskyCov LKJCorr Multinomial Wishart",
     "in JAX": "Interpolated PolyaGamma",
-    "no sampler": "CAR GARCH11 MatrixNormal Rice SkewNormal StickBreakingWeights",
+    "no sampler": "CAR HyperGeometric MatrixNormal Rice SkewNormal StickBreakingWeights",
 }
 REFUSED = {name: cause for cause, names in CAUSES.items() for name in names.split()}
 
@@ -142,7 +142,7 @@ def model_of(pm, name):
     given = PRIORS[name]
     with pm.Model() as model:
         x = getattr(pm, name)("x", **(given(pm) if callable(given) else given))
-        pm.Potential("tilt", 2 * pm.math.cos(x.ravel()[-1] - 0.5))
+        pm.Potential("tilt", 2 * pm.math.cos(x.ravel()[-1] - 0.3))
     return model
 
 
@@ -159,7 +159,7 @@ def test_each_distribution_is_right_or_refused_with_its_cause(pm, name):
     ours = draws_of(prior, count)["x"].reshape(count, -1)
     for a, b in zip(ours.T, theirs.T, strict=True):
         assert scipy.stats.ks_2samp(a, b).pvalue > 1e-5
-    terms = np.exp(2 * np.cos(theirs[:, -1] - 0.5))
+    terms = np.exp(2 * np.cos(theirs[:, -1] - 0.3))
     slack = SIGMAS * terms.std() / terms.mean() / count**0.5
     result = jg.sample(log_likelihood, prior, key=0, search=0)
     assert_right(result, math.log(terms.mean()), slack=slack)
@@ -217,6 +217,12 @@ def test_a_vague_gamma_keeps_its_mass_and_a_mixture_its_symmetry(pm):
     result = jg.sample(*jg.from_pymc(model), key=0)
     assert result.diagnostics["symmetries"] == [{"mean": 0}]
     assert_right(result, clusters_log_z(tuple(data), 2)[1])
+
+
+def test_draws_that_do_not_follow_the_density_are_refused(pm, monkeypatch):
+    monkeypatch.setattr("jaxns_geo._interop.pymc_variables._with_true_choices", lambda rv: rv * 2)
+    with pytest.raises(ValueError, match="not that of its draws"):
+        jg.from_pymc(model_of(pm, "Normal"))
 
 
 def test_what_has_no_evidence_is_refused(pm):
