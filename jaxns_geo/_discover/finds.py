@@ -24,6 +24,7 @@ _USELESS_IF_UNCOVERED, _USELESS_IF_COVERED = 8, 2
 _MOST_AT_ONCE = 128
 _TRIAL_DRAWS = 64
 _MISSED = 0.25  # of its evidence, from which a summit of like components needs a peak
+_LOG_NEEDLESS = math.log(FAINT / 10)  # a share of the evidence, with room for a skewed peak
 _UNDERSHOOT = 0.3  # nats, by which so few draws are apt to fall short
 
 
@@ -80,7 +81,9 @@ def examine(
             tried, is_covered = _tried(surface, students, quotient, known)
             local = np.minimum(shapes.log_z[rows], tried + _UNDERSHOOT)
             notes = log_weight[done + rows], np.asarray(shapes.is_peaked[rows])
-            kept = np.flatnonzero(~is_covered | are_covered | wants_faint)
+            # Like components have faint summits without end, and each peak slows every draw.
+            is_needless = is_covered | (bool(quotient.labellings) & (local < log_z + _LOG_NEEDLESS))
+            kept = np.flatnonzero(~is_needless | are_covered | wants_faint)
             finds = joined(finds, Finds(some.name[rows], students, local, *notes).take(kept))
             log_z = local[kept].max(initial=log_z)
             last_wanted = (done + rows[kept] + 1).max(initial=last_wanted)

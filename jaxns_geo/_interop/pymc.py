@@ -71,6 +71,6 @@ def _check_draws(prior: ModelPrior) -> None:
     if not measured.is_followed or measured.log_integral:
         fault = "isn't normalised" if measured.is_followed else "is not that of its draws in JAX"
         raise ValueError(
-            f"PyMC's density of the prior of {', '.join(map(repr, prior))} {fault}, so the evidence "
-            "would be wrong. Build any unusual distribution among them from simpler variables."
+            f"PyMC's density of the prior of {', '.join(map(repr, prior))} {fault}, so the "
+            "evidence would be wrong. Build any unusual one among them from simpler variables."
         )
