@@ -76,5 +76,10 @@ def _searched(run: Run, model: Model) -> Run:
     has_missed = theirs - ours > DISAGREEMENT * math.hypot(our_error, their_error)
     faults = [_MISSED.format(theirs, their_error)] * has_missed
     faults += [f"Of a run of the new model: {each.message}" for each in grave_doubts(fresh)]
-    calls = run.num_calls + fresh.num_calls
-    return dataclasses.replace(run, faults=(*run.faults, *faults), pressure=None, num_calls=calls)
+    return dataclasses.replace(
+        run,
+        faults=(*run.faults, *faults),
+        pressure=None,
+        num_calls=run.num_calls + fresh.num_calls,
+        population_err=fresh.population_err,
+    )

@@ -102,6 +102,11 @@ class _Code:
         return any(is_narrow(each) and each.kind in "fc" for each in types)
 
     @functools.cached_property
+    def names(self) -> set[str]:
+        """Of its inner functions, and of the values that were given one."""
+        return {str(each.params.get("name")) for each in jaxprs.equations(self.jaxpr)}
+
+    @functools.cached_property
     def text(self) -> str | None:
         """The same in every process. There is none if it calls a function that we can't read."""
         text = repr(literals.fingerprint(self.jaxpr))
@@ -200,3 +205,12 @@ def call(fn: Callable[..., PyTree], *values: PyTree) -> PyTree:
     if not is_concrete(values):
         raise TypeError("sample can't run under jit, vmap or grad. Use jg.log_evidence there.")
     return to_host(_call(Program(fn, values)))
+
+
+_call_ours = compiled(lambda fn, *values: fn(*values), "fn")
+
+
+def call_ours(fn: Callable[..., PyTree], *values: PyTree) -> PyTree:
+    """The same, if it runs none of a user's code. Ours never changes, so it is traced only once."""
+    with full_precision():
+        return to_host(_call_ours(fn, *values))

@@ -27,6 +27,11 @@ def whole(values: Settings | None, names: Iterable[str]) -> dict[str, Prior] | N
     return priors if all(priors.values()) else None
 
 
+def is_plain(prior: Prior) -> bool:
+    """Whether it is all ours, with no function of a user's."""
+    return _plain_or_none(prior) is not None
+
+
 def _plain_or_none(prior: Prior) -> PyTree:
     try:
         return _plain(prior)

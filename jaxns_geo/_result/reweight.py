@@ -15,11 +15,11 @@ from .._core.tree import Params, PyTree, by_dotted_name, float_type
 from .._evidence.tails import WORST_PARETO_K, pareto_k
 from .._model.identity import transform_probes
 from .._model.model import Model
-from .._model.program import call
+from .._model.program import call, call_ours
 from .._nested.budget import Tally
 from .._nested.setup import Setup, joint_of, prepare
 from .._priors import plain
-from .._priors.base import Domain
+from .._priors.base import Domain, Prior
 from .._priors.components import Components
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
@@ -27,6 +27,7 @@ from ..spaces import Line, Product
 from .entries import leaves
 from .run import Run
 from .samples import Reweighting
+from .thinning import kept_pairs
 
 _FEWEST, _AMPLE = 100, 1000  # effective samples. Between these, the weights' tail decides.
 _PRIOR_DRAWS = 4096
@@ -40,8 +41,10 @@ def weighed(run: Run, asked: Model) -> tuple[Run, bool]:
     prior, log_likelihood = asked.prior, asked.log_likelihood
     # The search's best fits and its depth were those of the old model.
     samples, rows = run.posterior, slice(len(run.posterior.points))
+    has_weight = run.weights > 0
     trimmed = {"log_jacobian": run.log_jacobian[rows], "log_shift": run.log_shift[rows]}
     run = dataclasses.replace(run, search=None, samples=run.values_at(rows), **trimmed)  # type: ignore[arg-type]
+    old = run
     columns = samples.points.log_likelihood, samples.points.log_prior
     heights, log_prior = (np.concatenate(samples.apart(x)) for x in columns)
     if not run.reweighting:  # undo any change of model
@@ -62,19 +65,12 @@ def weighed(run: Run, asked: Model) -> tuple[Run, bool]:
         kept = {name: run.samples[name] for name in run.domains}
         fresh = {k: x for k, x in setup.samples_at(indices.T)[0].items() if k not in kept}
         run = dataclasses.replace(run, samples=kept | fresh)
-    if not np.any((log_prior > -np.inf) & (heights > INVALID) & (run.weights > 0)):
+    if not np.any((log_prior > -np.inf) & (heights > INVALID) & has_weight):
         raise ValueError("The new model gives no sample any weight. Run `sample` with it instead.")
 
     counts = {"num_calls": tally.calls, "num_nans": tally.nans, "nan_point": tally.nan_point}
     run = dataclasses.replace(run, reweighting=Reweighting(heights, log_prior), **counts)  # type: ignore[arg-type]
-    weights, ess = run.weights[run.weights > 0], run.posterior.ess
-    is_carried = ess > _AMPLE or (ess > _FEWEST and pareto_k(weights) < WORST_PARETO_K)  # type: ignore[arg-type]
-    is_wider = False
     if new:
-        draws = draws_of(new, _PRIOR_DRAWS)
-        pressed = list(_beyond_bounds(run, draws))
-        is_carried &= not any(pressed)
-        is_wider = bool(pressed) or _is_wider(run, draws, log_prior - old_prior)
         fixed = {k: np.broadcast_to(x, (len(heights), *np.shape(x))) for k, x in new.fixed.items()}
         run = dataclasses.replace(
             run,
@@ -83,9 +79,25 @@ def weighed(run: Run, asked: Model) -> tuple[Run, bool]:
             priors=plain.of(new.priors()) if type(new) is Layout else None,
             prior_err=float(new.log_integral_err),
         )
+    # Each copy of a run would weigh its samples again, so this one is the last.
+    weights, ess = run.weights, run.posterior.ess
+    is_carried = ess > _AMPLE or (ess > _FEWEST and _has_light_tail(run, weights))
+    is_wider = False
+    if new:
+        draws = draws_of(new, _PRIOR_DRAWS)
+        pressed = list(_beyond_bounds(old, weights, draws))
+        is_carried &= not any(pressed)
+        is_wider = bool(pressed) or _is_wider(old, draws, log_prior - old_prior)
     if not is_carried and run.ending == Status.CONVERGED:
         run = dataclasses.replace(run, ending=Status.UNEVEN_WEIGHTS)
     return run, is_wider
+
+
+def _has_light_tail(run: Run, weights: np.ndarray) -> bool:
+    if run.thinned:  # it keeps a repeated draw once, and the weight of that is no tail
+        rows = kept_pairs(run).rows
+        weights = weights[rows] / np.bincount(rows)[rows]
+    return bool(pareto_k(weights[weights > 0]) < WORST_PARETO_K)
 
 
 def _on_samples(asked: Model, table: PyTree) -> Setup:
@@ -170,11 +182,11 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
                     f"The prior of {name!r} can't be reweighted beside a density of your own that "
                     "lacks its constant. Normalise that, and run `sample` again."
                 )
-            density += call(Components.log_prob, prior, run.samples[name])
+            density += log_probs(prior, run.samples[name])
         elif not isinstance(prior, Transformed):
             if (shape := run.samples[name].shape[1:]) != prior.value_shape:
                 raise _refusal(f"{name!r} had the shape {shape}, and has {prior.value_shape}")
-            density += call(type(prior).log_prob, prior, run.samples[name].astype(float_type()))
+            density += log_probs(prior, run.samples[name])
     return _Table({k: table.columns[k] for k in new.priors()}, dict(new.fixed)), density
 
 
@@ -192,11 +204,24 @@ def _refusal(reason: str) -> ValueError:
 
 def draws_of(prior: Joint, count: int) -> Params:
     """As samples have them. They are the same at every call."""
-    keys = split(raw_key(0), count)
-    return call(lambda p, keys: jax.vmap(lambda key: p.recorded(p.draw(key)))(keys), prior, keys)
+    is_ours = type(prior) is Layout and all(map(plain.is_plain, prior.stacks))
+    return (call_ours if is_ours else call)(_drawn, prior, split(raw_key(0), count))
 
 
-def _beyond_bounds(run: Run, draws: Params) -> Iterator[bool]:
+def _drawn(prior: Joint, keys: Array) -> Params:
+    return jax.vmap(lambda key: prior.recorded(prior.draw(key)))(keys)
+
+
+def log_probs(prior: Prior, values: PyTree) -> np.ndarray:
+    """Of each row of samples. They are padded, so that runs of like length share a program."""
+    count = len(jax.tree.leaves(values)[0])
+    rows = np.arange(2 ** (count - 1).bit_length()).clip(max=count - 1)
+    padded = jax.tree.map(lambda x: x[rows], values)
+    evaluate = call_ours if plain.is_plain(prior) else call
+    return evaluate(type(prior).log_prob, prior, padded)[:count]
+
+
+def _beyond_bounds(run: Run, weights: np.ndarray, draws: Params) -> Iterator[bool]:
     """For each old bound that the new prior crosses, whether the posterior presses against it."""
     drawn = by_dotted_name(draws)
     for name, values, domain in leaves({k: run.samples[k] for k in run.domains}, run.domains):
@@ -206,15 +231,18 @@ def _beyond_bounds(run: Run, draws: Params) -> Iterator[bool]:
             if bound is None or not (is_crossed := (side * (drawn[name] - bound) > 0).any(0)).any():
                 continue
             gaps = abs(values - np.asarray(bound))[:, is_crossed]
-            spread = np.sqrt(run.weights @ (gaps - run.weights @ gaps) ** 2)
+            spread = np.sqrt(weights @ (gaps - weights @ gaps) ** 2)
             reach = spread / 2 + (domain.kind == "integer")
-            yield bool(np.any(run.weights @ (gaps <= reach) > _PRESSING))
+            yield bool(np.any(weights @ (gaps <= reach) > _PRESSING))
 
 
 def _is_wider(run: Run, draws: Params, log_ratio: np.ndarray) -> bool:
     """Whether its draws lie beyond all the samples, or the old first draws add up to too little."""
     names = [k for k, domain in run.domains.items() if domain.kind != "fixed" and k in draws]
-    old, new = (jax.tree.leaves([each[name] for name in names]) for each in (run.samples, draws))
+    visited = run.samples
+    if run.thinned and (stored := plain.whole(run.priors, names)):  # its first draws are gone
+        visited = draws_of(Layout(stored), run.settings["num_live"])
+    old, new = (jax.tree.leaves([each[name] for name in names]) for each in (visited, draws))
     for seen, drawn in zip(old, new, strict=True):
         is_beyond = (drawn < seen.min(axis=0)) | (drawn > seen.max(axis=0))
         if np.any(is_beyond.mean(axis=0) > _BEYOND):

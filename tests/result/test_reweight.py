@@ -4,6 +4,7 @@ import math
 import pickle
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -177,3 +178,24 @@ def test_format_1_is_refused_with_the_cure():
     old = jg.load(Path(__file__).parents[1] / "data" / "result-v1.npz")
     with pytest.raises(ValueError, match="Run `sample` again"):
         old.reweight(log_likelihood=measured)
+
+
+def test_another_prior_of_ours_is_neither_traced_nor_compiled_again(wide, monkeypatch):
+    """That is what took a tenth of a second. Runs differ in length, and share a program too."""
+    other = jg.sample(measured, {"x": jg.Normal(0, 4)}, key=1)
+    assert len(other.log_weights) != len(wide.log_weights)
+    wide.reweight(prior={"x": jg.Normal(0, 1)})
+    for method in ("log_density", "draw_coordinates"):
+        monkeypatch.setattr(jg.Normal, method, None)
+    for result in (wide, other):
+        assert_right(result.reweight(prior={"x": jg.Normal(0, 1.5)}), log_z(1.5))
+
+
+def test_a_prior_of_ones_own_is_read_afresh(wide):
+    now = {}
+    own = jg.Custom(
+        lambda x: jax.scipy.stats.norm.logpdf(x, 0, now.get("scale", 1.0)),
+        lambda key: now.get("scale", 1.0) * jax.random.normal(key),
+    )
+    for now["scale"] in (1.0, 1.5):
+        assert_right(wide.reweight(prior={"x": own}), log_z(now["scale"]))
