@@ -1,4 +1,4 @@
-"""`sample_many`. The quick tests are of one model and shape, and so share one compiled program."""
+"""`sample_many`. The quick tests are of few models and shapes, to share their compiled programs."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +9,10 @@ import jaxns_geo as jg
 from bench import problems
 from bench.problems.survey import PRIOR, log_likelihood, simulate, true_log_z
 from jaxns_geo._nested.batch import Batches
-from jaxns_geo._run import many
-from tests.support import assert_right, on_plans
+from jaxns_geo._nested.data_sets import DataSets
+from jaxns_geo._nested.setup import prepare
+from jaxns_geo._run import many, symmetry
+from tests.support import BOX, SIGMAS, assert_right, on_plans, peak
 
 DATA = simulate(64)
 
@@ -137,3 +139,100 @@ def test_a_checkpoint_resumes_to_the_same_results(plain, tmp_path, monkeypatch):
 def test_args_need_one_leading_length(args):
     with pytest.raises(ValueError, match="one leading length"):
         run(None, args=args)
+
+
+TIMES = np.array([1.0, 2.0, 3.0, 4.0])  # as many as there are data sets
+SLOPES = np.array([-3.0, 0.0, 1.0, 40.0])
+CURVES = SLOPES[:, None] * TIMES + np.random.default_rng(0).normal(size=(4, 4))
+
+
+def line(params, times, curve, guess):
+    return -jnp.sum((curve - params["slope"] * times - params["offset"]) ** 2) / 2
+
+
+def own_prior(times, curve, guess):
+    return {"slope": jg.Uniform(guess - 2, guess + 2 + abs(guess)), "offset": guess / 100}
+
+
+def lines(prior=own_prior, curves=CURVES, **options):
+    options = {"in_axes": (None, 0, 0), "search": 0} | options
+    return jg.sample_many(line, prior, key=0, args=(TIMES, curves, SLOPES), **options)
+
+
+def assert_lines_are_right(results):
+    for result, curve, guess in zip(results, CURVES, SLOPES, strict=True):
+        rest, norm = curve - guess / 100, TIMES @ TIMES
+        misfit = rest @ rest - (rest @ TIMES) ** 2 / norm
+        assert_right(result, np.log(2 * np.pi / norm) / 2 - misfit / 2 - np.log(4 + abs(guess)))
+        miss = result.mean()["slope"] - rest @ TIMES / norm
+        assert abs(miss) < SIGMAS * result.mean_err()["slope"]
+        assert result.samples["offset"][0] == guess / 100
+        assert result._run.domains["slope"].low == guess - 2
+
+
+@on_plans("cpu", long=["accelerator"])
+def test_an_argument_can_be_shared_and_each_data_set_has_its_own_prior(plan):
+    results = lines()
+    assert_lines_are_right(results)
+    assert lines(curves=CURVES.T, in_axes=[None, 1, -1]).log_z.tolist() == results.log_z.tolist()
+    shorter = results[3].reweight(prior=own_prior(0, 0, 40.0) | {"slope": jg.Uniform(38, 60)})
+    assert shorter.log_z - results[3].log_z == pytest.approx(np.log(2))
+
+
+@pytest.mark.long
+def test_own_priors_reach_the_search_the_loop_and_the_checkpoint(monkeypatch, tmp_path):
+    assert_lines_are_right(lines(search=None, checkpoint=tmp_path))
+    assert_lines_are_right(lines(search=None, checkpoint=tmp_path))
+    with pytest.raises(ValueError, match="is from"):
+        other = lambda t, y, guess: own_prior(t, y, min(guess, 39.5))  # noqa: E731
+        lines(other, search=None, checkpoint=tmp_path)
+    monkeypatch.setattr(many, "_settled", lambda *_: None)
+    assert_lines_are_right(lines(search=None))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"in_axes": (None, 0)}, "for each of the 3 args"),
+        ({"in_axes": (None, 0, "0")}, "for each of the 3 args"),
+        ({"in_axes": (None, 2, 0)}, "axis 2 of an array"),
+        ({"in_axes": None}, "one leading length"),
+        ({"prior": lambda *args: {"slope": jg.Normal(0, 1 - args[2]), "offset": 0}}, "data set 2"),
+        (
+            {"prior": lambda *args: {"slope": jg.Normal(0, 1), "offset": int(args[2])}},
+            "set 1 a prior",
+        ),
+        ({"prior": lambda *_: {"slope": jg.Transformed(lambda u: u), "offset": 0}}, "only numbers"),
+    ],
+)
+def test_wrong_axes_and_priors_are_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        lines(**options)
+
+
+def test_the_kernel_that_stands_in_for_gradients_gets_each_data_set():
+    data, first = DataSets.split((np.array([0.0, 1.0]), 1.0), 0)
+    model = jg.Model(peak, {"x": jg.Normal(0, 1, shape=32)}, first)
+    setup = data.take(1).setup(prepare(model, 0, may_anneal=True), np.zeros(2, np.uint32))
+    at_its_centre = float(setup.larger().target._likelihood(jnp.ones(32)))
+    assert at_its_centre == pytest.approx(-16 * np.log(2 * np.pi))
+
+
+def test_the_calls_that_look_for_symmetries_are_counted(monkeypatch):
+    spent, found = [], symmetry.found
+
+    def watched(setup, tally, stored):
+        sets = found(setup, tally, stored)
+        spent.append(tally.calls)
+        return sets
+
+    monkeypatch.setattr(symmetry, "found", watched)
+    args = np.array([[0.2, -0.1], [-0.2, 0.1]]), 0.05
+    looked, plain = (
+        [
+            result.num_calls
+            for result in jg.sample_many(peak, BOX, key=0, args=args, symmetries=flag)
+        ]
+        for flag in (True, False)
+    )
+    assert spent[0] > 0 and looked == [plain[0] + spent[0], plain[1]]

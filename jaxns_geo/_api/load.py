@@ -1,17 +1,18 @@
 """Opening what was stored."""
 
-from .._io import storage
+from .._io import batch, storage
 from .result import Result
+from .results import Results
 
 
-def load(path: storage.PathLike) -> Result:
-    """Open a saved result, or a checkpoint as the result so far.
+def load(path: storage.PathLike) -> Result | Results:
+    """Open a saved result or batch, or a checkpoint as what has been done so far.
 
     Args:
         path: a file, or the folder of a checkpoint.
 
     Returns:
-        A `Result`.
+        A `Result`, or a batch like the one that `sample_many` returned.
 
     Raises:
         OSError: if there is no such file.
@@ -22,4 +23,12 @@ def load(path: storage.PathLike) -> Result:
         >>> jg.load("run.npz").log_z == result.log_z
         True
     """
+    try:
+        return load_result(path)
+    except storage.OtherKind:
+        return Results(*batch.read(path))
+
+
+def load_result(path: storage.PathLike) -> Result:
+    """It refuses a batch."""
     return Result(storage.read_run(path)[0])

@@ -5,46 +5,51 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Literal
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from .._core.arguments import check_args, check_flag, check_positive
+from .._core.arguments import check_args, check_flag, check_positive, is_count
+from .._core.limits import MAX_KEPT
 from .._core.random import Seed
 from .._core.status import SamplingWarning
-from .._core.tree import is_concrete, is_traced
+from .._core.tree import PyTree
 from .._discover.effort import check_search
 from .._io.checkpoint import Checkpoint
 from .._io.storage import PathLike
-from .._io.survey import Failure, Survey
-from .._model.data import UnsafeData, first_reading, is_alike
+from .._io.survey import Survey
+from .._model.data import first_reading, is_alike
 from .._model.external import refuse_external
 from .._model.identity import Problem
 from .._model.model import Derived, LogLikelihood, Model, PriorDict
 from .._nested.batch import Batches, Job, Lineup
 from .._nested.budget import Budget, Tally
+from .._nested.data_sets import DataSets, Own, prior_given
 from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
-from .._result.run import Run
+from .._result.thinning import default_draws
 from .._run import symmetry
 from .._run.many import DRAWN_LANES, Later, measure_again, measure_many
 from .._run.progress import Choice, Progress
 from .._run.request import Request
 from ..kernels import Kernel
-from .result import Result
-from .results import Results, first_warning
+from .results import Results, listed
 
-_LISTED = 10  # doubtful data sets that the warning names
+_MOST_WHOLE = 512  # runs. Even small ones take 0.1 to 0.3 MB each.
+_FEWEST_KEPT = 32  # draws, whose pairs must give a variance
 
 
 def sample_many(
     log_likelihood: LogLikelihood,
-    prior: PriorDict,
+    prior: PriorDict | Callable[..., PriorDict],
     *,
     key: Seed,
     args: tuple,
+    in_axes: PyTree = 0,
+    keep: int | Literal["all"] | None = None,
     num_live: int | None = None,
     kernel: str | Kernel = "auto",
     num_steps: int | None = None,
@@ -59,17 +64,24 @@ def sample_many(
     progress: Choice = None,
     devices: Sequence[jax.Device] | None = None,
     dtype: DTypeLike | None = None,
-) -> Sequence[Result]:
+) -> Results:
     """One run for each entry along the leading axis of `args`, as a sequence of results.
 
     A data set with no evidence gets an unconverged result whose `log_z` is NaN. One warning names
     the data sets that have warnings of their own.
 
     Args:
-        log_likelihood, prior, key, kernel, num_steps, tolerance, refine, derived: as in `sample`.
+        log_likelihood, key, kernel, num_steps, tolerance, refine, derived: as in `sample`.
+        prior: the same, or a function: `prior(*args)` then gives each data set its own. They may
+            differ only in their numbers.
         batch_size, dtype: the same.
         progress: the same. A `progress` function gets `num_calls`, `finished`, `total`.
         args: arrays, or pytrees of them, with one leading length. Scalars are shared by all runs.
+        in_axes: as in `jax.vmap`, the axis of each argument that runs over the data sets. None
+            marks an argument that they all share.
+        keep: the posterior draws to keep of each run, beside its figures; or `"all"`, to keep it
+            whole. By default up to 512 runs are kept whole, and more are thinned to between 1,024
+            and 256 draws. A thinned result can't be merged, and has no dead points.
         num_live: for each run. The default is smaller than that of `sample`.
         search: the number of starts for each run, as in `sample`. 0 turns the search off.
         symmetries: as in `sample`. They are looked for in the first data set, and checked in each.
@@ -78,11 +90,12 @@ def sample_many(
         devices: JAX devices to spread the runs over.
 
     Returns:
-        A sequence of `Result`, each made when it is asked for.
+        A batch: a sequence of `Result`, each made when it is asked for. It has the arrays `log_z`,
+        `log_z_err` and `converged`, and the methods `save` and `to_dataframe`.
 
     Raises:
         TypeError: for an external likelihood, or under `jit`, `vmap` or `grad`.
-        ValueError: if the arrays of `args` differ in length.
+        ValueError: if the arrays of `args` differ in length, or the priors in more than numbers.
 
     Example:
         >>> def log_likelihood(params, datum):
@@ -96,38 +109,42 @@ def sample_many(
     check_positive(max_calls=max_calls)
     check_flag(refine=refine, symmetries=symmetries)
     check_args(args)
+    _check_keep(keep)
     request = Request(refine, search=search)
     file = Checkpoint(checkpoint)
     stored = Survey.read(file)
     # A stored batch that took no gradients goes on without them.
     may_anneal = refine and (not stored or "anneals" in stored["settings"])
 
-    data: list[np.ndarray] = []
+    data = DataSets(0, Own([]))  # until `args` are read
 
     def read(args: tuple) -> Setup:
-        data[:], first = _split(args)
+        nonlocal data
+        data, first = DataSets.split(args, in_axes)
         options = num_live, kernel, num_steps, tolerance, batch_size, devices
-        model = Model(log_likelihood, prior, first, derived)
+        own_prior = prior_given(prior, first, 0) if callable(prior) else prior
+        model = Model(log_likelihood, own_prior, first, derived)
         setup = prepare(model, key, *options, may_anneal=may_anneal)
         if not is_alike(setup.model.args, first):  # what became an array must be split too
             raise TypeError("args must hold arrays, with one row for each data set.")
         return setup.on_host("sample_many")
 
     survey: Survey | None = None
-    doubts: dict[int, str] = {}
+    spent = Tally()
 
     def attempt(full: Setup) -> Results:
         """A second attempt keeps the runs that the first has finished."""
         nonlocal survey
         setup = _batched(full, num_live, refine)
-        batches = Batches(setup, data, Lineup.of(setup, count), Budget(max_calls or np.inf))
-        survey = survey or Survey(batches, {"refine": refine, "search": search}, file, stored)
-        measure = functools.partial(measure_many, batches, request=request)
-        for index, run in survey.unsure.items():
-            survey.runs[index] = measure_again(batches, index, run, request)
-        survey.unsure.clear()
-        doubts.update(_complete(survey, batches, measure, file, shown))
-        return Results([survey.runs[index] for index in range(count)], setup)
+        batches = Batches(setup, data, Lineup.of(setup, count), Budget(max_calls or np.inf), spent)
+        asked, num_draws = {"refine": refine, "search": search, "keep": keep}, _draws(keep, count)
+        survey = survey or Survey(batches, asked, num_draws, file, stored)
+        for index in list(survey.unsure):
+            survey.keep(index, measure_again(batches, index, survey.unsure[index], request))
+            del survey.unsure[index]
+        measure = functools.partial(measure_many, batches, request=request, num_draws=num_draws)
+        _complete(survey, batches, measure, file, shown)
+        return Results([survey.fits[index] for index in range(count)], survey.form)
 
     def widest_call(full: Setup) -> int:
         setup = _batched(full, num_live, refine)
@@ -136,26 +153,44 @@ def sample_many(
 
     dtype = dtype or (Problem(**stored["problem"]).dtype if stored else None)
     with in_precision(lambda: first_reading(read, args), dtype, devices) as setup:
-        count = len(data[0])
+        count = data.size
         check_search(search, setup.target.space.size)
+        data = data.with_priors(prior, setup) if callable(prior) else data
         with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
             settings = stored and stored["settings"]
-            symmetry.check_declared(setup, Tally())
-            setup = setup.with_sets(symmetry.found(setup, Tally(), settings) if symmetries else ())
+            symmetry.check_declared(setup, spent)
+            # A resumed batch looks too, so that it counts the same calls as an unbroken one.
+            found = symmetry.found(setup, spent, None) if symmetries else ()
+            setup = setup.with_sets(found if not settings or "has_symmetries" in settings else ())
             setup = setup.with_sizes_of(settings) if settings and not num_live else setup
             results, notes = within_memory(attempt, setup, widest_call)
 
     for note in notes + file.notes:
         warnings.warn(note, SamplingWarning, stacklevel=2)
-    if doubts:
-        listed = ", ".join(map(str, list(doubts)[:_LISTED])) + ", ..." * (len(doubts) > _LISTED)
+    if doubts := {index: fit.warning for index, fit in enumerate(results._fits) if fit.warning}:
         warnings.warn(
-            f"{len(doubts):,} of {count:,} data sets have warnings ({listed}); see each result's "
-            f"`warnings` and `converged`. The first: {next(iter(doubts.values()))}",
+            f"{len(doubts):,} of {count:,} data sets have warnings ({listed(doubts)}); see each "
+            f"result's `warnings` and `converged`. The first: {next(iter(doubts.values()))}",
             SamplingWarning,
             stacklevel=2,
         )
     return results
+
+
+def _check_keep(keep: PyTree) -> None:
+    is_number = is_count(keep) and _FEWEST_KEPT <= keep <= MAX_KEPT and keep % 2 == 0
+    if not (is_number or keep is None or (isinstance(keep, str) and keep == "all")):
+        raise ValueError(
+            f'keep must be an even number from {_FEWEST_KEPT} to {MAX_KEPT:,}, "all" or None, not '
+            f"{keep!r}."
+        )
+
+
+def _draws(keep: int | str | None, count: int) -> int:
+    """That each of `count` runs is thinned to, or 0 if they stay whole."""
+    if keep is None:
+        return default_draws(count) if count > _MOST_WHOLE else 0
+    return 0 if keep == "all" else int(keep)
 
 
 def _batched(full: Setup, num_live: int | None, refine: bool) -> Setup:
@@ -173,33 +208,28 @@ def _complete(
     measure: Callable[[list[Job]], dict],
     file: Checkpoint,
     shown: Progress,
-) -> dict[int, str]:
-    """Make the runs that the survey lacks, and give the first warning of each run that has any.
+) -> None:
+    """Make the runs that the survey lacks. Those that end wait to be measured a batch at a time.
 
-    Those that end wait to be measured a batch at a time.
+    Those that need the loop wait for all the others, or until they would take too much memory.
     """
-    count, width = len(batches.data[0]), batches.lineup.width
-    calls = 0
-    doubts: dict[int, str] = {}
+    count, width = survey.count, batches.lineup.width
     ended: list[Job] = []
     later: dict[int, Later] = {}
 
-    def keep(index: int, run: Run | Failure) -> None:
-        nonlocal calls
-        calls += run.num_calls
-        doubts[index] = first_warning(run)
-        survey.runs[index] = run.uncached() if isinstance(run, Run) else run
-
     def report(unfinished: list[Job]) -> None:
-        file.save(survey.write, now=len(survey.runs) == count)
-        spent = calls + sum(job.tally.calls for job in unfinished)
-        shown({"num_calls": spent, "finished": len(survey.runs), "total": count})
+        file.save(survey.write, now=len(survey.fits) == count)
+        calls = survey.num_calls + sum(job.tally.calls for job in unfinished)
+        shown({"num_calls": calls, "finished": len(survey.fits), "total": count})
 
-    for index, run in survey.runs.items():
-        keep(index, run)
+    def catch_up(unfinished: list[Job]) -> None:
+        for index in list(later):
+            survey.keep(index, later.pop(index)())
+            report(unfinished)
+
     with file.holding_signals():
         file.save(survey.write, now=True)
-        for new, running in batches.turns([i for i in range(count) if i not in survey.runs]):
+        for new, running in batches.turns([i for i in range(count) if i not in survey.fits]):
             ended += new
             while ended and len(ended) >= min(width, len(running) if new else 0):
                 jobs, ended = ended[:width], ended[width:]
@@ -207,29 +237,8 @@ def _complete(
                     if callable(outcome):
                         later[index] = outcome
                     else:
-                        keep(index, outcome)
+                        survey.keep(index, outcome)
             report(running + ended)
-        for index, finish in later.items():
-            keep(index, finish())
-            report([])
-    return {index: doubts[index] for index in range(count) if doubts[index]}
-
-
-def _split(args: tuple) -> tuple[list[np.ndarray], tuple]:
-    """The data sets' arrays on the host, and the `args` of the first."""
-    if not is_concrete(args):
-        raise TypeError("sample_many can't run under jit, vmap or grad. Use jg.log_evidence there.")
-    arrays = [np.asarray(x) for x in jax.tree.leaves(args) if is_traced(x)]
-    shapes = [array.shape for array in arrays if array.ndim]
-    count = shapes[0][0] if shapes else 0
-    for unsafe in (x for x in jax.tree.leaves(args) if isinstance(x, UnsafeData) and not count):
-        raise unsafe
-    if not count or any(shape[0] != count for shape in shapes):
-        raise ValueError(
-            "args must hold arrays with one leading length, the number of data sets, but their "
-            f"shapes are {shapes[:_LISTED]}. Stack the data sets, padding and masking unequal "
-            "ones, and let the likelihood close over arrays that they share."
-        )
-    arrays = [x if x.ndim else np.broadcast_to(x, count) for x in arrays]
-    firsts = (array[0] for array in arrays)
-    return arrays, jax.tree.map(lambda x: next(firsts) if is_traced(x) else x, tuple(args))
+            if len(later) > _MOST_WHOLE:
+                catch_up(running + ended)
+        catch_up([])

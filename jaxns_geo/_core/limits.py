@@ -4,6 +4,7 @@ MAX_DIM = 2_000
 MAX_LIVE = 1_000_000
 MAX_ITERATIONS = 20_000  # each halves the prior volume, so this is an information of 13,000 nats
 MAX_SEARCH_NUMBERS = 2**28  # coordinates of all the search's starts
+MAX_KEPT = 2**16  # draws of each thinned run in a batch
 MAX_RECORD_BYTES = 8 * 2**30
 MAX_FILE_BYTES = 32 * 2**30  # once unpacked
 

@@ -1,78 +1,94 @@
 """The checkpoint of `sample_many`."""
 
 import dataclasses
-from typing import NamedTuple
 
-import jax
+import numpy as np
 
+from .._core.record import Record
 from .._core.status import Status
-from .._core.tree import Settings, is_traced
+from .._core.tree import Settings, float_type
 from .._model.identity import Problem, digest
 from .._nested.batch import Batches
 from .._result.run import Run
-from . import storage
+from .._result.thinning import thinned
+from . import batch, storage
+from .batch import Fit, Form
 from .checkpoint import Checkpoint
 from .resume import require_same
 
-_KIND = "batch of runs"
-
-
-class Failure(NamedTuple):
-    """A data set that has no evidence."""
-
-    reason: str
-    num_calls: int
-
 
 class Survey:
-    """The finished `runs` by index, starting from those that the checkpoint holds.
+    """The finished `fits` by index, starting from those that the checkpoint holds.
 
     Those of which it can't be sure that the model is the same are `unsure`, until measured again.
     """
 
     def __init__(
-        self, batches: Batches, asked: Settings, file: Checkpoint, stored: Settings | None
+        self,
+        batches: Batches,
+        asked: Settings,
+        num_draws: int,
+        file: Checkpoint,
+        stored: Settings | None,
     ) -> None:
-        setup, data = batches.setup, iter(batches.data)
-        self.runs: dict[int, Run | Failure] = {}
+        """Each run is thinned to `num_draws`, unless that is 0."""
+        setup = batches.setup
+        self._batches, self._num_draws = batches, num_draws
+        self.count = batches.data.size
+        self.form = Form.like(
+            setup.samples_at(np.ones((1, setup.target.space.size), float_type()))[0]
+        )
+        self.fits: dict[int, Fit] = {}
+        self.num_calls = 0  # of those
         self.unsure: dict[int, Run] = {}
         if not file.path:
             return
         first = setup.problem(batches.begin([0])[0].probes)
-        stacks = [next(data) if is_traced(x) else None for x in jax.tree.leaves(setup.model.args)]
-        self.problem = dataclasses.replace(first, data=digest([first.data, stacks]))
+        data = digest([first.data, *batches.data.stacks(setup.model.args)])
+        self.problem = dataclasses.replace(first, data=data)
         self.settings = setup.settings() | asked
         if not stored:
             return
         problem, kept = Problem(**stored["problem"]), stored["settings"]
         file.refuse_if_other(self.problem, problem, self.settings, kept)
         require_same(file, batches.setup_of(0), problem.probed)
-        for name in ("tolerance", "refine", "search"):
+        for name in ("tolerance", "refine", "search", "keep"):
             if (kept.get(name) or 0) != (self.settings[name] or 0):
                 raise file.refusal(f"was run with {name}={kept.get(name)}")
-        self.runs = {index: Failure(*each) for index, each in stored["failures"].items()}
-        for index, tree in stored["runs"].items():
-            run, own = storage.run_from_tree(tree), batches.setup_of(index)
-            # The budget may have been raised. A space of the user's own isn't stored.
-            if run.ending != Status.MAX_CALLS and run.space == own.target.space:
-                require_same(file, own, run.record)
-                samples = own.samples_at(run.position)[0]
-                self.runs[index] = dataclasses.replace(run, samples=samples)
-                is_sure = (
-                    run.problem.is_surely_of(own.target) and kept.get("search") == asked["search"]
-                )
-                self.unsure |= {} if is_sure else {index: run}
+        is_searched_alike = kept.get("search") == asked["search"]
+        for index, fit in batch.fits_in(stored).items():
+            if fit.packed is None:
+                self.keep(index, fit)
+            else:
+                self._restore(index, fit.run(None), file, is_searched_alike)
+
+    def _restore(self, index: int, run: Run, file: Checkpoint, is_searched_alike: bool) -> None:
+        own = self._batches.setup_of(index)
+        # The budget may have been raised. A space of the user's own isn't stored.
+        if run.ending == Status.MAX_CALLS or run.space != own.target.space:
+            return
+        require_same(file, own, Record.join([run.record, run.draws]) if run.thinned else run.record)
+        if is_searched_alike and run.problem.is_surely_of(own.target):
+            self.keep(index, dataclasses.replace(run, samples=own.samples_at(run.position)[0]))
+        elif not run.thinned:  # a thinned one has no descent to measure, and starts again
+            self.unsure[index] = run
+
+    def keep(self, index: int, outcome: Run | Fit) -> None:
+        """A run, which is thinned if need be, or a failure."""
+        if isinstance(outcome, Run):
+            run = dataclasses.replace(outcome, priors=self._batches.setup_of(index).plain_priors)
+            is_due = self._num_draws and not run.thinned
+            outcome = Fit.of(thinned(run, self._num_draws) if is_due else run)
+        self.fits[index] = outcome
+        self.num_calls += outcome.num_calls
 
     @staticmethod
     def read(file: Checkpoint) -> Settings | None:
-        return storage.read_tree(file.path, _KIND) if file.path and file.exists() else None
+        stored = storage.read_tree(file.path, batch.KIND) if file.path and file.exists() else None
+        if stored and "problem" not in stored:
+            raise file.refusal("is a saved batch, which `jg.load` opens")
+        return stored
 
     def write(self, path: storage.PathLike) -> None:
-        runs, failures = {}, {}
-        for index, run in self.runs.items():
-            if isinstance(run, Failure):
-                failures[index] = run
-            else:
-                runs[index] = storage.run_to_tree(dataclasses.replace(run, samples={}))
-        content = {"problem": vars(self.problem), "settings": self.settings}
-        storage.write_tree(path, _KIND, content | {"runs": runs, "failures": failures})
+        resume = {"problem": vars(self.problem), "settings": self.settings}
+        batch.write(path, self.fits, self.count, self.form, resume)

@@ -8,7 +8,7 @@ chains grow far longer than the others' is set aside, until it has the company o
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -23,13 +23,13 @@ from .._core.placement import spread
 from .._core.plan import easy_steps
 from .._core.random import Key, fold
 from .._core.status import Status
-from .._core.tree import PyTree, float_type, is_traced, replaced
+from .._core.tree import PyTree, float_type, replaced
 from .._model import identity
-from .._model.program import Program
 from .._model.target import Target
 from ..kernels import Kernel
 from . import chunks
 from .budget import Budget, NoEvidence, Tally
+from .data_sets import DataSets, Own
 from .descent import Descent
 from .live import COLUMNS
 from .setup import Setup
@@ -56,19 +56,19 @@ class Lineup(NamedTuple):
         share = (plan.batch_size or MAX_LIVE) // each if plan.stays_on_device else plan.batch_size
         return cls(each * devices, plan.stays_on_device, share, setup.mesh)
 
-    def map(self, fn: Callable[..., PyTree], target: Target, data: PyTree, *rest: PyTree) -> PyTree:
+    def map(self, fn: Callable[..., PyTree], target: Target, own: Own, *rest: PyTree) -> PyTree:
         """`fn(target with one data set, *its entries of the rest)`, for each of a stack."""
 
         def on_device(target: Target, stacks: PyTree) -> PyTree:
-            def one(data: PyTree, *rest: PyTree) -> PyTree:
-                return fn(replaced(target, _likelihood=_bind(target._likelihood, data)), *rest)
+            def one(own: Own, *rest: PyTree) -> PyTree:
+                return fn(own.target(target), *rest)
 
             return jax.vmap(one)(*stacks) if self.lock_step else lax.map(lambda s: one(*s), stacks)
 
         # Whole runs are spread over the devices, so the lanes of one are not.
         batching = replaced(target._batching, mesh=None, batch_size=self.batch_size)
         return spread(on_device, self.mesh, axis=0)(
-            replaced(target, _batching=batching), (data, *rest)
+            replaced(target, _batching=batching), (own, *rest)
         )
 
 
@@ -92,20 +92,13 @@ class Job:
 @dataclass
 class Batches:
     setup: Setup  # of the first data set
-    data: list[np.ndarray]  # the traced leaves of `args`, with a leading axis
+    data: DataSets
     lineup: Lineup
     budget: Budget  # for each run
+    spent: Tally  # on the first data set already, in checking and looking for symmetries
 
     def setup_of(self, index: int) -> Setup:
-        setup, data = self.setup, [array[index] for array in self.data]
-        given = iter(data)
-        args = jax.tree.map(lambda x: next(given) if is_traced(x) else x, setup.model.args)
-        return setup._replace(
-            model=setup.model._replace(args=args),
-            target=replaced(setup.target, _likelihood=_bind(setup.target._likelihood, data)),
-            samples=_bind(setup.samples, data),
-            key=fold(setup.key, index),
-        )
+        return self.data.take(index).setup(self.setup, fold(self.setup.key, index))
 
     def turns(self, indices: Sequence[int]) -> Iterator[tuple[list[Job], list[Job]]]:
         """After each turn, the jobs that have just ended and those that are under way."""
@@ -137,7 +130,7 @@ class Batches:
         outputs = _begin(self.lineup, first.kernel, first.num_live, first.tolerance, *inputs)
         jobs = []
         for index, setup, (state, probes) in zip(indices, setups, _unstack(outputs), strict=False):
-            jobs.append(job := Job(index, Tally(), probes))
+            jobs.append(job := Job(index, Tally() if index else replace(self.spent), probes))
             try:
                 job.descent = Descent.begin(setup, job.tally, state)
                 job.ending = job.descent.ending(self.budget)
@@ -168,16 +161,12 @@ class Batches:
         stacks = self._data([job.index for job in jobs]), self._stack(inputs)
         return _unstack(_each(self.lineup, fn, self.setup.target, *stacks))[: len(jobs)]
 
-    def _data(self, indices: list[int]) -> list[np.ndarray]:
-        return [array[self._stack(indices)] for array in self.data]
+    def _data(self, indices: list[int]) -> Own:
+        return self.data.take(self._stack(indices))
 
     def _stack(self, trees: list[PyTree]) -> PyTree:
         padded = trees + trees[-1:] * (self.lineup.width - len(trees))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-
-
-def _bind(program: PyTree, data: PyTree) -> Program:
-    return replaced(program, bound=[*program.bound[:-1], data])
 
 
 def _unstack(tree: PyTree) -> list[PyTree]:

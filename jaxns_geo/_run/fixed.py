@@ -42,6 +42,7 @@ class Capacity(NamedTuple):
     places: int  # for peaks
     lanes: int  # draws in a block
     refines: bool
+    blocks: int = 1  # of draws that are handed back
 
 
 class Limits(NamedTuple):
@@ -53,7 +54,7 @@ class Limits(NamedTuple):
 class Outcome(NamedTuple):
     bridge: Bridge
     estimate: Estimate
-    points: Points  # the last block of draws
+    points: Points  # the last blocks of draws
     log_weights: Array  # theirs
     calls: Calls  # of the draws
     found: Found | None
@@ -62,7 +63,7 @@ class Outcome(NamedTuple):
     is_cut_short: Array  # by the budget
 
     def posterior(self, division: Division) -> tuple[Array, Array]:
-        """The last block of draws and the held-out dead points, with their weights."""
+        """The last draws and the held-out dead points, with their weights."""
         held, covered = division.held, self.estimate.covered
         handed = held.weights * (self.bridge.at_record(held, division.log_z).handed + 1e-30)
         weights = covered * jax.nn.softmax(self.log_weights), (1 - covered) * handed / handed.sum()
@@ -135,10 +136,16 @@ def measure(
         log_likelihood, calls = target.evaluate(x, active)
         points = Points(x, log_likelihood, log_prior)
         log_weights, sums = bridge.weighed(points, active, account, SETS)
+        start = (drawn.sums.sets // SETS % capacity.blocks * capacity.lanes).astype(np.int32)
+        points, log_weights = jax.tree.map(
+            lambda kept, new: lax.dynamic_update_slice_in_dim(kept, new, start, kept.ndim - 1),
+            (drawn.points, drawn.log_weights),
+            (points, log_weights),
+        )
         return _Drawn(drawn.sums.joined(sums), drawn.calls + calls, points, log_weights)
 
-    zeros = jnp.zeros(capacity.lanes, division.held.weights.dtype)
-    blank = Points(jnp.zeros((target.space.size, capacity.lanes), zeros.dtype), zeros, zeros)
+    zeros = jnp.zeros(capacity.blocks * capacity.lanes, division.held.weights.dtype)
+    blank = Points(jnp.zeros((target.space.size, len(zeros)), zeros.dtype), zeros, zeros)
     first = _Drawn(Sums.none(zeros[0]), Calls.none(target.space.size), blank, zeros - np.inf)
     drawn = while_loop(jnp, goes_on, draw, first)
     return Outcome(

@@ -6,6 +6,7 @@ lost mode or a poor fit, goes on in the loop of `sample`.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,8 +24,8 @@ from .._discover.fixed import Found
 from .._evidence import verdict
 from .._evidence.bridge import SETS
 from .._evidence.measurement import Measurement, handed_weights
+from .._io.batch import Fit
 from .._io.checkpoint import Checkpoint
-from .._io.survey import Failure
 from .._model.identity import program_of
 from .._model.target import Target
 from .._nested import checks
@@ -42,18 +43,22 @@ from .progress import Progress
 from .request import Request
 from .searcher import Searcher
 
-DRAWN_LANES = 1024  # one such block of the draws joins the samples
+DRAWN_LANES = 1024  # in a block of draws. The last joins the samples, or all if they are thinned.
 _LEAST_DRAWS, _MOST_DRAWS = 4096, 2**16
 _CHEAP_DRAWS = 2**14  # they take a cheap likelihood less time than the fit and the checks do
+_SPARE = 4  # draws are made for each one that thinning keeps, at least
 
 
-Later = Callable[[], Run | Failure]
+Later = Callable[[], Run | Fit]  # a `Fit` here is always a failure
 
 
 def measure_many(
-    batches: Batches, jobs: list[Job], request: Request
-) -> dict[int, Run | Failure | Later]:
-    """By index. The loop takes seconds, so a data set that needs it is left for later."""
+    batches: Batches, jobs: list[Job], request: Request, num_draws: int
+) -> dict[int, Run | Fit | Later]:
+    """By index. The loop takes seconds, so a data set that needs it is left for later.
+
+    The runs will be thinned to `num_draws`, unless that is 0.
+    """
     descents = {
         job.index: Run.of(job.descent, job.descent.setup.problem(job.probes), job.ending)
         for job in jobs
@@ -61,16 +66,18 @@ def measure_many(
     }
     setup = batches.setup
     starts = effort.default_starts(setup) if request.search is None else request.search
-    capacity = Capacity(setup.num_live, starts, 0, DRAWN_LANES, request.refine)
+    least = max(_LEAST_DRAWS if setup.plan.sizes.saves_calls else _CHEAP_DRAWS, _SPARE * num_draws)
+    blocks = math.ceil(least / DRAWN_LANES) if num_draws and request.refine else 1
+    capacity = Capacity(setup.num_live, starts, 0, DRAWN_LANES, request.refine, blocks)
     is_batched = (request.refine or starts) and not (setup.anneals or setup.target.sets)
     batch = [job for job in jobs if is_batched and _can_be_measured(descents.get(job.index))]
-    inputs = {job.index: _inputs(batches, job, descents[job.index].record) for job in batch}
+    inputs = {job.index: _inputs(batches, job, descents[job.index].record, least) for job in batch}
     outputs = batches.each(_Measure(capacity), batch, [*inputs.values()]) if batch else []
     outcomes = dict(zip(inputs, outputs, strict=True))
 
-    def finished(job: Job) -> Run | Failure | Later:
+    def finished(job: Job) -> Run | Fit | Later:
         if not (job.descent and job.index in descents):
-            return Failure(str(job.ending), job.tally.calls)
+            return Fit.failure(str(job.ending), job.tally.calls)
         run, meter = descents[job.index], Meter(job.descent.setup, job.tally, batches.budget)
         settled, found = run if run.ending == Status.MAX_CALLS else None, None
         if outcome := outcomes.get(job.index):
@@ -78,7 +85,7 @@ def measure_many(
             try:
                 settled = _settled(run, meter, inputs[job.index].division, outcome, capacity)
             except NoEvidence as error:
-                return Failure(str(error), job.tally.calls)
+                return Fit.failure(str(error), job.tally.calls)
         if settled:
             return settled.finished(meter.setup, meter.tally)
         looped = functools.partial(_looped, run.uncached(), meter, request, found)
@@ -87,7 +94,7 @@ def measure_many(
     return {job.index: finished(job) for job in jobs}
 
 
-def measure_again(batches: Batches, index: int, run: Run, request: Request) -> Run | Failure:
+def measure_again(batches: Batches, index: int, run: Run, request: Request) -> Run | Fit:
     """A stored run whose points fit the model, which may yet differ elsewhere."""
     setup = batches.setup_of(index)
     tally = Tally(run.num_calls, run.num_gradients, run.num_nans, run.nan_point)
@@ -96,7 +103,7 @@ def measure_again(batches: Batches, index: int, run: Run, request: Request) -> R
     return _looped(run, Meter(setup, tally), request)
 
 
-def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None) -> Run | Failure:
+def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None) -> Run | Fit:
     setup = meter.setup
     loop = Loop(run, request, meter, Searcher(setup, request), Progress(False))
     if loop.census and found and found.is_overfull:
@@ -104,7 +111,7 @@ def _looped(run: Run, meter: Meter, request: Request, found: Found | None = None
     try:
         return loop.finish().finished(meter.setup, meter.tally)
     except NoEvidence as error:
-        return Failure(str(error), meter.tally.calls)
+        return Fit.failure(str(error), meter.tally.calls)
     except symmetry.Broken as broken:  # it was found in the first data set
         inputs = request, broken.tally, Checkpoint(None), meter.budget, Progress(False)
         return fit(setup.without_symmetries(), *inputs)
@@ -125,7 +132,7 @@ def _settled(
         meter.tally.gradients += int(found.gradients)
         run = dataclasses.replace(run, search=_search(found, capacity.starts, record))
     if estimate.draws:
-        sets = np.arange(capacity.lanes) * SETS // capacity.lanes
+        sets = np.arange(capacity.blocks * capacity.lanes) * SETS // capacity.lanes
         draws = Record.of_draws(outcome.points, sets), np.asarray(outcome.log_weights)
         handed = handed_weights(outcome.bridge, record)
         measurement = Measurement.of_draws(outcome.bridge, estimate, division, handed, *draws)
@@ -172,11 +179,11 @@ class _Measure:
         return fixed.measure(target, inputs.key, inputs.division, self.capacity, inputs.limits)
 
 
-def _inputs(batches: Batches, job: Job, record: Record) -> _Inputs:
+def _inputs(batches: Batches, job: Job, record: Record, least: int) -> _Inputs:
     setup = batches.setup_of(job.index)
     limits = Limits(
-        least=float(_LEAST_DRAWS if setup.plan.sizes.saves_calls else _CHEAP_DRAWS),
-        most=float(max(job.tally.calls, _MOST_DRAWS)),
+        least=float(least),
+        most=float(max(job.tally.calls, _MOST_DRAWS, least)),
         room=float(min(batches.budget.max_calls - job.tally.calls, fixed.AMPLE)),
     )
     division = Division.of(record, setup.num_live, setup.target.space.dim)

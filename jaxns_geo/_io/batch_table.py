@@ -1,0 +1,46 @@
+"""A batch as a table, with a row for each data set."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .._core.extras import require
+from .._priors.base import Domain
+from .._result import moments
+from .._result.columns import real_parts
+from .._result.entries import entries, leaves
+from .._result.figures import Figures
+from .exports import Export
+
+_FIGURES = "log_z", "log_z_err", "converged", "information", "ess", "num_calls"
+
+
+def as_text(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, unless an apostrophe leads."""
+    return f"'{text}" if re.match(r"[\t\r]|\s*[-=+@]", text) else text
+
+
+def to_dataframe(results: Iterable[Figures]) -> Export:
+    pandas = require("pandas", "pandas")
+    rows = [_row(result) for result in results]
+    table = pandas.DataFrame(rows, columns=None if rows else [*_FIGURES, "warnings"])
+    return table.rename(columns=as_text).rename_axis("data_set")
+
+
+def _row(result: Figures) -> dict[str, object]:
+    """A data set with no evidence has no moments, so its cells for those are NaN."""
+    row = {name: getattr(result, name) for name in _FIGURES}
+    row["warnings"] = as_text(" ".join(result.warnings))
+    return row | dict(_moments(result) if len(result.log_weights) else ())
+
+
+def _moments(result: Figures) -> Iterator[tuple[str, float]]:
+    weights = np.exp(result.log_weights)
+    for name, values, domain in leaves(result.samples, result._run.domains):
+        if domain.kind == "fixed":
+            continue
+        for suffix, statistic in (("mean", moments.mean), ("std", moments.spread)):
+            array = np.asarray(statistic(values, weights, domain))[None]
+            for label, entry, _ in entries(f"{name}_{suffix}", array, Domain()):
+                yield from ((part, float(x[0])) for part, x in real_parts(label, entry).items())
