@@ -7,6 +7,7 @@ from . import geometry, kernels, plot, spaces
 from ._api.compare import compare
 from ._api.load import load
 from ._api.log_evidence import log_evidence
+from ._api.population import population
 from ._api.result import Result, merge
 from ._api.sample import sample
 from ._api.sample_many import sample_many
@@ -88,6 +89,7 @@ __all__ = [
     "log_evidence",
     "merge",
     "plot",
+    "population",
     "sample",
     "sample_many",
     "spaces",
