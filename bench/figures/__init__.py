@@ -20,6 +20,7 @@ PARTS = {
     "dimensions": ("ionosphere.csv",),
     "eprv3": ("eprv3",),
     "batches": (),
+    "surveys": (),
     "workers": (),
     "memory": (),
     "plans": ("eprv3",),
