@@ -1,71 +1,92 @@
-"""Learn a population's prior from many objects, by maximising their summed evidence.
+"""From a survey to its population: where do some stars head, and how bright are they really?
 
-Each object has a true direction, drawn from a von Mises–Fisher population, and is seen only
-through a noisy instrument. The data are simulated. Run it with `python examples/population.py`.
+Each star's direction of motion and log luminosity are measured with errors of its own, and only
+those that seem bright enough are seen. Every star is fitted once. The population is then inferred
+from those fits, allowing for the stars that were missed. The data are simulated.
+
+    python examples/population.py
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
+from jax.scipy.stats import norm
+from scipy import stats
 
 import jaxns_geo as jg
 
-TRUTH = {"azimuth": 1.0, "polar": 0.8, "log_kappa": float(np.log(20.0))}
-NOISE_KAPPA = 50.0
-NUM_OBJECTS, NUM_STEPS = 100, 60
+TRUTH = {"apex": np.array([0.6, 0.0, 0.8]), "kappa": 10.0, "mean": 0.0, "spread": 1.0}
+NUM_STARS, NUM_SIMULATED = 200, 100_000
+LIMIT = -1.0  # of the measured log luminosity
 
 
-def population(theta):
-    centre = jg.geometry.angles_to_vector(theta["azimuth"], theta["polar"])
-    return jg.VonMisesFisher(centre, jnp.exp(theta["log_kappa"]))
+def measure(luminosity, generator):
+    """The measured log luminosities, and their errors."""
+    error = generator.uniform(0.2, 0.5, len(luminosity))
+    return generator.normal(luminosity, error), error
 
 
-def log_likelihood(params, seen):
-    return NOISE_KAPPA * (seen @ params["direction"] - 1)  # a constant moves no maximum
+def observe():
+    """The catalogue of the stars that are seen."""
+    generator = np.random.default_rng(1)
+    heading = stats.vonmises_fisher(TRUTH["apex"], TRUTH["kappa"]).rvs(NUM_STARS, generator)
+    precision = generator.uniform(50, 200, NUM_STARS)
+    measured = map(stats.vonmises_fisher, heading, precision)
+    luminosity = generator.normal(TRUTH["mean"], TRUTH["spread"], NUM_STARS)
+    luminosity, error = measure(luminosity, generator)
+    stars = {
+        "heading": np.concatenate([each.rvs(1, generator) for each in measured]),
+        "precision": precision,
+        "luminosity": luminosity,
+        "error": error,
+    }
+    return {name: column[luminosity > LIMIT] for name, column in stars.items()}
 
 
-@jax.jit
-def simulate(key):
-    def observe(keys):
-        return jg.VonMisesFisher(population(TRUTH).draw(keys[0]), NOISE_KAPPA).draw(keys[1])
-
-    return jax.vmap(observe)(jax.random.split(key, (NUM_OBJECTS, 2)))
+def log_likelihood(params, star):
+    of_heading = jg.VonMisesFisher(params["heading"], star["precision"]).log_prob(star["heading"])
+    return of_heading + norm.logpdf(star["luminosity"], params["luminosity"], star["error"])
 
 
-def loss(theta, data, key):
-    def one(seen, key):
-        # Each step averages a hundred fresh runs, so each run can be small and plain.
-        prior = {"direction": population(theta)}
-        options = {"num_live": 64, "kernel": "differential", "refine": False, "search": 0}
-        return jg.log_evidence(log_likelihood, prior, key=key, args=(seen,), **options)
-
-    return -jnp.mean(jax.vmap(one)(data, jax.random.split(key, len(data))))
+def fit(stars):
+    """The prior is wide enough for any population. Each posterior has one mode."""
+    prior = {"heading": jg.Sphere(), "luminosity": jg.Uniform(-10, 10)}
+    return jg.sample_many(log_likelihood, prior, key=0, args=(stars,), keep=512, search=0)
 
 
-def fit(data):
-    adam = optax.adam(optax.cosine_decay_schedule(0.2, NUM_STEPS), b1=0.6, b2=0.9)
-    # A failed run has a NaN gradient. That step is skipped.
-    optimiser = optax.apply_if_finite(adam, max_consecutive_errors=NUM_STEPS)
+def selection():
+    """Simulated stars go through the same cut. Their headings have no bearing on it."""
+    generator, source = np.random.default_rng(2), stats.norm(0.3, 1.3)
+    luminosity = source.rvs(NUM_SIMULATED, generator)
+    seen = luminosity[measure(luminosity, generator)[0] > LIMIT]
+    return {"luminosity": seen}, source.logpdf(seen), NUM_SIMULATED
 
-    @jax.jit
-    def update(theta, state, step):
-        changes, state = optimiser.update(jax.grad(loss)(theta, data, jax.random.key(step)), state)
-        return optax.apply_updates(theta, changes), state
 
-    theta = jax.tree.map(np.float32, {"azimuth": 0.0, "polar": 1.5, "log_kappa": 0.0})
-    state = optimiser.init(theta)
-    for step in range(NUM_STEPS):
-        theta, state = update(theta, state, step)
-    return theta, int(state.total_notfinite)
+def infer(batch):
+    population = jg.population(batch, selection=selection())
+
+    def of_population(params):
+        return population(
+            {
+                "heading": jg.VonMisesFisher(params["apex"], params["kappa"]),
+                "luminosity": jg.Normal(params["mean"], params["spread"]),
+            }
+        )
+
+    prior = {
+        "apex": jg.Sphere(),
+        "kappa": jg.LogUniform(1, 100),
+        "mean": jg.Uniform(-2, 2),
+        "spread": jg.Uniform(0.3, 2),
+    }
+    return jg.sample(of_population, prior, key=0)
 
 
 def main():
-    theta, skipped = fit(simulate(jax.random.key(0)))
-    found, true = population(theta), population(TRUTH)
-    offset = np.degrees(jg.geometry.sphere_distance(found.direction, true.direction))
-    print(f"concentration {found.concentration:.1f} (true {true.concentration:.1f})")
-    print(f"centre {offset:.1f} degrees from the true one; {skipped} steps skipped")
+    stars = observe()
+    batch = fit(stars)
+    print(batch, f"whose mean log luminosity is {stars['luminosity'].mean():.2f}")
+    result = infer(batch)
+    print(result, f"\n\nthe truth: {TRUTH}")
+    jg.plot.corner(result, list(TRUTH), truths=TRUTH).savefig("population.png")
 
 
 if __name__ == "__main__":

@@ -387,11 +387,17 @@ def test_a_posterior_with_selection_matches_its_closed_form():
 
 
 @pytest.mark.long
-def test_the_example_finds_the_population_that_it_simulated():
+def test_the_example_agrees_with_the_closed_form_of_its_luminosities():
     survey = example("population")
-    result = survey.infer(survey.fit(survey.observe()))
+    stars = survey.observe()
+    result = survey.infer(survey.fit(stars))
+    mean, spread = np.meshgrid(np.linspace(-2, 2, 101), np.linspace(0.3, 2, 101))
+    at = mean[..., None], spread[..., None]
+    seen = stats.norm.logpdf(stars["luminosity"], at[0], np.hypot(at[1], stars["error"]))
+    detected = stats.norm.sf(survey.LIMIT, at[0], np.hypot(at[1], np.linspace(0.2, 0.5, 30)))
+    weights = special.softmax((seen - np.log(detected.mean(-1, keepdims=True))).sum(axis=-1))
     assert result.converged
-    weights = np.exp(result.log_weights)
-    for name in ("mean", "spread", "kappa"):
-        below = weights @ (result.samples[name] < survey.TRUTH[name])
-        assert 0.001 < below < 0.999
+    for name, grid in (("mean", mean), ("spread", spread)):
+        centre = np.sum(weights * grid)
+        width = np.sqrt(np.sum(weights * (grid - centre) ** 2))
+        assert abs(result.mean()[name] - centre) < result.log_z_err * width

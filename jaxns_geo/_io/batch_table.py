@@ -17,8 +17,8 @@ _FIGURES = "log_z", "log_z_err", "converged", "information", "ess", "num_calls"
 
 
 def as_text(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula, unless an apostrophe leads."""
-    return f"'{text}" if re.match(r"[\t\r]|\s*[-=+@]", text) else text
+    """With an apostrophe wherever a spreadsheet might begin a cell, and take it for a formula."""
+    return re.sub(r"(^|[;\t\r\n])(?=\s*[-=+@])", r"\1'", text)
 
 
 def to_dataframe(results: Iterable[Figures]) -> Export:
