@@ -58,7 +58,7 @@ def population(
     Example:
         >>> def seen(params, datum):
         ...     return jax.scipy.stats.norm.logpdf(datum, params["x"], 1.0)
-        >>> batch = jg.sample_many(seen, prior, key=0, args=(np.array([0.0, 1.0]),))
+        >>> batch = jg.sample_many(seen, prior, key=0, args=(np.array([0.0, 1.0]),), search=0)
         >>> value, extras = jg.population(batch)({"x": jg.Normal(0.5, 1.0)})
         >>> round(float(value), 1)
         -2.7
