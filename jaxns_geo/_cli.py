@@ -17,7 +17,7 @@ import numpy as np
 
 from . import _model_file, kernels
 from ._api.compare import compare
-from ._api.load import load
+from ._api.load import load_result as load
 from ._api.result import Result
 from ._api.sample import sample
 from ._core.status import SamplingWarning

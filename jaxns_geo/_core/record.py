@@ -173,9 +173,14 @@ def widen(log_likelihood: ArrayLike) -> np.ndarray:
     return np.where(narrow == np.finfo(narrow.dtype).min, INVALID, narrow.astype(np.float64))
 
 
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Of two long vectors. `@` would wake BLAS's threads, for milliseconds on a busy machine."""
+    return float(np.einsum("i,i", a, b))
+
+
 def effective_size(weights: np.ndarray) -> float:
     """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return float(weights.sum() ** 2 / dot(weights, weights))
 
 
 def resample(weights: PyTree, n: int, offset: float = 0.5) -> PyTree:

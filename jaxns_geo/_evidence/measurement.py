@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.record import Record
+from .._core.record import Record, dot
 from .._core.tree import PyTree, Settings
 from .._nested.division import Division
 from .._nested.posterior import Posterior
@@ -45,7 +45,7 @@ class Measurement:
     def variance(self, terms: np.ndarray) -> float:
         """Of the sum of `terms`, one for each draw, whose expectation is near zero."""
         totals = np.bincount(self.draws.thread, terms)
-        return float(max(totals @ totals, terms @ terms / MOST_GAIN))
+        return max(dot(totals, totals), dot(terms, terms) / MOST_GAIN)
 
     @classmethod
     def of_draws(

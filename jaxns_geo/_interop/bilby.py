@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api.load import load
+from .._api.load import load_result as load
 from .._api.result import Result
 from .._api.sample import sample
 from .._core.extras import require

@@ -151,7 +151,8 @@ def _dead_birth(run: Run, found: list[Column]) -> np.ndarray:
 def _is_told_by_the_dead(result: Figures) -> bool:
     """Whether births and deaths alone, by which anesthetic weighs points, give what we found."""
     run = result._run
-    if run.reweighting or run.takes_gradients or result.diagnostics["search"]["found"]:
+    has_found = result.diagnostics["search"]["found"]
+    if run.reweighting or run.thinned or run.takes_gradients or has_found:
         return False
     error = math.hypot(errors.log_z_error(run.record), result.log_z_err)
     return abs(run.record.log_z - result.log_z) <= _AGREES * error

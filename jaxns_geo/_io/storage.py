@@ -39,6 +39,10 @@ class TooLarge(ValueError):
     """For one file."""
 
 
+class OtherKind(ValueError):
+    """Of content than was asked for."""
+
+
 def write_tree(path: PathLike, kind: str, tree: PyTree) -> None:
     """Store nested dicts, lists, tuples, plain values and arrays. The old file survives failure."""
     path, arrays = Path(path), Settings()
@@ -95,7 +99,7 @@ def _read_archive(path: Path, kind: str, archive: zipfile.ZipFile) -> PyTree:
             f"({VERSION}). Upgrade jaxns-geo."
         )
     if document["kind"] != kind:
-        raise ValueError(f"{path} holds a {document['kind']}, not a {kind}.")
+        raise OtherKind(f"{path} holds a {document['kind']}, not a {kind}.")
     content = _decode(document["content"], array)
     return migration.upgraded(document["version"], kind, content)
 
@@ -215,7 +219,7 @@ def write_result(path: PathLike, run: Run) -> None:
     try:
         old, resume = read_run(path)
     except ValueError as error:
-        raise FileExistsError(f"{path} is left as it is: choose another path. {error}") from None
+        raise left_alone(path, error) from None
     if resume is None:
         return write_run(path, run)
     if run.reweighting or not np.array_equal(old.record.position, run.record.position):
@@ -229,6 +233,15 @@ def write_result(path: PathLike, run: Run) -> None:
 
 def read_run(path: PathLike) -> tuple[Run, Settings | None]:
     """The run and, if the file is a checkpoint, what is needed to go on with it."""
-    path = Path(path)
-    content = read_tree(path / FILE_NAME if path.is_dir() else path, "run")
+    content = read_tree(file_at(path), "run")
     return run_from_tree(content["run"]), content["resume"]
+
+
+def file_at(path: PathLike) -> Path:
+    """The file itself, or the one in a checkpoint's folder."""
+    path = Path(path)
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def left_alone(path: Path, reason: object) -> FileExistsError:
+    return FileExistsError(f"{path} is left as it is: choose another path. {reason}")

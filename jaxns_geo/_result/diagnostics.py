@@ -60,11 +60,18 @@ def measure(run: Run) -> Settings:
     figures["corrected"] = run.is_corrected
     depth = {"starts": 0, "found": 0, "smallest_basin": 1.0}
     figures["search"] = {name: getattr(run.search, name, none) for name, none in depth.items()}
-    return figures
+    return figures | (run.thinned["figures"] if run.thinned else {})
 
 
 def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message, status=run.ending)] * (run.ending != Status.CONVERGED)
+    found += [] if run.thinned else _measured_doubts(run, figures)  # thinning wrote them down
+    found += map(Doubt, run.faults)
+    return found + [Doubt(note, is_grave=False) for note in run.notes]
+
+
+def _measured_doubts(run: Run, figures: Settings) -> list[Doubt]:
+    found = []
     is_disputed = bool(run.measurement and run.measurement.is_disputed)
     faults = checks.faults(figures, is_disputed)
     is_replaced = _is_outweighed(run) or (run.is_light and _is_covered(run))
@@ -76,8 +83,7 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
             found.append(
                 Doubt(f"{_details(fault, run, figures)} {fault.message}", bool(holds), fault)
             )
-    found += [*_funnel(run, figures), *_invalid_points(run), *map(Doubt, run.faults)]
-    return found + [Doubt(note, is_grave=False) for note in run.notes]
+    return [*found, *_funnel(run, figures), *_invalid_points(run)]
 
 
 def grave_doubts(run: Run) -> list[Doubt]:

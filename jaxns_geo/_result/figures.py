@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.record import INVALID
+from .._core.record import INVALID, dot
 from .._core.status import SamplingWarning
 from .._core.tree import Params, Settings
 from .._discover.census import MOST_PEAKS
@@ -42,7 +42,7 @@ class Figures:
         self.log_likelihood_birth: np.ndarray = np.where(births == INVALID, -np.inf, births)
         self.information: float = run.record.information
         if posterior.points is not run.record:
-            mean = float(posterior.weights @ (heights - self.log_z).clip(-1e300))
+            mean = dot(posterior.weights, (heights - self.log_z).clip(-1e300))
             self.information = max(mean, 0.0)
         self.ess: float = posterior.ess
         self.num_calls: int = run.num_calls

@@ -90,6 +90,7 @@ def _check(runs: Sequence[Run]) -> None:
     if not runs:
         raise ValueError("results is empty: there is nothing to merge.")
     for index, run in enumerate(runs):
+        run.require_record("merging")
         if run.reweighting:
             raise ValueError(f"Result {index} is reweighted. Merge the runs first, then reweight.")
         is_alike = (run.space, list(run.domains)) == (runs[0].space, list(runs[0].domains))

@@ -14,7 +14,7 @@ from .._core.record import INVALID, Record, resample
 from .._core.status import Status
 from .._core.tree import Params, PyTree, Settings, float_type
 from .._discover.best_fits import Search
-from .._evidence import borders, rounding
+from .._evidence import borders, population_check, rounding
 from .._evidence.measurement import Measurement
 from .._model.changed import unchanged
 from .._model.identity import Problem, transform_probes
@@ -57,6 +57,7 @@ class Run:
     rounding: tuple[float, float] = (0.0, 0.0)  # float32's likely shift of ln Z, and spread of ln L
     pressure: tuple[float, float] | None = None  # on NaN and on -inf, if that was measured
     prior_err: float = 0.0  # of ln Z, from the integral of a user's density
+    population_err: float = 0.0  # the same, from the Monte Carlo sums of a population
     priors: Settings | None = None  # as plain values, if they are all ours
     measurement: Measurement | None = None
     notes: tuple[str, ...] = ()  # warnings that the record can't show
@@ -68,6 +69,7 @@ class Run:
     sets: tuple[Set, ...] = ()  # of like components
     set_axes: tuple[dict[str, int], ...] = ()  # for each, the arrays of samples that follow it
     is_aligned: bool = False  # whether those that were found, too, are to be shown in their places
+    thinned: Settings | None = None  # what stands for its record, if a batch has dropped that
     branches: tuple[Branch, ...] = ()  # only format 1 has any
     spare_draws: tuple[np.ndarray, np.ndarray] | None = None  # the same: positions and weights
 
@@ -189,8 +191,13 @@ class Run:
         # An unfinished run is saved at any time, so that mustn't take calls.
         spent = None if self.ending == Status.INTERRUPTED else tally
         set_axes = tuple(following_axes(setup, each, self.record, spent) for each in self.sets)
+        population_err = 0.0
+        if self.ending == Status.CONVERGED and population_check.is_needed(setup):
+            x = self.position[resample(self.weights, population_check.POINTS)]
+            population_err = population_check.judge(setup, x, tally)
         return dataclasses.replace(
             self,
+            population_err=population_err,
             num_calls=tally.calls,
             num_gradients=tally.gradients,
             num_nans=tally.nans,
@@ -205,6 +212,13 @@ class Run:
             domains=setup.prior.domains(),
             prior_err=float(unchanged(setup.prior).log_integral_err),
         )._without_own_spaces()
+
+    def require_record(self, purpose: str) -> None:
+        if self.thinned:
+            raise ValueError(
+                f"This result was thinned by sample_many, and {purpose} needs its dead points. "
+                'Pass keep="all" to sample_many, or run jg.sample on this data set.'
+            )
 
     def axes_of(self, of: Set) -> dict[str, int]:
         return self.set_axes[self.sets.index(of)]
@@ -256,6 +270,7 @@ class Run:
             "reweighting": self.posterior.ratio_error,
             "rounding": self.rounding[0],
             "prior": self.prior_err,
+            "population": self.population_err,
         }
         return parts | {name: error for name, error in others.items() if error}
 

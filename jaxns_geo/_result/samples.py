@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.record import Record, effective_size
+from .._core.record import Record, dot, effective_size
 from .._evidence.measurement import Measurement
 from .._modes.neighbours import embed
 from .._nested import errors
@@ -110,7 +110,7 @@ class Samples:
     def mean_error(self, values: np.ndarray) -> float:
         """The Monte Carlo error of the posterior mean of `values`."""
         record = self._record
-        dead, drawn = self.apart(self.weights * (values - self.weights @ values))
+        dead, drawn = self.apart(self.weights * (values - dot(self.weights, values)))
         from_dead = errors.sum_error(record, dead / record.weights.clip(1e-300))
         from_draws = self._measurement.variance(drawn) if self._measurement else 0.0
         return float(np.sqrt(from_dead**2 + from_draws))

@@ -31,6 +31,8 @@ def run(results: Results, *, fig: Figure | None = None) -> Figure:
         >>> figure = jg.plot.run(result)
     """
     named = _inputs.labelled(results)
+    for result in named.values():
+        result._run.require_record("this plot")
     fig = _style.figure(fig, _SIZE, layout="constrained")
     grid = fig.add_gridspec(3, 2, width_ratios=(2, 1))
     likelihood = fig.add_subplot(grid[0, 0])
