@@ -14,7 +14,7 @@ from .._core.record import INVALID, Record, resample
 from .._core.status import Status
 from .._core.tree import Params, PyTree, Settings, float_type
 from .._discover.best_fits import Search
-from .._evidence import borders, rounding
+from .._evidence import borders, population_check, rounding
 from .._evidence.measurement import Measurement
 from .._model.changed import unchanged
 from .._model.identity import Problem, transform_probes
@@ -61,6 +61,7 @@ class Run:
     rounding: tuple[float, float] = (0.0, 0.0)  # float32's likely shift of ln Z, and spread of ln L
     pressure: tuple[float, float] | None = None  # on NaN and on -inf, if that was measured
     prior_err: float = 0.0  # of ln Z, from the integral of a user's density
+    population_err: float = 0.0  # the same, from the Monte Carlo sums of a population
     priors: Settings | None = None  # as plain values, if they are all ours
     measurement: Measurement | None = None
     notes: tuple[str, ...] = ()  # warnings that the record can't show
@@ -72,6 +73,7 @@ class Run:
     sets: tuple[Set, ...] = ()  # of like components
     set_axes: tuple[dict[str, int], ...] = ()  # for each, the arrays of samples that follow it
     is_aligned: bool = False  # whether those that were found, too, are to be shown in their places
+    thinned: Settings | None = None  # what stands for its record, if a batch has dropped that
     branches: tuple[Branch, ...] = ()  # only format 1 has any
     spare_draws: tuple[np.ndarray, np.ndarray] | None = None  # the same: positions and weights
 
@@ -197,8 +199,13 @@ class Run:
         if spent and self.space._has_copies:
             x = self.posterior.points.position[resample(self.posterior.weights, invariance.POINTS)]
             faults += invariance.faults(setup, spent, x.T.astype(float_type()))
+        population_err = 0.0
+        if self.ending == Status.CONVERGED and population_check.is_needed(setup):
+            x = self.position[resample(self.weights, population_check.POINTS)]
+            population_err = population_check.judge(setup, x, tally)
         return dataclasses.replace(
             run,
+            population_err=population_err,
             num_calls=tally.calls,
             num_gradients=tally.gradients,
             num_nans=tally.nans,
@@ -238,6 +245,13 @@ class Run:
         if not (values := {k: x for k, x in self.samples.items() if k not in self.domains}):
             return list(self.misfits)
         return [*self.misfits, *derived.hints(values, self.weights, self.derived_domains)]
+
+    def require_record(self, purpose: str) -> None:
+        if self.thinned:
+            raise ValueError(
+                f"This result was thinned by sample_many, and {purpose} needs its dead points. "
+                'Pass keep="all" to sample_many, or run jg.sample on this data set.'
+            )
 
     def axes_of(self, of: Set) -> dict[str, int]:
         return self.set_axes[self.sets.index(of)]
@@ -289,6 +303,7 @@ class Run:
             "reweighting": self.posterior.ratio_error,
             "rounding": self.rounding[0],
             "prior": self.prior_err,
+            "population": self.population_err,
         }
         return parts | {name: error for name, error in others.items() if error}
 
