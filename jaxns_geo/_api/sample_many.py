@@ -21,6 +21,7 @@ from .._io.checkpoint import Checkpoint
 from .._io.storage import PathLike
 from .._io.survey import Survey
 from .._model.data import first_reading, is_alike
+from .._model.derived import DerivedSpaces
 from .._model.external import refuse_external
 from .._model.identity import Problem
 from .._model.model import Derived, LogLikelihood, Model, PriorDict
@@ -58,6 +59,7 @@ def sample_many(
     search: int | None = None,
     symmetries: bool = True,
     derived: Derived | None = None,
+    derived_spaces: DerivedSpaces | None = None,
     max_calls: float | None = None,
     batch_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -71,7 +73,8 @@ def sample_many(
     the data sets that have warnings of their own.
 
     Args:
-        log_likelihood, key, kernel, num_steps, tolerance, refine, derived: as in `sample`.
+        log_likelihood, key, kernel, num_steps, tolerance, refine: as in `sample`.
+        derived, derived_spaces: the same.
         prior: the same, or a function: `prior(*args)` then gives each data set its own. They may
             differ only in their numbers.
         batch_size, dtype: the same.
@@ -123,7 +126,7 @@ def sample_many(
         data, first = DataSets.split(args, in_axes)
         options = num_live, kernel, num_steps, tolerance, batch_size, devices
         own_prior = prior_given(prior, first, 0) if callable(prior) else prior
-        model = Model(log_likelihood, own_prior, first, derived)
+        model = Model(log_likelihood, own_prior, first, derived, derived_spaces)
         setup = prepare(model, key, *options, may_anneal=may_anneal)
         if not is_alike(setup.model.args, first):  # what became an array must be split too
             raise TypeError("args must hold arrays, with one row for each data set.")

@@ -92,10 +92,7 @@ def _warn(message: str) -> None:
 
 def _check_priors(results: dict[str, Result]) -> None:
     """As far as results tell: a prior with a user's own function isn't stored."""
-    free = {
-        label: {name for name, domain in each._run.domains.items() if domain.kind != "fixed"}
-        for label, each in results.items()
-    }
+    free = {label: set(each._run.free_names) for label, each in results.items()}
     priors = {label: each._run.priors or {} for label, each in results.items()}
     for label in ("first", "second"):
         # The power of a repartitioned prior is a parameter with no stored prior.

@@ -112,6 +112,8 @@ def in_plain_containers(tree: PyTree) -> PyTree:
     """With a dict for each dataclass, module or named tuple, under the same dotted names."""
     if type(tree) in (list, tuple):
         return type(tree)(map(in_plain_containers, tree))
+    if type(tree) is dict:
+        return {key: in_plain_containers(each) for key, each in tree.items()}
     children = jax.tree.leaves_with_path(tree, lambda x: x is not tree)
     if tree is None or (children and not children[0][0]):
         return tree

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._core.tree import Params, Settings
+from .._core.tree import Params, Settings, in_plain_containers
 from .._result import diagnostics
 from .._result.run import Run
 from . import storage
@@ -106,7 +106,7 @@ def write(
     for name in Fit._fields:
         values = [getattr(fit, name) for fit in fits.values()]
         columns[name] = np.array(values, _COLUMNS[name]) if name in _COLUMNS else values
-    content = {"count": count, "form": form._asdict(), "fits": columns, "runs": {}}
+    content = {"count": count, "form": in_plain_containers(form), "fits": columns, "runs": {}}
     storage.write_tree(path, KIND, content | resume)
 
 

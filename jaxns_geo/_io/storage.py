@@ -117,10 +117,8 @@ def _encode(node: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
     if isinstance(node, list | tuple):
         items = [_encode(item, arrays) for item in node]
         return {"list" if isinstance(node, list) else "tuple": items}
-    if not isinstance(node, dict):  # a user's own pytree is kept as a dict of its leaves
-        node = {
-            jax.tree_util.keystr(k).lstrip("."): x for k, x in jax.tree.flatten_with_path(node)[0]
-        }
+    if not isinstance(node, dict):  # a user's own pytree
+        node = in_plain_containers(node)
     return {"dict": [[_encode(key, arrays), _encode(item, arrays)] for key, item in node.items()]}
 
 
@@ -143,13 +141,12 @@ def _fields(instance: PyTree) -> Settings:
 
 
 def run_to_tree(run: Run) -> Settings:
-    structured = (k for k in run.samples if run.domains.get(k, Domain()).kind == "structure")
     return _fields(run) | {
         "record": run.record.columns(),
         "space": [(type(f).__name__, *dataclasses.astuple(f)) for f in run.space.factors],
         "ending": run.ending.name.lower(),
         "problem": _fields(run.problem),
-        "samples": run.samples | {k: in_plain_containers(run.samples[k]) for k in structured},
+        "samples": in_plain_containers(run.samples),
         "domains": _domains_to_tree(run.domains),
         "derived_domains": _domains_to_tree(run.derived_domains),
         "sets": [_set_to_tree(each) for each in run.sets],

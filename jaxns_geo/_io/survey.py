@@ -69,7 +69,7 @@ class Survey:
             return
         require_same(file, own, Record.join([run.record, run.draws]) if run.thinned else run.record)
         if is_searched_alike and run.problem.is_surely_of(own.target):
-            self.keep(index, dataclasses.replace(run, samples=own.samples_at(run.position)[0]))
+            self.keep(index, run.with_samples(own))
         elif not run.thinned:  # a thinned one has no descent to measure, and starts again
             self.unsure[index] = run
 

@@ -69,6 +69,17 @@ def domain_named(domains: dict[str, Domain], name: str) -> Domain:
     return domains.get(name) or Nested(parts=domains).at(name)
 
 
+def flat_domains(domains: dict[str, Domain]) -> dict[str, Domain]:
+    """With the parts of each nested prior in its place, by their dotted names."""
+    flat = {}
+    for name, domain in domains.items():
+        if isinstance(domain, Nested) and domain.kind == "structure":
+            flat |= flat_domains({f"{name}.{path}": part for path, part in domain.parts.items()})
+        else:
+            flat[name] = domain
+    return flat
+
+
 class Prior(Tree, abc.ABC):
     """A normalised distribution of `shape` independent copies. Subclass it for a new one.
 

@@ -67,7 +67,8 @@ def doubts(run: Run, figures: Settings) -> list[Doubt]:
     found = [Doubt(run.ending.message, status=run.ending)] * (run.ending != Status.CONVERGED)
     found += [] if run.thinned else _measured_doubts(run, figures)  # thinning wrote them down
     found += map(Doubt, run.faults)
-    return found + [Doubt(note, is_grave=False) for note in run.notes]
+    notes = dict.fromkeys((*run.notes, *(() if run.thinned else run.derived_warnings)))
+    return found + [Doubt(note, is_grave=False) for note in notes]
 
 
 def _measured_doubts(run: Run, figures: Settings) -> list[Doubt]:

@@ -153,8 +153,7 @@ class _Marginal:
         self._own = [priors.get(each.name) for each in whole + real]
         if all(self._own):
             return
-        free = [name for name, domain in run.domains.items() if domain.kind != "fixed"]
-        if not (prior := prior or plain.whole(run.priors, free)):
+        if not (prior := prior or plain.whole(run.priors, run.free_names)):
             raise ValueError(
                 "This result doesn't hold its prior, since that has functions of your own. Call "
                 "`log_z_given` on the result that `sample` returned."

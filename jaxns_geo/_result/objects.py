@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._core.tree import Params, PyTree
+from .._core.tree import Params, PyTree, part_named
 from .._evidence.population import Objects, Terms
 from .._priors import plain
 from .._priors.base import Domain
@@ -52,7 +52,7 @@ def gathered(runs: Iterable[Run], count: int, wraps: Mapping[str, bool]) -> Obje
 
 
 def _object(run: Run, count: int, wraps: Mapping[str, bool]) -> _Object:
-    named = {name: run.samples[name] for name in wraps}
+    named = {name: part_named(run.samples, name) for name in wraps}
     if run.thinned:
         pairs = thinning.kept_pairs(run)
     else:
@@ -86,11 +86,10 @@ def _log_interim(run: Run, rows: np.ndarray, names: list[str]) -> np.ndarray:
             return None
         values = run.values_at(rows) if priors else {}
         with jax.enable_x64(run.problem.bits == 64):
-            return sum(log_probs(prior, values[name]) for name, prior in priors.items())
+            return sum(log_probs(prior, part_named(values, k)) for k, prior in priors.items())
 
     # A transform's coordinates are uniform, so it adds nothing to the density of them all.
-    free = [k for k, domain in run.domains.items() if domain.kind != "fixed"]
-    others = [name for name in free if name not in names and name not in run.transforms]
+    others = [name for name in run.free_names if name not in names and name not in run.transforms]
     if others and (own := density(names)) is not None:
         return own
     if (rest := density(others)) is None:

@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from .._core.tree import PyTree, is_concrete
+from .._core.tree import PyTree, is_concrete, part_named
 from .._evidence.population_check import USERS_MARK, NotNormalised
 from .._model.normaliser import is_users, normalised
 from .._priors import plain
-from .._priors.base import Domain, Prior
+from .._priors.base import Domain, Prior, domain_named, flat_domains
 from .._priors.joint import Layout
 from .._priors.ordered import Ordered
 from .._priors.tabulated import Quantiles
@@ -19,15 +19,16 @@ from .run import Run
 def checked(prior: PyTree, run: Run) -> dict[str, Prior]:
     """Those of the free parameters. `run` is that of any object."""
     joint = Layout(prior)
-    for name in joint.names:
-        if name not in run.domains:
+    domains = flat_domains(run.domains)
+    for name in (leaf for each in joint.structures for leaf in each.leaves):
+        if name not in domains:
             raise ValueError(
-                f"The objects have no parameter {name!r}, only {list(run.domains)}. A derived "
+                f"The objects have no parameter {name!r}, only {list(domains)}. A derived "
                 "value has no prior density, so fit them with it as a parameter."
             )
-    for name, value in joint.fixed.items():
-        is_fixed = run.domains[name].kind == "fixed" and is_concrete(value)
-        if not (is_fixed and np.allclose(value, run.samples[name][0], rtol=1e-6, atol=0)):
+    for name, value in joint.held.items():
+        is_fixed = domains[name].kind == "fixed" and is_concrete(value)
+        if not (is_fixed and np.allclose(value, part_named(run.samples, name)[0], 1e-6, 0)):
             raise ValueError(
                 f"A population can't fix {name!r} at a value that the fits didn't. Give it a "
                 "prior, or leave it out."
@@ -49,10 +50,10 @@ def checked(prior: PyTree, run: Run) -> dict[str, Prior]:
 
 def _difference(name: str, prior: Prior, run: Run) -> tuple[str, str] | None:
     """In words, between the space of the objects' parameter and that of this prior."""
-    old, new = run.domains[name].kind, _domain(prior).kind
+    old, new = domain_named(run.domains, name).kind, _domain(prior).kind
     if old != new and {old, new} != {"line", "circle"}:
         return f"is of the kind {old!r}", f"is of the kind {new!r}"
-    samples = run.samples[name]
+    samples = part_named(run.samples, name)
     if isinstance(samples, np.ndarray) and samples.shape[1:] != prior.value_shape:
         return f"has the shape {samples.shape[1:]}", f"has {prior.value_shape}"
     interim = (plain.whole(run.priors, [name]) or {name: prior})[name]
@@ -66,7 +67,7 @@ def _difference(name: str, prior: Prior, run: Run) -> tuple[str, str] | None:
 
 def wraps(name: str, prior: Prior, run: Run) -> bool:
     """Whether this prior joins the two ends of the objects' prior, so that nothing lies beyond."""
-    old, new = run.domains[name], _domain(prior)
+    old, new = domain_named(run.domains, name), _domain(prior)
     if new.kind != "circle" or new.low is None or new.high is None:
         return new.kind == "circle"
     period = np.subtract(new.high, new.low)

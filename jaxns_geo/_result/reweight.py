@@ -11,7 +11,7 @@ from jax import Array
 from .._core.random import Key, raw_key, split
 from .._core.record import INVALID, effective_size, widen
 from .._core.status import Status
-from .._core.tree import Params, PyTree, by_dotted_name, float_type
+from .._core.tree import Params, PyTree, by_dotted_name, float_type, part_named
 from .._evidence.tails import WORST_PARETO_K, pareto_k
 from .._model.identity import transform_probes
 from .._model.model import Model
@@ -19,7 +19,7 @@ from .._model.program import call, call_ours
 from .._nested.budget import Tally
 from .._nested.setup import Setup, joint_of, prepare
 from .._priors import plain
-from .._priors.base import Domain, Prior
+from .._priors.base import Domain, Prior, flat_domains
 from .._priors.components import Components
 from .._priors.composite import Transformed
 from .._priors.joint import Joint, Layout
@@ -72,6 +72,7 @@ def weighed(run: Run, asked: Model) -> tuple[Run, bool]:
     run = dataclasses.replace(run, reweighting=Reweighting(heights, log_prior), **counts)  # type: ignore[arg-type]
     if new:
         fixed = {k: np.broadcast_to(x, (len(heights), *np.shape(x))) for k, x in new.fixed.items()}
+        fixed |= table.columns if isinstance(new, Layout) else {}  # with any that are nested
         run = dataclasses.replace(
             run,
             samples=run.samples | fixed,
@@ -146,8 +147,8 @@ class _Table(Joint):
 
 def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_Table, np.ndarray]:
     """The samples as the new prior hands them on, and its ln density of their values."""
-    kinds = {k: domain.kind for k, domain in new.domains().items()}
-    old = {k: domain.kind for k, domain in run.domains.items()}
+    kinds = {k: domain.kind for k, domain in flat_domains(new.domains()).items()}
+    old = {k: domain.kind for k, domain in flat_domains(run.domains).items()}
     if np.any(run.log_shift) and (last := list(old)[-1]) not in kinds and last.endswith("beta"):
         del old[last]  # the power of a repartitioned prior
     for name in {**old, **kinds}:
@@ -156,8 +157,8 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
             raise _refusal(
                 f"{name!r} was {_named(old.get(name))}, and is {_named(kinds.get(name))}"
             )
-    for name, value in new.fixed.items():
-        if not (has_likelihood or np.allclose(value, table.fixed[name], rtol=1e-6, atol=0)):
+    for name, value in (new.held if isinstance(new, Layout) else new.fixed).items():
+        if not (has_likelihood or np.allclose(value, part_named(run.samples, name)[0], 1e-6, 0)):
             raise ValueError(f"{name!r} is fixed at a new value, so pass the `log_likelihood` too.")
     probes = transform_probes(new)
     for name in {**run.transforms, **probes}:
@@ -175,19 +176,22 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
                 return _Table(x, {}, new), np.asarray(density, float)
         raise _refusal("its parameters have other coordinates. Give it as a dict of priors")
     density = np.zeros(len(run.position)) - new.log_integral
+    columns = {name: part_named(run.samples, name) for name in new.priors()}
     for name, prior in new.priors().items():
-        if isinstance(prior, Components):
-            if run.prior_err or new.log_integral_err:
-                raise ValueError(
-                    f"The prior of {name!r} can't be reweighted beside a density of your own that "
-                    "lacks its constant. Normalise that, and run `sample` again."
-                )
-            density += log_probs(prior, run.samples[name])
-        elif not isinstance(prior, Transformed):
-            if (shape := run.samples[name].shape[1:]) != prior.value_shape:
-                raise _refusal(f"{name!r} had the shape {shape}, and has {prior.value_shape}")
-            density += log_probs(prior, run.samples[name])
-    return _Table({k: table.columns[k] for k in new.priors()}, dict(new.fixed)), density
+        values = columns[name]
+        if isinstance(prior, Components) and (run.prior_err or new.log_integral_err):
+            raise ValueError(
+                f"The prior of {name!r} can't be reweighted beside a density of your own that "
+                "lacks its constant. Normalise that, and run `sample` again."
+            )
+        if isinstance(prior, Transformed):
+            continue
+        if isinstance(values, np.ndarray) and (shape := values.shape[1:]) != prior.value_shape:
+            raise _refusal(f"{name!r} had the shape {shape}, and has {prior.value_shape}")
+        density += log_probs(prior, values)
+    held = {k: np.broadcast_to(x, (len(density), *np.shape(x))) for k, x in new.held.items()}
+    nested = {each.name: each.assembled(columns | held) for each in new.structures}
+    return _Table({k: x for k, x in nested.items() if k not in new.fixed}, dict(new.fixed)), density
 
 
 def _at(prior: Joint, x: Array) -> tuple[Params, Array]:
@@ -238,11 +242,12 @@ def _beyond_bounds(run: Run, weights: np.ndarray, draws: Params) -> Iterator[boo
 
 def _is_wider(run: Run, draws: Params, log_ratio: np.ndarray) -> bool:
     """Whether its draws lie beyond all the samples, or the old first draws add up to too little."""
-    names = [k for k, domain in run.domains.items() if domain.kind != "fixed" and k in draws]
+    names = [name for name in run.free_names if part_named(draws, name) is not None]
     visited = run.samples
-    if run.thinned and (stored := plain.whole(run.priors, names)):  # its first draws are gone
+    # A thinned run's first draws are gone, and the samples of an axis are all in one copy.
+    if (run.thinned or run.space._has_copies) and (stored := plain.whole(run.priors, names)):
         visited = draws_of(Layout(stored), run.settings["num_live"])
-    old, new = (jax.tree.leaves([each[name] for name in names]) for each in (visited, draws))
+    old, new = (jax.tree.leaves([part_named(each, k) for k in names]) for each in (visited, draws))
     for seen, drawn in zip(old, new, strict=True):
         is_beyond = (drawn < seen.min(axis=0)) | (drawn > seen.max(axis=0))
         if np.any(is_beyond.mean(axis=0) > _BEYOND):

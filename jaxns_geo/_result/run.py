@@ -24,7 +24,7 @@ from .._nested.budget import Tally
 from .._nested.descent import Descent
 from .._nested.meter import Meter
 from .._nested.setup import Setup
-from .._priors.base import Domain
+from .._priors.base import Domain, flat_domains
 from ..kernels._chains import POSITION_MEMORY
 from ..spaces import Product
 from ..spaces._flat import Embedded
@@ -234,6 +234,11 @@ class Run:
             derived_domains=domains,
             misfits=tuple(misfits),
         )
+
+    @property
+    def free_names(self) -> list[str]:
+        """The dotted names of the parameters that aren't fixed."""
+        return [name for name, each in flat_domains(self.domains).items() if each.kind != "fixed"]
 
     @property
     def all_domains(self) -> dict[str, Domain]:

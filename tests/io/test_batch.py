@@ -152,7 +152,8 @@ def test_no_cell_of_a_csv_is_a_formula():
     table = renamed({"x": x} | dict.fromkeys(names, x)).to_dataframe()
     header = next(csv.reader(io.StringIO(table.to_csv())))
     assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in ";".join(header).split(";"))
-    assert [cell.replace("'", "") for cell in header[-16::2]] == [f"{k}_mean" for k in names]
+    shown = [name.replace("\t", "\\t") for name in names]
+    assert [cell.replace("'", "") for cell in header[-16::2]] == [f"{k}_mean" for k in shown]
 
 
 def test_saving_replaces_only_a_saved_batch(tmp_path):

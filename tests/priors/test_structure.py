@@ -121,7 +121,7 @@ def test_plots_and_neighbours(tmp_path):
 
 
 @pytest.mark.long
-def test_every_way_in():
+def test_every_way_in(tmp_path):
     assert_right(jg.sample(jg.external(log_likelihood), prior_of(), key=0, max_calls=1e6), LOG_Z)
     assert_right(
         jg.sample(log_likelihood, prior_of(high=9), key=0, warm_start=usual()),
@@ -131,6 +131,10 @@ def test_every_way_in():
         lambda p, shift: log_likelihood(p) + shift, prior_of(), key=0, args=(np.arange(2.0),)
     )
     assert_right(batch[1], LOG_Z + 1)
+    batch.save(tmp_path / "batch.npz")
+    of_prior = jg.population(jg.load(tmp_path / "batch.npz"))
+    value, figures = of_prior({"planets": [{"period": jg.Uniform(0, 8)}]})
+    assert abs(value - 2 * (LOG_Z + math.log(10 / 8)) - 1) < SIGMAS * figures["variance"] ** 0.5
 
     def log_z(high):
         return jg.log_evidence(log_likelihood, prior_of(high=high), key=0)

@@ -114,3 +114,15 @@ def test_only_a_value_that_wraps_gets_the_hint(draw, circle):
 def test_wrong_spaces_are_refused_at_once(spaces, error, words):
     with pytest.raises(error, match=words):
         run(derived_spaces=spaces)
+
+
+@pytest.mark.long
+def test_a_batch_keeps_them(tmp_path):
+    def shifted(params, centre):
+        return log_gaussian(params["x"], centre, WIDTH)
+
+    options = {"derived": lambda p, _: derived(p), "derived_spaces": {"bearing": SPACES["bearing"]}}
+    jg.sample_many(shifted, BOX, key=0, args=(np.zeros(2),), **options).save(tmp_path / "batch")
+    batch = jg.load(tmp_path / "batch")
+    assert np.ptp(batch[1].interval()["bearing"]) == pytest.approx(16, rel=0.2)
+    assert list(batch.to_dataframe()["bearing_std"]) == pytest.approx([8, 8], rel=0.2)

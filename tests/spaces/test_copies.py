@@ -210,3 +210,8 @@ def test_sets_of_axes_and_priors_of_your_own():
     own = jg.Custom(lambda n: -math.log(4 * math.pi), jg.Axis().draw, like=jg.Axis())
     result = jg.sample(lambda p: KAPPA * p["n"][0] ** 2, {"n": own}, key=0)
     assert_right(result, math.log(special.hyp1f1(0.5, 1.5, KAPPA)))
+
+
+def test_a_loaded_result_is_reweighted_with_no_search(tmp_path):
+    fit("D2").save(tmp_path / "run")
+    assert_right(jg.load(tmp_path / "run").reweight(prior=model("D2")["prior"]), log_z("D2"))
