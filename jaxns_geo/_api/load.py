@@ -26,9 +26,11 @@ def load(path: storage.PathLike) -> Result | Results:
     try:
         return load_result(path)
     except storage.OtherKind:
-        return Results(*batch.read(path))
+        with storage.reading(path):
+            return Results(*batch.read(path))
 
 
 def load_result(path: storage.PathLike) -> Result:
     """It refuses a batch."""
-    return Result(storage.read_run(path)[0])
+    with storage.reading(path):
+        return Result(storage.read_run(path)[0])

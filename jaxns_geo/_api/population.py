@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._core.compiled import usual_rules
 from .._core.status import FLOAT64, SamplingWarning, Status
-from .._core.tree import Params, PyTree, by_dotted_name, float_type, is_concrete
+from .._core.tree import Params, PyTree, by_dotted_name, float_type, is_concrete, part_named
 from .._evidence.population import Objects, Selection, Terms, log_likelihood
 from .._model.model import PriorDict
 from .._priors.base import Prior
@@ -151,7 +151,7 @@ def _check_detected(selection: Selection, priors: dict[str, Prior], run: Run) ->
             f"selection has the parameters {unknown}, so the population needs a prior for them. "
             "Give it one, even if that is the prior that the objects were fitted under."
         )
-    wanted = by_dotted_name({name: run.samples[name] for name in priors})
+    wanted = by_dotted_name({name: part_named(run.samples, name) for name in priors})
     for name, x in by_dotted_name(values).items():
         if name not in wanted or x.shape[2:] != wanted[name].shape[1:]:
             raise ValueError(f"selection's {name!r} must be shaped like the objects' samples.")

@@ -113,8 +113,8 @@ def _check_priors(results: dict[str, Result]) -> None:
 
 def _are_same(a: PyTree, b: PyTree) -> bool:
     """One may have been rounded to float32."""
-    (first, shape), (second, other_shape) = jax.tree.flatten(a), jax.tree.flatten(b)
-    return shape == other_shape and all(
+    (first, second), structures = zip(*map(jax.tree.flatten, (a, b)), strict=True)
+    return structures[0] == structures[1] and all(
         x == y if isinstance(x, str) else np.shape(x) == np.shape(y) and np.allclose(x, y, 1e-6, 0)
         for x, y in zip(first, second, strict=True)
     )

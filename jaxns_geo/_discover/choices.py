@@ -118,7 +118,7 @@ class Choices:
         key = fold(fold(self.key, 6), turn)
         origin = np.arange(max(draws, count)) % len(summits.name)
         x = quotient.relocated(fold(key, 0), summits.position[:, origin])
-        heights = self.surface.heights(x)
+        heights = np.asarray(self.surface.heights(x))
         is_fresh = quotient.has_fresh(x, summits.position[:, origin])
         ranked = np.argsort(-np.where(is_fresh, heights, -np.inf))
         parents = np.resize(ranked[: len(ranked) // _DRAWS_A_PARENT + 1], _REDRAWS * draws)

@@ -53,8 +53,8 @@ def from_pymc(model: PyTree) -> tuple[ModelLikelihood, Mapping[str, PyTree]]:
         values: dict[str, PyTree] = {}
         for each in graph.free:
             values[each.name] = numpyro.sample(each.name, each.given(values))
-        for each in graph.observed:
-            numpyro.sample(each.name, each.given(values), obs=graph.data[each.name])
+        for seen in graph.observed:
+            numpyro.sample(seen.name, seen.given(values), obs=graph.data[seen.name])
         for name, potential in graph.potentials.items():
             numpyro.factor(name, potential(values))
         for name, deterministic in graph.deterministics.items():

@@ -80,7 +80,7 @@ def export(
         inputs = {"log_likelihood": (params,), "posterior_predictive": (params, keys)}
         return {group: at_draws(fn, *inputs[group]) for group, fn in functions.items() if fn}
 
-    rows = _rows(result, evaluated(result.log_weights.argmax()[None]))
+    rows = _rows(result, evaluated(np.array([result.log_weights.argmax()])))
     data = {} if observed is None else {"observed_data": observed}
     groups = _of_data(evaluated(rows) | data, is_own)
     found = list(arrays(result))

@@ -122,7 +122,7 @@ def fits_in(content: Settings) -> dict[int, Fit]:
 
 def save(path: storage.PathLike, fits: list[Fit], form: Form) -> None:
     """It replaces only an earlier saved batch."""
-    path = Path(path)
+    path = Path(path).expanduser()
     if path.is_file() and path.stat().st_size:
         try:
             is_checkpoint = "problem" in storage.read_tree(path, KIND)
@@ -137,7 +137,7 @@ def read(path: storage.PathLike) -> tuple[list[Fit], Form]:
     """A saved batch, or a checkpoint as the batch so far."""
     content = storage.read_tree(storage.file_at(path), KIND)
     if "fits" not in content:
-        raise ValueError(
+        raise storage.Unreadable(
             f"{path} is an early checkpoint of sample_many, which kept no samples. Call "
             "sample_many again with it as `checkpoint`, and `save` what that returns."
         )

@@ -74,7 +74,7 @@ def to_getdist(result: Figures) -> Export:
 
 
 def write_chains(result: Figures, root: PathLike) -> None:
-    root = os.fspath(root)
+    root = os.path.expanduser(root)
     if not os.path.basename(root):
         raise ValueError(f"root must end in the start of a file name, such as {root + 'run'!r}.")
     record, found = result._run.record, columns(result)

@@ -1,10 +1,13 @@
 """The file of a run: a NumPy `.npz` with one JSON document and no pickle. See docs/format.md."""
 
+import contextlib
 import dataclasses
 import json
 import os
+import shutil
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -39,15 +42,21 @@ class TooLarge(ValueError):
     """For one file."""
 
 
-class OtherKind(ValueError):
+class Unreadable(ValueError):
+    """Its message names the file."""
+
+
+class OtherKind(Unreadable):
     """Of content than was asked for."""
 
 
 def write_tree(path: PathLike, kind: str, tree: PyTree) -> None:
     """Store nested dicts, lists, tuples, plain values and arrays. The old file survives failure."""
-    path, arrays = Path(path), Settings()
+    path = Path(path).expanduser().resolve()  # a link stays a link
+    arrays = Settings()
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "kind": kind}
     document["content"] = _encode(tree, arrays)
+    document["checksum"] = _checksum(document["content"])
     if (size := sum(array.nbytes for array in arrays.values())) > MAX_FILE_BYTES:
         raise TooLarge(f"{path} would hold {size:,} bytes; the limit is {MAX_FILE_BYTES:,}.")
     arrays["document"] = np.frombuffer(json.dumps(document).encode(), np.uint8)
@@ -55,6 +64,8 @@ def write_tree(path: PathLike, kind: str, tree: PyTree) -> None:
     draft = path.with_name(f".{path.name}.partial")
     try:
         with open(draft, "wb") as file:
+            if path.exists():  # a private file stays so, from the first byte
+                shutil.copymode(path, draft)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -67,23 +78,37 @@ def write_tree(path: PathLike, kind: str, tree: PyTree) -> None:
             draft.unlink()
 
 
-def read_tree(path: PathLike, kind: str) -> PyTree:
-    path = Path(path)
-    if path.stat().st_size == 0:
-        raise ValueError(f"{path} is empty, so it holds no run. Remove it, or choose another path.")
+@contextlib.contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Damage can make any step of decoding fail, in any way. Each such error names the file."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            return _read_archive(path, kind, archive)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"{path} is not a jaxns-geo file, or is cut short or corrupt ({error}). Check the "
-            "path, or restore it from a copy."
+        yield
+    except (Unreadable, FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        raise Unreadable(
+            f"{path} is not a jaxns-geo file, or is cut short or corrupt ({error!r:.200}). Check "
+            "the path, or restore it from a copy."
         ) from error
+
+
+def read_tree(path: PathLike, kind: str) -> PyTree:
+    path = Path(path).expanduser()
+    if path.stat().st_size == 0:
+        raise Unreadable(f"{path} is empty, so it holds no run. Remove it, or choose another path.")
+    with reading(path), zipfile.ZipFile(path) as archive:
+        return _read_archive(path, kind, archive)
+
+
+def _checksum(content: PyTree) -> int:
+    return zlib.crc32(json.dumps(content).encode())
 
 
 def _read_archive(path: Path, kind: str, archive: zipfile.ZipFile) -> PyTree:
     if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-        raise ValueError(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes.")
+        raise Unreadable(f"{path} unpacks to more than the limit of {MAX_FILE_BYTES:,} bytes.")
+    if damaged := archive.testzip():  # first, since a damaged header may ask for any memory
+        raise zipfile.BadZipFile(f"{damaged} fails its checksum")
 
     def array(name: str) -> np.ndarray:
         with archive.open(f"{name}.npy") as member:
@@ -92,14 +117,16 @@ def _read_archive(path: Path, kind: str, archive: zipfile.ZipFile) -> PyTree:
     has_document = "document.npy" in archive.namelist()
     document = json.loads(array("document").tobytes()) if has_document else {}
     if document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a jaxns-geo file.")
+        raise Unreadable(f"{path} is not a jaxns-geo file.")
     if document["version"] > VERSION:
-        raise ValueError(
+        raise Unreadable(
             f"{path} has a newer format (version {document['version']}) than this release reads "
             f"({VERSION}). Upgrade jaxns-geo."
         )
     if document["kind"] != kind:
         raise OtherKind(f"{path} holds a {document['kind']}, not a {kind}.")
+    if document.get("checksum") not in (None, _checksum(document["content"])):
+        raise Unreadable(f"{path} has been edited, so it is corrupt. Restore it from a copy.")
     content = _decode(document["content"], array)
     return migration.upgraded(document["version"], kind, content)
 
@@ -221,7 +248,7 @@ def write_run(path: PathLike, run: Run, resume: Settings | None = None) -> None:
 
 def write_result(path: PathLike, run: Run) -> None:
     """It replaces only an earlier result. The run's own checkpoint keeps its state."""
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.is_file() or not path.stat().st_size:
         return write_run(path, run)
     try:
@@ -241,13 +268,14 @@ def write_result(path: PathLike, run: Run) -> None:
 
 def read_run(path: PathLike) -> tuple[Run, Settings | None]:
     """The run and, if the file is a checkpoint, what is needed to go on with it."""
-    content = read_tree(file_at(path), "run")
-    return run_from_tree(content["run"]), content["resume"]
+    with reading(path):
+        content = read_tree(file_at(path), "run")
+        return run_from_tree(content["run"]), content["resume"]
 
 
 def file_at(path: PathLike) -> Path:
     """The file itself, or the one in a checkpoint's folder."""
-    path = Path(path)
+    path = Path(path).expanduser()
     return path / FILE_NAME if path.is_dir() else path
 
 

@@ -71,7 +71,7 @@ def domain_named(domains: dict[str, Domain], name: str) -> Domain:
 
 def flat_domains(domains: dict[str, Domain]) -> dict[str, Domain]:
     """With the parts of each nested prior in its place, by their dotted names."""
-    flat = {}
+    flat: dict[str, Domain] = {}
     for name, domain in domains.items():
         if isinstance(domain, Nested) and domain.kind == "structure":
             flat |= flat_domains({f"{name}.{path}": part for path, part in domain.parts.items()})

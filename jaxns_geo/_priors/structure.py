@@ -37,7 +37,7 @@ def flattened(prior: Mapping[str, PyTree]) -> tuple[tuple[Structure, ...], Param
     """The structure of each value, and all the priors and fixed values by their dotted names."""
     structures, flat = [], Params()
     for name, value in prior.items():
-        pairs, tree = jax.tree.flatten_with_path(_as_pytree(value), _is_leaf)
+        pairs, tree = jax.tree.flatten_with_path(as_pytree(value), _is_leaf)
         paths = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in pairs]
         names = tuple(f"{name}.{path}" if path else name for path in paths)
         if not names:
@@ -61,15 +61,16 @@ def _is_leaf(value: PyTree) -> bool:
     return _is_prior(value)
 
 
-def _as_pytree(value: PyTree) -> PyTree:
+def as_pytree(value: PyTree) -> PyTree:
     """JAX takes a plain dataclass for a leaf, so each becomes one of a subclass that it knows."""
 
     def opened(leaf: PyTree) -> PyTree:
         if _is_prior(leaf) or isinstance(leaf, type) or not dataclasses.is_dataclass(leaf):
             return leaf
         names = (each.name for each in dataclasses.fields(leaf))
-        fields = {name: _as_pytree(getattr(leaf, name)) for name in names}
-        return _filled(_known_to_jax(type(leaf)), fields)
+        fields = {name: as_pytree(getattr(leaf, name)) for name in names}
+        kind: PyTree = type(leaf)
+        return _filled(_known_to_jax(kind), fields)
 
     return jax.tree.map(opened, value, is_leaf=_is_prior)
 

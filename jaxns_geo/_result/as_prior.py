@@ -89,7 +89,7 @@ def _carrier(name: str, values: np.ndarray, domain: Domain) -> Prior | np.ndarra
 
 def _coordinates(
     carriers: Layout, samples: PyTree, rows: np.ndarray, generator: np.random.Generator
-) -> np.ndarray:
+) -> PyTree:
     """(size, rows). A whole number is spread over its cell."""
     values = {}
     for name in carriers.priors():

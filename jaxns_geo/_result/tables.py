@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.tree import part_named
 from .._discover.census import MOST_PEAKS
 from .._evidence.borders import PRESSING
 from .._priors.base import Domain, Symmetric
@@ -116,7 +117,7 @@ def counts(result: Figures) -> list[Table]:
         chances = given.probabilities(result, f"{name}.count").items()
         rows = [(str(count), with_error(*each)) for count, each in chances if each[0] > _SLIGHT]
         found.append(Table((f"{name}.count", "probability"), list(rows)))
-        chances_on = enumerate(weights @ result.samples[name]["is_on"])
+        chances_on = enumerate(weights @ part_named(result.samples, name)["is_on"])
         slots = [(f"{name}[{slot}]", f"{each:.3g}") for slot, each in chances_on if each > _SLIGHT]
         found.append(Table(("component", "chance that it is there"), list(slots)))
     return found

@@ -91,7 +91,7 @@ class Quotient:
         turn = np.arange(x.shape[1]) % len(moved)
         return parked(self.parkings, np.array(moved)[turn, :, np.arange(len(turn))].T)
 
-    def has_fresh(self, x: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    def has_fresh(self, x: np.ndarray, origin: np.ndarray) -> PyTree:
         """Whether each of the `relocated` points has a component that its origin hasn't."""
         return self._is_fresh(x, origin).any(axis=0)
 
@@ -103,10 +103,11 @@ class Quotient:
         """(size, lanes)."""
         is_fresh = np.zeros(x.shape, bool)
         for of in self.sets:
-            is_last = of.slot_of_rows == of.count(x) - 1
-            last = np.take_along_axis(x[of.rows], of.count(x)[None, None] - 1, axis=0)
+            count = np.asarray(of.count(x))
+            is_last = of.slot_of_rows == count - 1
+            last = np.take_along_axis(x[of.rows], count[None, None] - 1, axis=0)
             is_old = (origin[of.rows] == last).all(axis=1).any(axis=0)
-            is_fresh |= is_last & (of.count(x) > 0) & ~is_old
+            is_fresh |= is_last & (count > 0) & ~is_old
         return is_fresh
 
     def entered(self, record: Record, key: Key) -> Record:

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from .._api.result import Result
-from .._core.tree import PyTree
+from .._core.tree import PyTree, in_plain_containers
 from .._priors.base import Domain
+from .._priors.structure import as_pytree
 from .._result import angles, entries, moments
 from .._result.entries import Entry, Labels, Names, real_parts, varying
 from .._result.modes import Mode
@@ -95,7 +96,7 @@ def _shaped_like(samples: PyTree, truth: PyTree, name: str) -> PyTree:
             )
         return np.asarray(value, np.result_type(values, np.float64))[None]
 
-    return jax.tree.map(shaped, samples, truth)
+    return jax.tree.map(shaped, *map(in_plain_containers, (samples, as_pytree(truth))))
 
 
 def as_numbers(found: dict[str, Entry]) -> dict[str, Entry]:

@@ -52,7 +52,7 @@ def as_module(**fields):
 
 def prior_of(kind=Planet, high=10):
     planet = kind(period=jg.Uniform(0, high), phase=jg.Circle(), width=WIDTH)
-    return {"planets": [planet, planet], "star": {"mass": 1.0, "spin": scipy.stats.norm()}}
+    return {"planets": [planet, planet], "star": {"mass": 1.0, "spin": jg.Normal(0, 1)}}
 
 
 def log_likelihood(params):
@@ -157,7 +157,7 @@ def test_sets_and_symmetries_within_a_structure():
         own = {"mean": params["sky"]["mean"], "is_on": jnp.ones(2, bool), "count": jnp.array(2)}
         return clusters_likelihood({"clusters": own}, data)
 
-    result = jg.sample(of_two, {"sky": {"mean": jg.Normal(0, 5, shape=2)}}, key=0)
+    result = jg.sample(of_two, {"sky": {"mean": scipy.stats.norm([0, 0], 5)}}, key=0)
     assert_right(result, truths[1])
     assert result.diagnostics["symmetries"] == [{"sky.mean": 0}]
     np.testing.assert_allclose(result.aligned().mean()["sky"]["mean"], [-5.5, 0.4], atol=0.3)

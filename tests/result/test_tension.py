@@ -85,3 +85,12 @@ def test_the_errors_of_tension_cover_the_truth():
     low, high = scipy.stats.chi2.ppf([1e-4, 1 - 1e-4], 30)
     squares = np.sum(np.square(found), axis=0)
     assert np.all((squares > low / 2) & (squares < high)), squares  # errors may be a little wide
+
+
+@pytest.mark.long
+def test_the_thinned_results_of_a_batch():
+    used = np.array([(1, 0), (0, 1), (1, 1)], float)
+    batch = jg.sample_many(
+        log_likelihood, PRIOR, key=0, args=(DATA, used), in_axes=(None, 0), keep=1024
+    )
+    assert np.all(abs(pulls(jg.tension(*batch))) < SIGMAS)
