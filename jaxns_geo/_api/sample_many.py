@@ -230,7 +230,7 @@ def _complete(
             survey.keep(index, later.pop(index)())
             report(unfinished)
 
-    with file.holding_signals():
+    with file.in_use():
         file.save(survey.write, now=True)
         for new, running in batches.turns([i for i in range(count) if i not in survey.fits]):
             ended += new

@@ -106,7 +106,7 @@ class Checkpoint:
             self.notes = (f"The checkpoint is behind this result, which is whole: {error}",)
 
     @contextlib.contextmanager
-    def holding_signals(self) -> Iterator[None]:
+    def in_use(self) -> Iterator[None]:
         """Keep other runs out, and hold back a first Ctrl-C or SIGTERM until the next save."""
         self._handlers: dict[int, PyTree] = {}
         if self.path and threading.current_thread() is threading.main_thread():

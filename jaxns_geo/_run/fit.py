@@ -65,7 +65,7 @@ def _complete(
     searcher = Searcher(setup, request, is_needed=is_diffusive)
     rounding.prepare(setup)
     diffusion = None
-    with kept.file.holding_signals():
+    with kept.file.in_use():
         run = kept.descend(budget, shown.of_descent)
         meter = kept.meter(setup, budget, shown.of_later_stage)
         if is_diffusive:

@@ -29,6 +29,7 @@ from .request import Request
 from .searcher import Searcher
 
 _FAIR_ERROR = 0.05  # beyond this, draws give way to annealing or to a larger descent
+_FAIR_ERROR_IF_LABELLED = 0.1  # a full descent of like components can take hours
 _MOST_EXTENSIONS = 20
 # Aligning a draw takes far longer than a cheap call, so a larger descent is soon the quicker way.
 _MOST_LABELLED_DRAWS = 2**18
@@ -219,7 +220,8 @@ class Loop:
 
     @property
     def _fair_error(self) -> float:
-        return max(_FAIR_ERROR, self.request.target_error or 0)
+        usual = _FAIR_ERROR_IF_LABELLED if self.quotient.labellings else _FAIR_ERROR
+        return max(usual, self.request.target_error or 0)
 
     def _goal(self) -> Goal:
         calls = self.meter.tally.calls - sum(epoch.count for epoch in self.sampler.epochs)

@@ -21,7 +21,9 @@ _IN_CACHE = 2**17  # distances that NumPy works on at once
 _FAR = 1e37  # fits in a float32
 _OCCUPANCY_STEPS = 10  # slots that are on about as often are ranked by their widths
 _UNLIKE = 0.99  # a quantile of the real sets' misfits
-_APART = 0.25  # of mixed-up sets lie beyond it. With two components apart, it would be a half.
+# Of mixed-up sets, a half lie beyond it if two components are apart, and up to a quarter if one has
+# a place and the other is spare. If they are independent, it is a hundredth.
+_APART = 0.1
 
 
 class _Slots(NamedTuple):

@@ -178,7 +178,7 @@ def test_a_lost_peak_that_the_labelling_cuts_is_measured_whole(monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["crowded2_0", "crowded3_0"])
+@pytest.mark.parametrize("name", ["crowded2_1", "crowded3_0"])
 def test_overlapping_and_spare_components_agree_with_every_labelling_measured(name):
     ours, plain = fit(name)[1], fit(name, symmetries=False, num_live=2048)[1]
     assert ours.diagnostics["symmetries"] and not plain.diagnostics["symmetries"]
