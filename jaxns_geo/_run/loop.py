@@ -16,6 +16,7 @@ from .._core.status import Status
 from .._discover.choices import Known
 from .._evidence import verdict
 from .._evidence.sampler import Goal, Sampler
+from .._evidence.tails import has_light_tail
 from .._nested import dynamic
 from .._nested.budget import OutOfBudget
 from .._nested.descent import Descent
@@ -233,7 +234,8 @@ class Loop:
         error = self.sampler.error
         is_rough = error > (self.request.target_error or math.inf)
         most = goal.most
-        if error > 2 * goal.error and not self.setup.plan.sizes.saves_calls:
+        is_unsettled = not has_light_tail(latest.estimate.pareto_k, latest.estimate.ess)
+        if is_unsettled or (error > 2 * goal.error and not self.setup.plan.sizes.saves_calls):
             most *= 2  # a heavy weight may have come at the very end
         if error > self._fair_error:  # these cost less than the larger descent that would follow
             most = max(most, 2 * calls)
