@@ -129,11 +129,13 @@ def test_samples_keep_their_nesting_and_types(tmp_path):
     batch = renamed({"x": x, "pair": Pair(x + 1j, x < 2), "deep": {"b": 2 * x, "a": [3 * x]}})
     batch.save(tmp_path / "batch.npz")
     assert type(batch[0].samples["pair"]) is Pair
-    for samples in (batch[0].samples, jg.load(tmp_path / "batch.npz")[0].samples):
+    loaded = jg.load(tmp_path / "batch.npz")[0].samples
+    for samples in (batch[0].samples | {"pair": batch[0].samples["pair"]._asdict()}, loaded):
         x = samples["x"]
-        wanted = {"x": x, "pair": (x + 1j, x < 2), "deep": {"b": 2 * x, "a": [3 * x]}}
+        pair = Pair(x + 1j, x < 2)._asdict()
+        wanted = {"x": x, "pair": pair, "deep": {"b": 2 * x, "a": [3 * x]}}
         np.testing.assert_equal(samples, wanted)
-        assert list(samples) == list(wanted) and samples["pair"][1].dtype == bool
+        assert list(samples) == list(wanted) and samples["pair"]["lower"].dtype == bool
 
 
 def test_the_table_has_a_row_for_each_data_set():
