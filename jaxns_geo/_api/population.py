@@ -46,8 +46,8 @@ def population(
             Leave out of both any parameter that has no bearing on detection.
 
     Returns:
-        A function of a dict of priors, which gives `(log_likelihood, {"variance": v})`: the
-        objects' summed ln Z under those priors, and its Monte Carlo variance. A parameter that the
+        A function of a dict of priors, which gives the objects' summed ln Z under those priors
+        and its Monte Carlo variance, as `(log_likelihood, {"variance": v})`. A parameter that the
         dict leaves out keeps the prior that it was fitted under. A density of your own must be
         normalised.
 
