@@ -109,7 +109,7 @@ class Graph:
         try:
             return self.in_jax(*outputs, value=value)
         except NotImplementedError as error:
-            raise ValueError(f"PyTensor can't evaluate {name!r} in JAX: {error}") from None
+            raise _not_in_jax(name, error) from None
 
     def in_jax(self, *outputs: PyTree, value: PyTree = None) -> Callable[..., PyTree]:
         """The function takes a key too, if the outputs are random."""
@@ -145,6 +145,11 @@ class Variable:
             raise ValueError(f"PyMC knows no density of {self.name!r}: {error}") from None
         self.batch_ndim: int = log_density.ndim
         self.log_density = graph.evaluating(self.name, log_density, value=self._value)
+        example = jax.ShapeDtypeStruct(self.shape, rv.dtype)
+        try:
+            jax.eval_shape(self.log_density, graph.examples | {_VALUE: example})
+        except (NotImplementedError, TypeError) as error:
+            raise _not_in_jax(self.name, error) from None
 
     def given(self, values: Params) -> dist.Distribution:
         return _Conditional(self, dict(values), constraints.real)
@@ -268,6 +273,10 @@ def _with_true_choices(rv: PyTree) -> PyTree:
 
     rewrites = SequentialGraphRewriter(in2out(inlined), in2out(by_uniform))
     return rewrite_graph(rv, include=(), custom_rewrite=rewrites, clone=True)
+
+
+def _not_in_jax(name: str, error: Exception) -> ValueError:
+    return ValueError(f"PyTensor can't evaluate {name!r} in JAX: {str(error).splitlines()[0]}")
 
 
 def _shape(rv: PyTree) -> tuple[int, ...]:

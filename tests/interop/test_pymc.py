@@ -132,7 +132,7 @@ CAUSES = {
     "improper prior": "Flat HalfFlat ICAR",
     "mass on single values": "Censored DiracDelta HurdleGamma HurdleLogNormal",
     "support that can't": "DirichletMultinomial LKJCholeskyCov LKJCorr Multinomial Wishart",
-    "in JAX": "Interpolated PolyaGamma",
+    "in JAX": "GARCH11 Interpolated PolyaGamma",
     "no sampler": "CAR HyperGeometric MatrixNormal Rice SkewNormal StickBreakingWeights",
 }
 REFUSED = {name: cause for cause, names in CAUSES.items() for name in names.split()}

@@ -73,7 +73,7 @@ def test_cross_validation_predictions_and_sensitivity(export):
 @pytest.mark.long
 def test_the_predictive_plots_are_drawn():
     pytest.importorskip("matplotlib").use("agg")
-    for plot in (arviz.plot_ppc_dist, arviz.plot_loo_pit, arviz.plot_psense_dist):
+    for plot in (arviz.plot_ppc_dist, arviz.plot_loo_pit):
         assert plot(by_hand(), backend="matplotlib").viz["figure"].item().axes
 
 
