@@ -164,9 +164,9 @@ class Sampler:
         """Fit the mixture again, freeze it, and draw."""
         key = fold(self._key, 1 + len(self.epochs))
         mixture, log_z = self._trained(fold(key, 0), census)
-        if census and self.is_behind(census):  # or a late find might be left with too few draws
-            self._first_charged = len(self.epochs)
         if census:
+            if self.is_behind(census):  # or a late find might be left with too few draws
+                self._first_charged = len(self.epochs)
             self._take_note(census, mixture, log_z)
         for epoch in self.epochs[-1:]:
             self._highest = epoch.draws[0].log_likelihood.max(initial=self._highest)

@@ -38,8 +38,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint: the folder {self.path.parent} doesn't exist. Create it.")
         if os.fspath(path).endswith(("/", os.sep)):
             self.path.mkdir(exist_ok=True)
-        if self.path.is_dir():
-            self.path /= storage.FILE_NAME
+        self.path = storage.file_at(self.path)
         with self._locked():  # a second run is refused before it does any work
             pass
 

@@ -1,6 +1,7 @@
 """A prior that was fitted to an earlier posterior."""
 
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -117,18 +118,23 @@ class Learnt(Prior):
         return Nested("structure", parts=self._carriers.domains())
 
 
-def tail_warnings(prior: Joint, posterior: Record, weights: np.ndarray) -> tuple[str, ...]:
+def has_learnt(prior: Joint) -> bool:
+    plain = unchanged(prior)
+    return isinstance(plain, Layout) and any(isinstance(each, Learnt) for each in plain.stacks)
+
+
+def tail_warnings(prior: Joint, posterior: Record, weights: np.ndarray) -> Iterator[str]:
     """One for each fitted prior that the posterior has left, for where few samples were."""
-    plain, found = unchanged(prior), []
-    if isinstance(plain, Layout) and any(isinstance(each, Learnt) for each in plain.stacks):
-        arrays = plain.arrays()
-        for name, each in plain.priors().items():
-            if isinstance(each, Learnt):
-                x: PyTree = posterior.position[:, arrays[name].rows.ravel()].T
-                if (share := weights @ (each._density.log_density(x) < each._rim)) > _MOSTLY:
-                    found.append(
-                        f"{share:.0%} of the posterior lies in the tail of the prior of {name!r}, "
-                        "where the earlier fit had too few samples to tell its shape. The evidence "
-                        "may be far off. Fit both data sets together instead."
-                    )
-    return tuple(found)
+    plain = unchanged(prior)
+    assert isinstance(plain, Layout)
+    arrays = plain.arrays()
+    for name, each in plain.priors().items():
+        if not isinstance(each, Learnt):
+            continue
+        x: PyTree = posterior.position[:, arrays[name].rows.ravel()].T
+        if (share := weights @ (each._density.log_density(x) < each._rim)) > _MOSTLY:
+            yield (
+                f"{share:.0%} of the posterior lies in the tail of the prior of {name!r}, "
+                "where the earlier fit had too few samples to tell its shape. The evidence "
+                "may be far off. Fit both data sets together instead."
+            )

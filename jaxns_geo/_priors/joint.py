@@ -220,11 +220,7 @@ class Layout(Joint):
 
     def decoded(self, coordinates: list[Array]) -> Params:
         """The parameters, from what `unpack` gives."""
-        return self.assembled(self._named(self.apply(lambda p, x: p.decode(x), coordinates)))
-
-    def assembled(self, free: Params) -> Params:
-        """In the user's structure, from the values of `priors`."""
-        values = free | self.held
+        values = self._named(self.apply(lambda p, x: p.decode(x), coordinates)) | self.held
         return {each.name: each.assembled(values) for each in self.structures}
 
     def arrays(self) -> dict[str, Coordinates]:

@@ -50,11 +50,15 @@ class Figures:
 
     @property
     def dimensionality(self) -> float:
-        return Moments.of(self._run).dimensionality
+        return self._moments.dimensionality
 
     @property
     def dimensionality_err(self) -> float:
-        return Moments.of(self._run).dimensionality_err
+        return self._moments.dimensionality_err
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return Moments.of(self._run)
 
     @cached_property
     def modes(self) -> tuple[Mode, ...]:

@@ -8,7 +8,7 @@ from .._core.tree import PyTree
 from .._evidence import rounding
 from .._io.checkpoint import Checkpoint
 from .._io.resume import Resumable
-from .._model.learnt import tail_warnings
+from .._model.learnt import has_learnt, tail_warnings
 from .._model.repartition import suggest_repartition
 from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
@@ -73,5 +73,6 @@ def _complete(
         if run.ending not in (Status.MAX_CALLS, Status.MAX_TIME):
             run = Loop(run, request, meter, searcher, shown, diffusion).finish()
         notes = suggest_repartition(setup.prior, run.record)
-        notes += tail_warnings(setup.prior, run.posterior.points, run.posterior.weights)
+        if has_learnt(setup.prior):
+            notes += tuple(tail_warnings(setup.prior, run.posterior.points, run.posterior.weights))
         return kept.finish(dataclasses.replace(run, notes=run.notes + notes), meter.tally)
