@@ -19,6 +19,7 @@ from bench.problems import (
     family,
     further,
     hidden,
+    hierarchies,
     linear,
     many,
     mixtures,
@@ -170,9 +171,11 @@ def get(name: str) -> Problem:
         return eprv3(Path(os.environ[DATA]) / "eprv3", int(match[1]), int(match[2]), bool(match[3]))
     if (match := re.fullmatch(r"([a-z]+)(\d+)_(\d+)", name)) and match[1] in _OF_COMPONENTS:
         return components.member(match[1], int(match[2]), int(match[3]))
+    if match and match[1] in hierarchies.FAMILIES:
+        return hierarchies.member(match[1], int(match[2]), int(match[3]))
     if (match := re.fullmatch(r"([a-z]+)([1-9]\d*)", name)) and match[1] in _ANY_SIZE:
         return _ANY_SIZE[match[1]](int(match[2]))
     sized = tuple(f"{kind}<N>" for kind in _ANY_SIZE)
-    sized += tuple(f"{family}<count>_<seed>" for family in _OF_COMPONENTS)
+    sized += tuple(f"{family}<count>_<seed>" for family in (*_OF_COMPONENTS, *hierarchies.FAMILIES))
     known = ", ".join(CALIBRATION + HIDDEN + tuple(_OTHERS) + FURTHER + REAL + NIST + sized)
     raise ValueError(f"There is no problem named {name!r}. Choose one of: {known}.")

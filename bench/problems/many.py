@@ -66,10 +66,7 @@ def schools(count=200, is_centred=False, spread=5.0):
         return jnp.sum(log_normal(params["mean"] + params["spread"] * params["z"], effects, errors))
 
     def centred(params):
-        theta = params["theta"]
-        given = jax.scipy.stats.norm.logpdf(theta, params["mean"], params["spread"])
-        ratio = given - log_normal(theta, 0, 20.0)
-        return jnp.sum(log_normal(theta, effects, errors) + ratio)
+        return jnp.sum(log_normal(params["theta"], effects, errors))
 
     def log_marginal(spreads):
         variance = errors**2 + spreads[:, None] ** 2
@@ -79,7 +76,7 @@ def schools(count=200, is_centred=False, spread=5.0):
 
     prior = {"mean": jg.Normal(0, 5), "spread": scipy.stats.halfcauchy(scale=5)}
     prior |= (
-        {"theta": jg.Normal(0, 20, shape=count)}
+        {"theta": lambda p: jg.Normal(p["mean"], p["spread"], shape=count)}
         if is_centred
         else {"z": jg.Normal(0, 1, shape=count)}
     )

@@ -29,7 +29,7 @@ from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
 from .._nested.step import init
-from .._run import fixed, streams
+from .._run import fixed, form, streams
 from .._run.fixed import Capacity, Limits
 from .._sets.detection import is_symmetric
 from ..kernels import Kernel
@@ -110,6 +110,7 @@ def _evidence(
     starts = default_starts(setup) if search is None else search
     # Like components have a summit in every labelling, so only the descent relocates those.
     starts *= setup.prior.has_free_parameters and not setup.target.sets
+    setup = form.traced(setup)
     setup = setup._replace(target=lax.stop_gradient(given := setup.target))
 
     def attempt(setup: Setup) -> tuple[Setup, tuple[Array, ...]]:

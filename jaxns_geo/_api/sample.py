@@ -20,6 +20,7 @@ from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
+from .._run import form
 from .._run.diffusive import METHODS
 from .._run.fit import fit, fit_with_symmetries
 from .._run.pilot import warm_start_if_safe
@@ -64,7 +65,7 @@ def sample(
         log_likelihood: `log_likelihood(params, *args)`, one point in and one real number out.
             It may return `(value, dict)`, and the dict then joins the samples.
         prior: a dict from name to a prior of ours, SciPy's or NumPyro's. A plain number or array
-            is a fixed parameter.
+            is a fixed parameter. A function is given the parameters before it, and returns a prior.
         key: an integer or a JAX key. The same key gives the same run.
         args: data, as arrays, columns, tables or lists. Arrays and floats are traced, so new ones
             of the same shape compile nothing. Integers and other values are fixed in the program.
@@ -168,6 +169,6 @@ def sample(
         if symmetries and not is_changed:
             run = fit_with_symmetries(setup, sized, *inputs)
         else:
-            run = fit(warmed(sized(setup)), *inputs)
+            run = fit(warmed(form.chosen(sized(setup), tally, budget, file.settings)), *inputs)
 
     return with_warnings(Result(run, model))

@@ -102,9 +102,9 @@ _MESSAGES = {
     Status.UNEVEN_WEIGHTS: "The new model's posterior lies where the run has too few samples, so "
     "reweighting can't carry the change. Run `sample` with the new model.",
     Status.UNSETTLED_CHAINS: "Annealing failed: its chains mix slowly, or its paths to and from "
-    "the posterior disagree. If the model is hierarchical, write it non-centred, as "
-    "`mean + spread * z` with a standard normal `z`. Otherwise look for separate modes, steps or "
-    'cuts, or use `kernel="differential"`.',
+    "the posterior disagree. If the likelihood holds the density of a hierarchy's groups, give "
+    "that as a dependent prior, or write it non-centred, as `mean + spread * z`. Otherwise look "
+    'for separate modes, steps or cuts, or use `kernel="differential"`.',
     Status.NAN_AT_POSTERIOR: "The log-likelihood is NaN right beside the posterior, so what lies "
     "there is missing from the evidence. Make it computable there: give a solver more steps, or "
     "write the formula in logarithms. Return -inf only where the model is ruled out.",

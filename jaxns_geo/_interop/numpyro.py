@@ -18,7 +18,10 @@ from .._core.limits import check_dim
 from .._core.random import Key
 from .._core.tree import ByIdentity, Params, PyTree, float_type
 from .._io.arviz import Labels
+from .._model.jaxprs import reaches_output
 from .._priors.base import Domain
+from .._priors.frames import AsWritten, Standardised
+from .._priors.from_numpyro import frame_of
 from .._priors.joint import Coordinates, Joint
 from .._priors.numpyro_sites import Message, Site, check, is_latent, log_probs, site_of
 from ..spaces import Product
@@ -111,7 +114,8 @@ class _Plan:
 class ModelPrior(Joint, Mapping[str, Site]):
     """The joint prior of a model's latent sites, and a read-only mapping that describes them."""
 
-    static = ("space", "_plan")
+    static = ("space", "_plan", "_dependent")
+    _dependent: tuple[str, ...] = ()  # the sites whose frames move with other sites
 
     def __init__(self, model: Model) -> None:
         sites, backwards, params = _find_sites(model)
@@ -122,6 +126,21 @@ class ModelPrior(Joint, Mapping[str, Site]):
         self.space = Product._of(sites[name].space for name in slices)
         check_dim(self.space.dim)
         self._plan = ByIdentity(_Plan(model, sites, slices, backwards, params))
+        if dependent := self._find_dependent():
+            self._dependent = dependent
+            self.form = np.zeros((2, self.space.size), float_type())
+
+    def _find_dependent(self) -> tuple[str, ...]:
+        names = []
+
+        def frames(x: Array) -> list[Array]:
+            trace = self._run(x)
+            found = {name: frame_of(trace[name], site.shape) for name, site in self.items()}
+            names.extend(name for name, frame in found.items() if frame)
+            return [jnp.add(frame.loc, frame.scale) for frame in found.values() if frame]
+
+        program = jax.make_jaxpr(frames)(np.zeros(self.space.size, float_type()))
+        return tuple(names[index] for index in reaches_output(program.jaxpr))
 
     def __getitem__(self, name: str) -> Site:
         return self._plan.value.sites[name]
@@ -138,14 +157,19 @@ class ModelPrior(Joint, Mapping[str, Site]):
     def draw(self, key: Key) -> Array:
         plan = self._plan.value
         trace = _trace(_seeded(plan.model, random.fold(key, 0)), data=plan.params)
-        parts = [
-            self[name].encode(trace[name], random.fold(key, 1 + i)).ravel()
-            for i, name in enumerate(plan.slices)
-        ]
+        parts = []
+        for index, name in enumerate(plan.slices):
+            own = random.fold(key, 1 + index)
+            plain = self[name].encode(trace[name], own)
+            parts.append(self._map(trace[name]).drawn(plain, random.fold(own, 1)).ravel())
         return jnp.concatenate(parts).astype(float_type())
 
     def log_density(self, x: Array) -> Array:
-        return self._sum("log_density", x)
+        terms = (
+            self._map(message).log_density(u, partial(site.log_density, message))
+            for site, message, u in self._steps(x)
+        )
+        return jnp.asarray(sum(terms), x.dtype)
 
     def log_densities(self, params: Params) -> Params:
         """Of the values of each site."""
@@ -153,12 +177,45 @@ class ModelPrior(Joint, Mapping[str, Site]):
         return {name: log_probs(trace[name]) for name in self}
 
     def log_jacobian(self, x: Array) -> Array:
-        return self._sum("log_jacobian", x)
+        total = jnp.zeros((), x.dtype)
+        for site, message, u in self._steps(x):
+            own = self._map(message)
+            total += site.log_jacobian(message, own.plain(u)) + own.log_slope()
+        return total.astype(x.dtype)
 
-    def _sum(self, method: str, x: Array) -> Array:
+    def standardised_rows(self) -> np.ndarray:
+        rows = np.arange(self.space.size)
+        return np.concatenate([rows[self._plan.value.slices[name]] for name in self._dependent])
+
+    def conditionals(self, x: Array) -> Array:
+        found = jnp.zeros((3, len(x)), x.dtype)
+        for _, message, u in self._steps(x):
+            own = self._map(message).conditionals(u).reshape(3, -1).astype(x.dtype)
+            found = found.at[:, self._plan.value.slices[message["name"]]].set(own)
+        return found
+
+    def matched(self, x: Array, values: Params) -> Array:
+        trace = self._trace_at(values)
+        for name in self._dependent:
+            plain = self[name].encode(trace[name], random.raw_key(0))
+            u = self._map(trace[name]).coordinates(plain, self._coordinates(name, x))
+            x = x.at[self._plan.value.slices[name]].set(u.ravel().astype(x.dtype))
+        return x
+
+    def _steps(self, x: Array) -> Iterator[tuple[Site, Message, Array]]:
+        """Each site, with its message and its coordinates at `x`."""
         trace = self._run(x)
-        terms = (getattr(s, method)(trace[k], self._coordinates(k, x)) for k, s in self.items())
-        return jnp.asarray(sum(terms), x.dtype)
+        return ((site, trace[name], self._coordinates(name, x)) for name, site in self.items())
+
+    def _map(self, message: Message, part: Part = lambda whole: whole) -> AsWritten:
+        """Between our coordinates of a site and its plain ones."""
+        name = message["name"]
+        if self.form is None or name not in self._dependent:
+            return AsWritten()
+        form = jnp.stack([part(self._coordinates(name, row)) for row in self.form])
+        frame = frame_of(message, form.shape[1:])
+        assert frame
+        return Standardised(frame, form)
 
     def params(self, x: Array) -> Params:
         trace = self._run(x)
@@ -185,9 +242,8 @@ class ModelPrior(Joint, Mapping[str, Site]):
         """The model's trace at `x`. Each site is decoded in turn, as its support may vary."""
 
         def value(message: Message, part: Part) -> Array:
-            return self[message["name"]].decode(
-                message, part(self._coordinates(message["name"], x))
-            )
+            u = part(self._coordinates(message["name"], x))
+            return self[message["name"]].decode(message, self._map(message, part).plain(u))
 
         return self._trace(value)
 

@@ -40,8 +40,15 @@ _SUPPORTS = {
     "CircularTransform": constraints.circular,
     "SimplexTransform": constraints.simplex,
 }
-# NumPyro's own are used for these, from PyMC's parameters: we keep their mass that rounds to zero.
+# NumPyro's own are used for these, from PyMC's parameters. We know their frames, or keep their mass
+# that rounds to zero.
 _TWINS: dict[str, Callable[..., dist.Distribution]] = {
+    "NormalRV": dist.Normal,
+    "LogNormalRV": dist.LogNormal,
+    "LaplaceRV": dist.Laplace,
+    "StudentTRV": dist.StudentT,
+    "CauchyRV": dist.Cauchy,
+    "MvNormalRV": dist.MultivariateNormal,
     "GammaRV": lambda alpha, scale: dist.Gamma(alpha, 1 / scale),
     "InvGammaRV": dist.InverseGamma,
     "BetaRV": dist.Beta,

@@ -73,6 +73,11 @@ class Checkpoint:
         """The run that the file held at first, and its live state."""
         return storage.read_run(self.path) if self.path and self.exists() else None
 
+    @property
+    def settings(self) -> Settings | None:
+        """Of the stored run."""
+        return self.stored[0].settings if self.stored else None
+
     def allows_annealing(self) -> bool:
         """A stored run that took no gradients goes on without them."""
         return not self.stored or "anneals" in self.stored[0].settings

@@ -127,7 +127,7 @@ def transform_probes(prior: Joint) -> dict[str, np.ndarray | None]:
         return dict.fromkeys(prior.domains())
     probes: dict[str, np.ndarray | None] = {}
     for group, stack in (
-        zip(prior.groups, prior.stacks, strict=True) if type(prior) is Layout else ()
+        zip(prior.groups, prior.stacks, strict=True) if isinstance(prior, Layout) else ()
     ):
         if isinstance(stack, Transformed):
             u = np.random.default_rng(0).random((4, *stack.coordinate_shape)).astype(float_type())

@@ -39,7 +39,7 @@ def coordinates_of(run: Earlier, rows: np.ndarray, prior: Joint) -> np.ndarray:
     free = [name for name, domain in prior.domains().items() if domain.kind != "fixed"]
     values = {name: jax.tree.map(lambda x: x[rows], run.samples[name]) for name in free}
     if run.space == prior.space:
-        position = run.position[rows].astype(float_type())
+        position = matched(prior, run.position[rows].astype(float_type()), values)
         if _same(values, _values_at(prior, position)):
             return position
     if not isinstance(prior, Layout):
@@ -64,6 +64,13 @@ def coordinates_of(run: Earlier, rows: np.ndarray, prior: Joint) -> np.ndarray:
     )
     position += is_integer * np.random.default_rng(0).uniform(-0.49, 0.49, position.shape)
     return position
+
+
+def matched(prior: Joint, position: np.ndarray, values: Params) -> np.ndarray:
+    """The rows of another run's points and values, in the form of this prior if it has one."""
+    if prior.form is None:
+        return position
+    return call(lambda prior, *rows: jax.vmap(prior.matched)(*rows), prior, position, values)
 
 
 def _values_at(prior: Joint, position: np.ndarray) -> Params:

@@ -21,6 +21,7 @@ from .._density import students
 from .._priors.base import Prior
 from .._priors.components import Components
 from .._priors.composite import Custom
+from .._priors.dependent import Dependent
 from .._priors.joint import Joint, Layout
 from .._priors.ordered import Ordered
 from .batching import Batching
@@ -44,12 +45,40 @@ class Measured(NamedTuple):
 def is_users(prior: Prior) -> bool:
     if isinstance(prior, Components):
         return any(is_users(part) for part in prior._parts if isinstance(part, Prior))
-    own = prior.prior if isinstance(prior, Ordered) else prior
-    return isinstance(own, Custom) or not type(own).__module__.startswith(_OURS)
+    return _is_users_kind(type(prior.prior if isinstance(prior, Ordered) else prior))
+
+
+def _is_users_kind(kind: type) -> bool:
+    return issubclass(kind, Custom) or not kind.__module__.startswith(_OURS)
 
 
 def normalised(prior: Layout) -> Layout:
     """With the integrals of users' densities divided out. A traced one that fails gives NaN."""
+    prior = _with_integrals(prior)
+    return _checked(prior) if isinstance(prior, Dependent) else prior
+
+
+def _checked(prior: Dependent) -> Dependent:
+    """What a dependent density lacks may vary with its parents, so it can't be made up."""
+    if is_concrete(batched := trace_prior(prior)):
+        with jax.core.eval_context():
+            x = batched.draw(jax.device_get(random.raw_key(0)), _FITTED)
+            for point in x.T[~np.isfinite(batched.log_density(x))][:1]:
+                prior.check_arguments(point)
+    if not any(map(_is_users_kind, prior.kinds)):
+        return prior
+    measured = measure(prior)
+    is_sound = measured.is_followed & (measured.log_integral == 0)
+    if is_concrete(is_sound) and not is_sound:
+        raise ValueError(
+            "A dependent prior of your own isn't normalised, or its draws don't follow its "
+            "density. Give it every factor, including those that depend only on its parents."
+        )
+    fault = namespace(is_sound).where(is_sound, 0.0, np.nan)
+    return replaced(prior, log_integral=prior.log_integral + fault)
+
+
+def _with_integrals(prior: Layout) -> Layout:
     if not any(map(is_users, prior.stacks)):
         return prior
     groups: dict[PyTree, tuple[str, Prior, int]] = {}

@@ -17,7 +17,7 @@ import numpy as np
 from .._core.arrays import vectorised
 from .._core.compiled import compiled, full_precision, release_programs
 from .._core.plan import Workload
-from .._core.tree import PyTree, Tree, is_concrete, is_narrow, is_traced, to_host
+from .._core.tree import PyTree, Tree, is_concrete, is_narrow, is_traced, replaced, to_host
 from . import copies, jaxprs, literals
 from .jaxprs import ClosedJaxpr, Jaxpr
 
@@ -175,6 +175,11 @@ class Program(Tree):
         arrays = [*self.constants, *jax.tree.leaves((self.bound, inputs))]
         outputs = literals.evaluate(self.code.jaxpr, self.floats, arrays, after)
         return self.code.outputs.unflatten(outputs)
+
+    def with_array(self, place: int, array: PyTree) -> "Program":
+        """With another for one of the arrays of its first bound value."""
+        first, *rest = self.bound
+        return replaced(self, bound=[[*first[:place], array, *first[place + 1 :]], *rest])
 
     @property
     def shapes(self) -> PyTree:

@@ -25,6 +25,7 @@ from .._core.record import Record
 from .._core.tree import Params, PyTree, float_type, replaced
 from .._priors.angular import Axis, Circle, Rotation, Sphere, Torus
 from .._priors.base import Domain, Prior
+from .._priors.dependent import Dependent
 from .._priors.discrete import Integer
 from .._priors.joint import Joint, Layout
 from .._priors.line import LogUniform, Uniform
@@ -138,6 +139,8 @@ def _obstacle(prior: Joint) -> str | None:
     """What keeps a prior from being repartitioned, in words."""
     if not isinstance(prior, Layout):
         return "This prior, which is not a dict of priors,"
+    if isinstance(prior, Dependent):
+        return "A prior that depends on other parameters"
     for group, stack in zip(prior.groups, prior.stacks, strict=True):
         inner = stack.prior if isinstance(stack, Ordered) else stack
         if not (type(inner) in _FLAT or hasattr(inner, "_tempered")):

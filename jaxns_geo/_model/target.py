@@ -13,7 +13,7 @@ from .._core.arrays import barrier, lanes_of, namespace, vectorised
 from .._core.compiled import compiled
 from .._core.plan import EXTERNAL, Workload
 from .._core.random import Key, fold
-from .._core.tree import PyTree, Tree, float_type, is_concrete, to_host
+from .._core.tree import PyTree, Tree, float_type, is_concrete, replaced, to_host
 from ..spaces import Product
 from ..spaces._box import Box
 from ..spaces._sets import Set
@@ -76,20 +76,20 @@ class BatchedPrior(Tree):
         return self._draw_each(random.split(key, lanes))
 
     def log_density(self, x: PyTree) -> PyTree:
-        return _of_prior(self._log_density, x)
+        return each_lane(self._log_density, x)
 
     def _draw_each(self, keys: Array) -> Array:
-        return _of_prior(self._draw, keys.T)
+        return each_lane(self._draw, keys.T)
 
 
-def _each_lane(program: Program, x: Array) -> Array:
+def _vectorised(program: Program, x: Array) -> Array:
     return vectorised(program, x, axis=1).T
 
 
-def _of_prior(program: Program, x: PyTree) -> PyTree:
+def each_lane(program: Program, x: PyTree) -> PyTree:
     """The host's calls are of one width, so that each of the prior's programs compiles once."""
     if namespace(x) is jnp:
-        return _each_lane(program, x)
+        return _vectorised(program, x)
     if not x.shape[1]:
         return np.zeros((*program.shapes.shape, 0), program.shapes.dtype)
     starts = range(0, x.shape[1], _PRIOR_WIDTH)
@@ -195,6 +195,20 @@ class Target(Tree):
         return (
             EXTERNAL if isinstance(self._likelihood, BoundExternal) else self._likelihood.workload
         )
+
+    def with_prior_array(self, place: int, array: PyTree) -> "Target":
+        """With another for one of the arrays of the prior, which all its programs bind first."""
+        prior, likelihood = self.prior, self._likelihood
+        prior = replaced(
+            prior,
+            _draw=prior._draw.with_array(place, array),
+            _log_density=prior._log_density.with_array(place, array),
+        )
+        if isinstance(likelihood, BoundExternal):
+            likelihood = replaced(likelihood, decode=likelihood.decode.with_array(place, array))
+        else:
+            likelihood = likelihood.with_array(place, array)
+        return replaced(self, prior=prior, _likelihood=likelihood)
 
     def _has_nan_data(self) -> PyTree:
         if isinstance(self._likelihood, BoundExternal):
@@ -331,7 +345,7 @@ def _check_and_accept(
     return move.accept(chains, step, proposal, values), calls + more
 
 
-_each_compiled = compiled(_each_lane)
+_each_compiled = compiled(_vectorised)
 _accept = compiled(lambda move, *inputs: move.accept(*inputs))
 _run_compiled = compiled(_run)
 _raw_compiled = compiled(_raw, "batching")

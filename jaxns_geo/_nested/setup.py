@@ -33,6 +33,7 @@ from .._model.repartition import repartitioned
 from .._model.slopes import has_quick_gradient, why_no_gradient
 from .._model.target import Target
 from .._priors import plain
+from .._priors.dependent import layout_of
 from .._priors.foreign import as_dict
 from .._priors.joint import Joint, Layout
 from .._sets import detection
@@ -46,7 +47,7 @@ _MOST_INTEGERS = 4  # annealing moves them one at a time
 _LIGHT_GRADIENTS = 6  # the length of the chains in a light descent that is annealed
 _FEWEST_IF_ANNEALED = 16
 _MANY_DRAWS = 100
-_IF_SET = ("stands_for", "anneals", "has_symmetries")  # settings that are stored only then
+_IF_SET = ("stands_for", "anneals", "has_symmetries", "form")  # settings that are stored only then
 # Rows of samples in one call. They are fixed numbers, so that runs of any length share one program.
 _SAMPLE_ROWS, _SAMPLE_ROWS_IF_LONG = 8192, 1024
 
@@ -76,6 +77,12 @@ class Setup(NamedTuple):
             "tolerance": self.tolerance,
             "plan": self.plan.stored(),
         } | {name: x for name in _IF_SET if (x := getattr(self, name))}
+
+    @property
+    def form(self) -> list | None:
+        """Of a hierarchy."""
+        form = unchanged(self.prior).form
+        return None if form is None else np.asarray(form).tolist()
 
     @property
     def has_symmetries(self) -> bool:
@@ -129,9 +136,22 @@ class Setup(NamedTuple):
             return self
         _, target, samples = _trace(self.model, prior)
         target._batching = self.target._batching
+        target.sets = self.target.sets
         if isinstance(target._likelihood, BoundExternal) and self.by_products:
             target._likelihood.by_products = self.by_products
-        return self._replace(prior=prior, target=target, samples=samples).on_host("sample")
+        fallback = self.fallback and self.fallback.with_prior(prior)
+        changed = self._replace(prior=prior, target=target, samples=samples, fallback=fallback)
+        return changed.on_host("sample")
+
+    def with_form(self, form: PyTree) -> "Setup":
+        """The same run, of a hierarchy in other coordinates. It compiles nothing new."""
+        place = self.prior.form_place
+        return self._replace(
+            prior=replaced(self.prior, form=form),
+            target=self.target.with_prior_array(place, form),
+            samples=self.samples.with_array(place, form),
+            fallback=self.fallback and self.fallback.with_form(form),
+        )
 
     @property
     def by_products(self) -> ByProducts | None:
@@ -259,7 +279,7 @@ def prepare(
 
 
 def joint_of(prior: PyTree) -> Joint:
-    return prior if isinstance(prior, Joint) else normalised(Layout(prior))
+    return prior if isinstance(prior, Joint) else normalised(layout_of(prior))
 
 
 def _workload(target: Target, device: Device) -> Workload:

@@ -233,7 +233,9 @@ def broadcast(array: PyTree, shape: Shape) -> PyTree:
 
 def bounds(kind: str, low: PyTree, high: PyTree) -> Domain:
     def plain(bound: PyTree) -> PyTree:
-        return np.asarray(bound).tolist() if np.isfinite(bound).any() else None
+        """A bound that depends on another parameter is no bound of the marginal."""
+        is_known = is_concrete(bound) and np.isfinite(bound).any()
+        return np.asarray(bound).tolist() if is_known else None
 
     return Domain(kind, plain(low), plain(high))
 

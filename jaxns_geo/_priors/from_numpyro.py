@@ -13,6 +13,7 @@ from ..spaces import Space
 from . import numpyro_sites
 from .base import Domain, Prior
 from .composite import Dirichlet
+from .frames import Frame
 from .line import Exponential, HalfNormal, Laplace, LogUniform, Normal, Uniform
 from .numpyro_sites import Message
 from .stretched import Beta, Cauchy, Gamma, LogNormal, StudentT
@@ -28,6 +29,7 @@ _OURS: dict[str, tuple[Callable[..., Prior], tuple[str, ...]]] = {
     "Exponential": (Exponential, ("rate",)),
     "Gamma": (Gamma, ("concentration", "rate")),
     "Beta": (Beta, ("concentration1", "concentration0")),
+    "BetaProportion": (Beta, ("concentration1", "concentration0")),
     "Cauchy": (Cauchy, ("loc", "scale")),
     "StudentT": (StudentT, ("df", "loc", "scale")),
     "Dirichlet": (Dirichlet, ("concentration",)),
@@ -38,11 +40,37 @@ def from_numpyro(distribution: PyTree, name: str) -> Prior:
     message = {"type": "sample", "name": name, "fn": distribution, "is_observed": False}
     numpyro_sites.check(message | {"scale": None, "value": None})
     core = numpyro_sites.core_of(distribution)
-    if type(core).__name__ in _OURS and type(core).__module__.startswith("numpyro."):
-        kind, arguments = _OURS[type(core).__name__]
-        shape = distribution.shape()[: len(distribution.shape()) - core.event_dim]
-        return kind(*(getattr(core, argument) for argument in arguments), shape=shape)
-    return Distribution(message | {"scale": None})
+    return _twin(core, distribution.shape()) or Distribution(message | {"scale": None})
+
+
+def _twin(core: PyTree, shape: Shape) -> Prior | None:
+    """Our own prior, for values of this shape."""
+    name = _name(core)
+    if name not in _OURS:
+        return None
+    kind, arguments = _OURS[name]
+    shape = shape[: len(shape) - core.event_dim]
+    return kind(*(getattr(core, argument) for argument in arguments), shape=shape)
+
+
+def _name(distribution: PyTree) -> str | None:
+    """Of a class of NumPyro's own."""
+    kind = type(distribution)
+    return kind.__name__ if kind.__module__.startswith("numpyro.") else None
+
+
+def frame_of(message: Message, shape: Shape) -> Frame | None:
+    """Of a site whose values have this shape. Its own coordinates are the plain ones."""
+    core = numpyro_sites.core_of(message["fn"])
+    if _name(core) == "MultivariateNormal":
+        return Frame.of_vector(jnp.broadcast_to(core.loc, shape), core.scale_tril)
+    if "Truncated" in (_name(core) or "") and _name(getattr(core, "base_dist", 0)) == "Normal":
+        ends = getattr(core, "low", -jnp.inf), getattr(core, "high", jnp.inf)
+        numbers = (core.base_dist.loc, core.base_dist.scale, *ends)
+        arrays = (jnp.broadcast_to(jnp.asarray(x, float_type()), shape) for x in numbers)
+        return Frame.of_truncated(*arrays, numpyro_sites.bijection(message).inv)
+    twin = _twin(core, shape)
+    return twin and Frame.of(twin)
 
 
 class Distribution(Prior):

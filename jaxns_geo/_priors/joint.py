@@ -21,7 +21,7 @@ from ..spaces._product import rank
 from .base import Domain, Prior
 from .foreign import as_prior
 from .line import Uniform
-from .structure import flattened
+from .structure import flattened, is_function
 
 # A prior that spans fewer representable numbers than this leaves no room for a posterior.
 _FEWEST_STEPS = 1000
@@ -46,6 +46,7 @@ class Joint(Tree):
     fixed: Params = {}  # the parameters that are held at one value
     log_integral: PyTree = 0.0  # of users' densities as they were written, where that isn't 1
     log_integral_err: PyTree = 0.0
+    form: PyTree = None  # (2, size), for a hierarchy whose coordinates suit its data: see `frames`
 
     def draw(self, key: Key) -> Array:
         raise NotImplementedError
@@ -80,6 +81,23 @@ class Joint(Tree):
     def arrays(self) -> dict[str, Coordinates]:
         """Of the parameters whose axes could be searched for symmetries."""
         return {}
+
+    def standardised_rows(self) -> np.ndarray:
+        """The coordinates that the `form` shapes."""
+        raise NotImplementedError
+
+    def conditionals(self, x: Array) -> Array:
+        """(3, size): for each of those, the centre and the width of its prior, and its z."""
+        raise NotImplementedError
+
+    def matched(self, x: Array, values: Params) -> Array:
+        """A point that has these values in another form, in this one."""
+        return x
+
+    @property
+    def form_place(self) -> int:
+        """Among the arrays that a `Program` of this prior binds."""
+        return [x is self.form for x in jax.tree.leaves(self) if is_traced(x)].index(True)
 
 
 @dataclass(frozen=True)
@@ -204,8 +222,14 @@ class Layout(Joint):
         return self.pack(self.apply(lambda p, s: p.draw_coordinates(s), self._keys(key)))
 
     def log_density(self, x: Array) -> Array:
-        terms = self.apply(lambda p, part: p.log_density(part), self.unpack(x))
-        return sum(jnp.sum(term) for term in terms) - jnp.asarray(self.log_integral, x.dtype)
+        coordinates = self.unpack(x)
+        terms = self.apply(lambda p, part: p.log_density(part), coordinates)
+        total = sum(map(jnp.sum, terms), self.log_dependent(coordinates))
+        return total - jnp.asarray(self.log_integral, x.dtype)
+
+    def log_dependent(self, coordinates: list[Array]) -> Array | int:
+        """The log density of any priors that depend on others."""
+        return 0
 
     def log_jacobian(self, x: Array) -> Array | float:
         return sum(map(jnp.sum, self.apply(lambda p, part: p.log_jacobian(part), self.unpack(x))))
@@ -216,12 +240,16 @@ class Layout(Joint):
     def encoded(self, values: Params) -> Array:
         """The point that has these values of `priors`."""
         stacks = [jnp.stack([values[str(name)] for name in group.names]) for group in self.groups]
-        return self.pack(self.apply(lambda each, value: each.encode(value), stacks))
+        return self.matched(self.pack(self.apply(lambda p, x: p.encode(x), stacks)), values)
 
     def decoded(self, coordinates: list[Array]) -> Params:
         """The parameters, from what `unpack` gives."""
-        values = self._named(self.apply(lambda p, x: p.decode(x), coordinates)) | self.held
+        values = self._values(coordinates)
         return {each.name: each.assembled(values) for each in self.structures}
+
+    def _values(self, coordinates: list[Array]) -> Params:
+        """By their dotted names."""
+        return self._named(self.apply(lambda p, x: p.decode(x), coordinates)) | self.held
 
     def arrays(self) -> dict[str, Coordinates]:
         rows, found = self._named(self.unpack(np.arange(self.space.size))), {}  # type: ignore[arg-type]
@@ -283,6 +311,11 @@ def held_fixed(name: str, value: PyTree) -> PyTree:
         )
     if isinstance(value, int | float | jax.Array):
         return value
+    if is_function(value):
+        raise TypeError(
+            f"prior[{name!r}] is a function, but the priors of `Components` and of a population "
+            "can't depend on other parameters."
+        )
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(

@@ -36,17 +36,17 @@ class Site:
         return f"{self.distribution}(shape={self.shape})"
 
     def decode(self, message: Message, x: Array) -> Array:
-        return _bijection(message)(x)
+        return bijection(message)(x)
 
     def encode(self, message: Message, key: Key) -> Array:
-        x = _bijection(message).inv(message["value"])
+        x = bijection(message).inv(message["value"])
         # A draw can round to the very edge of its support.
         far = -math.log(jnp.finfo(x.dtype).eps) - 1
         return jnp.nan_to_num(x, posinf=far, neginf=-far)
 
     def log_jacobian(self, message: Message, x: Array) -> Array | float:
         """ln |d value / d coordinates|, or -inf for coordinates that stand for no value."""
-        return jnp.sum(_bijection(message).log_abs_det_jacobian(x, message["value"]))
+        return jnp.sum(bijection(message).log_abs_det_jacobian(x, message["value"]))
 
     def log_density(self, message: Message, x: Array) -> Array:
         """Of the coordinates. It is NaN or +inf only where a value has rounded to an edge."""
@@ -232,7 +232,7 @@ def site_of(message: Message) -> Site:
     if support.is_discrete and not support.event_dim:
         return _Integer(name, shape, shape, Integers(size), bounds("integer", low, high))
     try:
-        free = tuple(_bijection(message).inverse_shape(shape))
+        free = tuple(bijection(message).inverse_shape(shape))
     except NotImplementedError:
         raise ValueError(
             f"The site {message['name']!r} has the support {support}, which can't be sampled. "
@@ -290,7 +290,7 @@ def _layers(distribution: PyTree) -> list[PyTree]:
     return [distribution]
 
 
-def _bijection(message: Message) -> PyTree:
+def bijection(message: Message) -> PyTree:
     constraints, support = _distributions().constraints, message["fn"].support
     inner = getattr(support, "base_constraint", support)
     if isinstance(inner, constraints.interval):

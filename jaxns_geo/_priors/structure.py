@@ -50,8 +50,14 @@ def flattened(prior: Mapping[str, PyTree]) -> tuple[tuple[Structure, ...], Param
     return tuple(structures), flat
 
 
+def is_function(value: PyTree) -> bool:
+    """That gives a dependent prior. A module that can be called is a structure."""
+    is_single = jax.tree_util.all_leaves([value]) and not dataclasses.is_dataclass(value)
+    return callable(value) and is_single and not isinstance(value, type) and not is_foreign(value)
+
+
 def _is_prior(value: PyTree) -> bool:
-    return isinstance(value, Prior) or is_foreign(value)
+    return isinstance(value, Prior) or is_foreign(value) or is_function(value)
 
 
 def _is_leaf(value: PyTree) -> bool:

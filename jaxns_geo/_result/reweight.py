@@ -14,6 +14,7 @@ from .._core.status import Status
 from .._core.tree import Params, PyTree, by_dotted_name, float_type, part_named
 from .._evidence.tails import WORST_PARETO_K, pareto_k
 from .._model.identity import transform_probes
+from .._model.matching import matched
 from .._model.model import Model
 from .._model.program import call, call_ours
 from .._nested.budget import Tally
@@ -22,6 +23,7 @@ from .._priors import plain
 from .._priors.base import Domain, Prior, flat_domains
 from .._priors.components import Components
 from .._priors.composite import Transformed
+from .._priors.dependent import Dependent
 from .._priors.joint import Joint, Layout
 from ..spaces import Line, Product
 from .entries import leaves
@@ -171,6 +173,7 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
     if not isinstance(new, Layout):
         x = run.position.astype(float_type())
         if new.space == run.space:
+            x = matched(new, x, table.columns)
             values, density = call(lambda p, x: jax.vmap(lambda x: _at(p, x))(x), new, x)
             if all(np.allclose(values[k], run.samples[k], 1e-4, 0, True) for k in table.columns):
                 return _Table(x, {}, new), np.asarray(density, float)
@@ -189,6 +192,10 @@ def _under(run: Run, table: _Table, new: Joint, has_likelihood: bool) -> tuple[_
         if isinstance(values, np.ndarray) and (shape := values.shape[1:]) != prior.value_shape:
             raise _refusal(f"{name!r} had the shape {shape}, and has {prior.value_shape}")
         density += log_probs(prior, values)
+    if isinstance(new, Dependent):
+        x = run.position if new.space == run.space else np.zeros((len(density), new.space.size))
+        rows = x.astype(float_type()), columns
+        density += call(lambda p, *rows: jax.vmap(p.log_dependent_prob)(*rows), new, *rows)
     held = {k: np.broadcast_to(x, (len(density), *np.shape(x))) for k, x in new.held.items()}
     nested = {each.name: each.assembled(columns | held) for each in new.structures}
     return _Table({k: x for k, x in nested.items() if k not in new.fixed}, dict(new.fixed)), density

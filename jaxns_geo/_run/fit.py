@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 
 from .._core.status import Status
-from .._core.tree import PyTree
 from .._evidence import rounding
 from .._io.checkpoint import Checkpoint
 from .._io.resume import Resumable
@@ -14,7 +13,7 @@ from .._nested.budget import Budget, Tally
 from .._nested.memory import within_memory
 from .._nested.setup import Setup
 from .._result.run import Run
-from . import symmetry
+from . import form, symmetry
 from .diffusive import diffuse, laying_levels
 from .loop import Loop
 from .progress import Progress
@@ -28,15 +27,20 @@ def fit_with_symmetries(
     request: Request,
     tally: Tally,
     file: Checkpoint,
-    *rest: PyTree,
+    budget: Budget,
+    shown: Progress,
 ) -> Run:
     """With any that it finds or, if one of those fails, again without. `setup` is in full."""
-    sets = symmetry.found(sized(setup), tally, file.stored and file.stored[0].settings)
+
+    def run(setup: Setup, tally: Tally) -> Run:
+        formed = form.chosen(sized(setup), tally, budget, file.settings)
+        return fit(formed, request, tally, file, budget, shown)
+
     try:
-        return fit(sized(setup.with_sets(sets)), request, tally, file, *rest)
+        return run(setup.with_sets(symmetry.found(sized(setup), tally, file.settings)), tally)
     except symmetry.Broken as broken:
         file.stored = None
-        return fit(sized(setup), request, broken.tally, file, *rest)
+        return run(setup, broken.tally)
 
 
 def fit(

@@ -27,7 +27,7 @@ UNMOVED = 0.04
 # The memory of ranks counts for that much less, too.
 _NEARLY_FLAT = 0.5
 _FEWEST_STEPS = 3
-_LIGHT_CALLS = 2**11  # the most that an iteration of a light descent takes beyond its usual steps
+_LIGHT_CALLS = 2**11  # an iteration of a light descent takes more steps only within so many calls
 _SMOOTHING = 0.4  # the weight of the latest iteration: one measurement is noisy
 
 

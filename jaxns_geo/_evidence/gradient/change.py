@@ -60,6 +60,7 @@ def log_z_change(
             parts.append(part)
         # Packing the parts for `prior.params` would make every one seem to move with the bounds.
         params = prior.decoded(parts)
+        unchecked += prior.log_dependent(parts)
         return unchecked + called(setup.model.log_likelihood, params, args)[0], bounded
 
     def log_users_densities(point: Array) -> tuple[Array, Array]:
