@@ -29,21 +29,27 @@ def member(family, count, seed):
 
 
 def _over_parents(log_marginal, laws):
-    """Over the normal scores of their quantiles. Each grid narrows the next to where mass is."""
-    windows = [(-7.0, 7.0)] * 2
-    for panels in (2, 2, 5):
-        (u, log_u), (v, log_v) = (gauss_legendre(*window, panels) for window in windows)
+    """Over the normal scores of their quantiles. Each grid is densest where the last found mass."""
+    places = [(0.0, 1.0)] * 2
+    for panels in (3, 3, 3, 10):
+        (u, log_u), (v, log_v) = (_nodes(*place, panels) for place in places)
         a, b = (law.ppf(scipy.special.ndtr(x)) for law, x in zip(laws, (u, v), strict=True))
         terms = np.array([[log_marginal(first, second) for second in b] for first in a])
-        terms += np.add.outer(_log_normal(u, 0, 1), _log_normal(v, 0, 1))
-        has_mass = terms > terms.max() - 20
-        windows = [_around(u, has_mass.any(1), windows[0]), _around(v, has_mass.any(0), windows[1])]
-    return float(scipy.special.logsumexp(terms + np.add.outer(log_u, log_v)))
+        terms += np.add.outer(log_u, log_v)
+        weights = scipy.special.softmax(terms)
+        places = [_place(u, weights.sum(axis=1)), _place(v, weights.sum(axis=0))]
+    return float(scipy.special.logsumexp(terms))
 
 
-def _around(nodes, has_mass, window):
-    padded, rows = np.r_[window[0], nodes, window[1]], np.flatnonzero(has_mass)
-    return padded[rows[0]], padded[rows[-1] + 2]
+def _nodes(centre, width, panels):
+    t, log_weights = gauss_legendre(*np.arcsinh((np.array([-7, 7]) - centre) / width), panels)
+    scores = centre + width * np.sinh(t)
+    return scores, log_weights + np.log(width * np.cosh(t)) + _log_normal(scores, 0, 1)
+
+
+def _place(nodes, weights):
+    low, centre, high = np.interp([0.25, 0.5, 0.75], weights.cumsum() - weights / 2, nodes)
+    return centre, (high - low) / 2
 
 
 def _log_normal(x, loc, scale):
@@ -171,7 +177,11 @@ def laplace(rng, noise):
     def log_marginal(a, b):
         sides = np.array([[1], [-1]]) * (data - a) / noise
         t = (noise / b - sides) / 2**0.5
-        scaled = np.where(t > 0, np.log(scipy.special.erfcx(abs(t))), t**2 + np.log(scipy.special.erfc(t.clip(max=0))))
+        scaled = np.where(
+            t > 0,
+            np.log(scipy.special.erfcx(abs(t))),
+            t**2 + np.log(scipy.special.erfc(t.clip(max=0))),
+        )
         return np.sum(np.logaddexp(*(scaled - sides**2 / 2)) - np.log(4 * b))
 
     return (_mean(), _spread()), prior, _measured(data, noise), log_marginal

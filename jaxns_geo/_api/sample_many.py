@@ -15,7 +15,7 @@ from .._core.arguments import check_args, check_flag, check_positive, is_count
 from .._core.limits import MAX_KEPT
 from .._core.random import Seed
 from .._core.status import SamplingWarning
-from .._core.tree import PyTree
+from .._core.tree import PyTree, float_type
 from .._discover.effort import check_search
 from .._io.checkpoint import Checkpoint
 from .._io.storage import PathLike
@@ -32,7 +32,7 @@ from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
 from .._result.thinning import default_draws
-from .._run import symmetry
+from .._run import form, symmetry
 from .._run.many import DRAWN_LANES, Later, measure_again, measure_many
 from .._run.progress import Choice, Progress
 from .._run.request import Request
@@ -133,7 +133,7 @@ def sample_many(
         return setup.on_host("sample_many")
 
     survey: Survey | None = None
-    spent = Tally()
+    spent = {0: Tally()}
 
     def attempt(full: Setup) -> Results:
         """A second attempt keeps the runs that the first has finished."""
@@ -141,6 +141,7 @@ def sample_many(
         setup = _batched(full, num_live, refine)
         batches = Batches(setup, data, Lineup.of(setup, count), Budget(max_calls or np.inf), spent)
         asked, num_draws = {"refine": refine, "search": search, "keep": keep}, _draws(keep, count)
+        asked |= {"forms": forms} if forms else {}
         survey = survey or Survey(batches, asked, num_draws, file, stored)
         for index in list(survey.unsure):
             survey.keep(index, measure_again(batches, index, survey.unsure[index], request))
@@ -158,14 +159,22 @@ def sample_many(
     with in_precision(lambda: first_reading(read, args), dtype, devices) as setup:
         count = data.size
         check_search(search, setup.target.space.size)
-        data = data.with_priors(prior, setup) if callable(prior) else data
         with contextlib.closing(Progress(progress)) as shown, np.errstate(all="ignore"):
             settings = stored and stored["settings"]
-            symmetry.check_declared(setup, spent)
+            symmetry.check_declared(setup, spent[0])
             # A resumed batch looks too, so that it counts the same calls as an unbroken one.
-            found = symmetry.found(setup, spent, None) if symmetries else ()
+            found = symmetry.found(setup, spent[0], None) if symmetries else ()
             setup = setup.with_sets(found if not settings or "has_symmetries" in settings else ())
             setup = setup.with_sizes_of(settings) if settings and not num_live else setup
+            setup = form.allowed(setup, settings)
+            data = data.with_priors(prior, setup) if callable(prior) else data
+            forms = form.of_each(_batched(setup, num_live, refine), data, settings)
+            for index, each in enumerate(forms):
+                spent.setdefault(index, Tally()).include(Tally(each["calls"], each["gradients"]))
+            if forms:
+                stack = np.array([each["form"] for each in forms], float_type())
+                setup = setup.with_form(stack[0])
+                data = data.with_forms(setup, stack)
             results, notes = within_memory(attempt, setup, widest_call)
 
     for note in notes + file.notes:

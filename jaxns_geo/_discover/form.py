@@ -22,6 +22,7 @@ from .climb import Starts, climb
 from .surface import Surface
 
 _CLIMBS, _MOST_ROUNDS = 4, 8
+_GAIN = 1e-4  # nats. Weak data move the summit little, so it must be found closely.
 _PRIOR_DRAWS = 64  # for its widths
 _LADDER = 4.0 ** -np.arange(12)  # steps for the curvature, in the widths that the form expects
 _MOST_FALL = 2.0  # nats, over such a step
@@ -68,7 +69,7 @@ class Fitter(Tree):
         surface = Surface(target, fit.starts[:, :1], meter, self._gradient_width)
         widths = xp.median(abs(draws - xp.median(draws, axis=1, keepdims=True)), axis=1)
         widths = with_rows(xp.where(widths > 0, widths, 1), rows, xp.ones(len(rows)))
-        ends = climb(surface, Starts.at(fit.starts, widths))
+        ends = climb(surface, Starts.at(fit.starts, widths, gain=_GAIN))
         summit = ends.position[:, ends.height.argmax(), None]
 
         curvature = self._curvature(surface, summit, ends.height.max())
@@ -107,7 +108,9 @@ class Fitter(Tree):
 
         moves = axes * steps[None]
         lanes = max(_HOST_NUMBERS // len(summit) ** (1 if surface.gradient_width else 2), 1)
-        behind, ahead = xp.split(in_chunks(slopes, summit + xp.hstack([-moves, moves]), lanes), 2, 1)
+        behind, ahead = xp.split(
+            in_chunks(slopes, summit + xp.hstack([-moves, moves]), lanes), 2, 1
+        )
         found = (behind - ahead) / (2 * steps[None])
         is_known = xp.isfinite(found) & is_near.any(axis=0)[None]
         found = xp.where(is_known, found, np.eye(len(rows), dtype=dtype))

@@ -95,7 +95,7 @@ class Batches:
     data: DataSets
     lineup: Lineup
     budget: Budget  # for each run
-    spent: Tally  # on the first data set already, in checking and looking for symmetries
+    spent: dict[int, Tally]  # by index: in checking, looking for symmetries and fitting forms
 
     def setup_of(self, index: int) -> Setup:
         return self.data.take(index).setup(self.setup, fold(self.setup.key, index))
@@ -130,7 +130,7 @@ class Batches:
         outputs = _begin(self.lineup, first.kernel, first.num_live, first.tolerance, *inputs)
         jobs = []
         for index, setup, (state, probes) in zip(indices, setups, _unstack(outputs), strict=False):
-            jobs.append(job := Job(index, Tally() if index else replace(self.spent), probes))
+            jobs.append(job := Job(index, replace(self.spent.get(index, Tally())), probes))
             try:
                 job.descent = Descent.begin(setup, job.tally, state)
                 job.ending = job.descent.ending(self.budget)

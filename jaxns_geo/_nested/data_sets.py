@@ -86,19 +86,33 @@ class DataSets(NamedTuple):
 
     def with_priors(self, function: Callable[..., PriorDict], first: Setup) -> "DataSets":
         """They are made on the host, one by one, so each is checked as `sample` would check it."""
-        own, form = [], _form(first.prior)
+        own, outline = [], _outline(first.prior)
         for index in range(self.size):
             args = _with_leaves(first.model.args, self.take(index).args)
             prior = joint_of(prior_given(function, args, index))
-            if _form(prior) != form:
+            if first.prior.form is None and prior.form is not None:
+                prior = replaced(prior, form=None)
+            if _outline(prior) != outline:
                 raise ValueError(
                     f"prior gives data set {index} a prior of another form than the first. They "
                     "run as one program, so only numbers may differ: not names, kinds, shapes, "
-                    "Python integers or functions. Make a Custom or Transformed prior once, "
-                    "outside `prior`, and use our priors in place of SciPy's."
+                    "Python integers or functions. Make a Custom, Transformed or dependent prior "
+                    "once, outside `prior`, and use our priors in place of SciPy's."
                 )
             own.append((list(filter(is_traced, jax.tree.leaves(prior))), prior.box()))
         leaves, bounds = jax.tree.map(lambda *each: np.stack(each), *own)
+        return self._replace(stacked=Own(self.stacked.args, leaves, bounds))
+
+    def with_forms(self, first: Setup, forms: np.ndarray) -> "DataSets":
+        """Each hierarchy in its own form."""
+        leaves, bounds = self.stacked.prior, self.stacked.bounds
+        if leaves is None:
+            shared = list(filter(is_traced, jax.tree.leaves(first.prior))), first.prior.box()
+            leaves, bounds = jax.tree.map(
+                lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), shared
+            )
+        leaves = list(leaves)
+        leaves[first.prior.form_place] = forms
         return self._replace(stacked=Own(self.stacked.args, leaves, bounds))
 
     def stacks(self, args: tuple) -> list[PyTree]:
@@ -116,7 +130,7 @@ def prior_given(function: Callable[..., PriorDict], args: tuple, index: int) -> 
         raise
 
 
-def _form(prior: Joint) -> tuple:
+def _outline(prior: Joint) -> tuple:
     """All but its numbers."""
     leaves, structure = jax.tree.flatten(prior)
     return structure, [(np.shape(x), np.result_type(x).kind) if is_traced(x) else x for x in leaves]

@@ -16,7 +16,7 @@ from ..spaces import Line, Product, Space
 from ..spaces._box import Box
 from .base import Domain, Nested, Prior
 from .composite import Transformed
-from .foreign import as_prior
+from .foreign import as_prior, package_of
 from .frames import AsWritten, Frame, Standardised
 from .joint import Layout, check_dict, held_fixed
 from .line import Normal, TruncatedNormal
@@ -128,7 +128,7 @@ class _Link(NamedTuple):
     def prior(self, values: Params) -> Prior:
         given = {each.name: each.assembled(values) for each in self.parents}
         try:
-            found = as_prior(self.function(given), self.name)
+            found = self.function(given)
         except KeyError as error:
             raise ValueError(
                 f"The prior of {self.name!r} reads {error}, but is given only the parameters "
@@ -137,10 +137,15 @@ class _Link(NamedTuple):
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 f"The prior of {self.name!r} can't be compiled. Build it with jax.numpy, from our "
-                "priors or NumPyro's, and with no `if` on a parameter. SciPy's can't depend on "
-                f"one. JAX says: {str(error).splitlines()[0]}"
+                "priors or NumPyro's, and with no `if` on a parameter. "
+                f"JAX says: {str(error).splitlines()[0]}"
             ) from error
-        if not isinstance(found, Prior):
+        if package_of(found) == "scipy.stats":
+            raise TypeError(
+                f"The prior of {self.name!r} is SciPy's, which can't depend on other parameters. "
+                "Use one of ours or of NumPyro's."
+            )
+        if not isinstance(found := as_prior(found, self.name), Prior):
             raise TypeError(
                 f"The function prior[{self.name!r}] must return one prior, such as jg.Normal(0, "
                 f"1), not a {type(found).__name__}. For a computed value, use `derived`."

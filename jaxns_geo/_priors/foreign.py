@@ -5,14 +5,14 @@ from .from_numpyro import from_numpyro
 from .from_scipy import from_scipy
 
 
-def _package(value: PyTree) -> str | None:
+def package_of(value: PyTree) -> str | None:
     modules = [kind.__module__ for kind in type(value).__mro__]
     packages = ("numpyro.distributions", "scipy.stats")
     return next((each for each in packages if any(x.startswith(each) for x in modules)), None)
 
 
 def is_foreign(value: PyTree) -> bool:
-    return _package(value) is not None
+    return package_of(value) is not None
 
 
 def as_dict(prior: PyTree) -> PyTree:
@@ -32,9 +32,9 @@ def as_dict(prior: PyTree) -> PyTree:
 def as_prior(value: PyTree, name: str) -> PyTree:
     """A distribution of SciPy or NumPyro as one of ours, and anything else as it is."""
     try:
-        if _package(value) == "numpyro.distributions":
+        if package_of(value) == "numpyro.distributions":
             return from_numpyro(value, name)
-        if _package(value) == "scipy.stats":
+        if package_of(value) == "scipy.stats":
             return from_scipy(value)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError

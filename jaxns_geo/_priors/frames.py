@@ -80,7 +80,9 @@ class Frame(NamedTuple):
 
     def centre(self, z: Array) -> Array:
         """Of each entry, given those before it."""
-        return self.loc if self.mixing is None else self.loc + (self.mixing * z[..., None, :]).sum(-1)
+        return (
+            self.loc if self.mixing is None else self.loc + (self.mixing * z[..., None, :]).sum(-1)
+        )
 
     def solved(self, weights: Array, total: Array) -> Array:
         """The z for which z + weights × (centre - loc) is `total`."""

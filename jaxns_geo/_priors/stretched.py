@@ -184,7 +184,10 @@ class Beta(Prior):
         return jnp.subtract(*random.log_gamma(key, jnp.stack([self.a, self.b])))
 
     def log_density(self, x: Array) -> Array:
-        return jnp.sum(self.a * log_sigmoid(x) + self.b * log_sigmoid(-x) - betaln(self.a, self.b))
+        # About the mode, as for Gamma. JAX's betaln takes a thousand operations.
+        a, b = self.a, self.b
+        fall = a * (log_sigmoid(x) + jnp.log1p(b / a)) + b * (log_sigmoid(-x) + jnp.log1p(a / b))
+        return jnp.sum(fall - _stirling_gap(a) - _stirling_gap(b) + _stirling_gap(a + b))
 
     def decode(self, x: Array) -> Array:
         return jnp.clip(sigmoid(x), np.finfo(x.dtype).tiny, 1 - np.finfo(x.dtype).epsneg)

@@ -13,6 +13,7 @@ from .._discover.form import Fitter
 from .._discover.surface import prepare_gradients
 from .._model.slopes import has_smooth_gradient
 from .._nested.budget import Budget, OutOfBudget, Tally
+from .._nested.data_sets import DataSets
 from .._nested.memory import within_memory
 from .._nested.meter import Meter
 from .._nested.setup import Setup
@@ -38,6 +39,22 @@ def chosen(setup: Setup, tally: Tally, budget: Budget, stored: Settings | None) 
         return setup.with_form(fitted(setup, tally, budget))
     form = np.array(stored["form"], float_type())
     return setup.with_form(form) if form.shape == setup.prior.form.shape else setup
+
+
+def of_each(setup: Setup, data: DataSets, stored: Settings | None) -> list[Settings]:
+    """Each data set's `form`, with the `calls` and `gradients` that it took, as plain values."""
+    if setup.prior.form is None:
+        return []
+    kept = stored["forms"] if stored else []
+    if np.shape([each["form"] for each in kept]) == (data.size, *setup.prior.form.shape):
+        return kept
+
+    def of_one(index: int) -> Settings:
+        tally = Tally()
+        form = fitted(data.take(index).setup(setup, setup.key), tally, Budget())
+        return {"form": form.tolist(), "calls": tally.calls, "gradients": tally.gradients}
+
+    return [of_one(index) for index in range(data.size)]
 
 
 def fitted(setup: Setup, tally: Tally, budget: Budget) -> np.ndarray:

@@ -119,8 +119,16 @@ def test_chains_that_start_in_a_light_winding_do_not_bias_a_ring():
 
 
 @pytest.mark.long
-def test_a_centred_hierarchy_is_flagged():
-    result = warned("non-centred", lambda: run(many.schools(40, is_centred=True)))
+def test_a_hierarchy_that_is_hidden_in_the_likelihood_is_flagged():
+    schools = many.schools(40, is_centred=True)
+
+    def log_likelihood(params):
+        density = jax.scipy.stats.norm.logpdf
+        given = density(params["theta"], params["mean"], params["spread"])
+        return schools.log_likelihood(params) + jnp.sum(given - density(params["theta"], 0, 20))
+
+    prior = schools.prior | {"theta": jg.Normal(0, 20, shape=40)}
+    result = warned("dependent prior", lambda: jg.sample(log_likelihood, prior, key=0))
     assert not result.converged
 
 

@@ -114,7 +114,7 @@ def test_in_float32_they_are_not_converged(name):
 @pytest.mark.long
 @pytest.mark.parametrize("name", NARROW)
 def test_log_evidence_is_right_alone_and_refuses_under_a_float32_jit(name):
-    (log_likelihood, prior, args, _), truth = MODELS[name]()
+    (log_likelihood, prior, args, *_), truth = MODELS[name]()
 
     def run(*args):
         return jg.log_evidence(
@@ -129,7 +129,7 @@ def test_log_evidence_is_right_alone_and_refuses_under_a_float32_jit(name):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["binomial", "large counts", "squared column"])
 def test_a_users_own_loop_in_float32_ends_with_the_cause(name):
-    log_likelihood, prior, args, _ = MODELS[name]()[0]
+    log_likelihood, prior, args, *_ = MODELS[name]()[0]
     state = jg.init(log_likelihood, prior, key=0, args=args, num_live=256)
     while not state.done:
         state, _ = jg.step(state)
