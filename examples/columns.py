@@ -25,6 +25,8 @@ def read_columns(path, **kinds):
         place = f"{path}, line {reader.line_num}"
         if None in row:
             raise ValueError(f"{place} has more cells than the header has.")
+        if not "".join(row.values()).strip():  # spreadsheets leave empty rows
+            continue
         for name, kind in kinds.items():
             columns[name].append(_cell(row[name].strip().lower(), kind, f"{place}: {name}"))
     if not all(columns.values()):

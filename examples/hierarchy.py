@@ -25,10 +25,8 @@ def hierarchical(patients, cases, scale=1.0):
     log_rate = numpyro.sample("log_rate", dist.Normal(-3, 1))
     spread = numpyro.sample("spread", dist.HalfNormal(scale))
     with numpyro.plate("hospital", len(patients)):
-        # Non-centred: drawing each rate from Normal(log_rate, spread) would make a funnel.
-        z = numpyro.sample("z", dist.Normal(0, 1))
-        expected = patients * jax.numpy.exp(log_rate + spread * z)
-        numpyro.sample("cases", dist.Poisson(expected), obs=cases)
+        rate = numpyro.sample("rate", dist.LogNormal(log_rate, spread))
+        numpyro.sample("cases", dist.Poisson(patients * rate), obs=cases)
 
 
 def log_z(scale):

@@ -7,6 +7,8 @@ PARTS = {
     "posterior": (),
     "modes": (),
     "valleys": ("nist",),
+    "hierarchies": (),
+    "held_out": (),
     "components": (),
     "loop": (),
     "climbs": (),

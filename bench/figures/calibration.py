@@ -127,16 +127,6 @@ def blocks():
     yield Block("calibration", text, not failed)
     yield Block("calibration-by-problem", _by_problem(in_double))
 
-    rows = sum(in_double, [])
-    yield Block(
-        "calibration-headline",
-        f"- **Right.** On {len(in_double)} problems with known evidences, the median error of ln Z "
-        f"is {number(np.median(column(rows, 'log_z_err')), 1)} with defaults,\n  and the truth is "
-        f"within two stated errors in {np.mean(abs(pulls(rows)) < 2):.0%} of {len(rows)} runs. "
-        f"Four errors off with no warning: {len(silent(rows)) or 'none'}\n"
-        "  ([calibration](docs/calibration.md)).",
-    )
-
 
 def try_out(names, seeds, settings):
     """Print the tables for any problems and settings. Returns the exit status."""

@@ -112,12 +112,6 @@ def blocks():
         f"errors RMS, and the variances by {variances:.1f}.",
         not silent(sum(cells.values(), [])),
     )
-    yield Block(
-        "dimensions-headline",
-        "- **Large.** With gradients, it measures a latent field of 1,000 parameters in "
-        f"{number(cells['field1000'][0]['seconds'])} s on one core,\n"
-        "  compiling included ([many dimensions](docs/dimensions.md)).",
-    )
     lines = [_beside_peers(rows) for name, rows in cells.items() if name != "centred200"]
     header = "Problem | SMC: seeds | Warm (s) | RMS miss | Cost over ours"
     yield Block("dimensions-peers", table(f"{header} | Nested: seconds | Cost over ours", lines))

@@ -32,6 +32,7 @@ def _measured(model, key, log_z, weights, owners):
     return {
         "basins": hits[:-1] / CLIMBS,
         "found": shares[:-1] * math.exp(result.log_z - log_z) > weights / 2,
+        "miss": result.log_z - log_z,
         "pull": (result.log_z - log_z) / result.log_z_err,
         "converged": result.converged,
         "calls": result.num_calls,
@@ -88,12 +89,16 @@ def _line(title, rows):
     return line, stats.binom.sf(missed - 1, is_deep.sum(), 0.05) > CHANCE
 
 
-def blocks():
-    families = {}
+def families():
+    found = {}
     for title, measure in {"narrow modes": narrow, "mixtures": mixture}.items():
-        families[title] = [measure(index) for index in sorted(MEMBERS, key=lambda i: i % 8)]
+        found[title] = [measure(index) for index in sorted(MEMBERS, key=lambda i: i % 8)]
         jax.clear_caches()
-    lines = [_line(title, rows) for title, rows in families.items()]
+    return found
+
+
+def blocks():
+    lines = [_line(title, rows) for title, rows in families().items()]
     header = " | ".join(
         [
             f"{len(MEMBERS)} of each",
@@ -107,7 +112,7 @@ def blocks():
         "lost-modes", table(header, [line for line, _ in lines]), all(ok for _, ok in lines)
     )
 
-    rows = sum(families.values(), [])
+    rows = sum(families().values(), [])
     lost = sum(row["converged"] and not all(row["found"]) for row in rows)
     yield Block(
         "lost-modes-headline",

@@ -83,16 +83,21 @@ def blocks():
 
 
 def _headline(lanes, peers):
-    def figures(time):
-        best = max(peers, key=lambda peer: num_right(lanes[peer], time))
-        return num_right(lanes[OURS], time), num_right(lanes[best], time), best
+    def figures(fits):
+        def right(sampler):
+            return num_right([lanes[sampler][FITS.index(fit)] for fit in fits], _TIMES[1])
 
-    early, late = figures(_TIMES[1]), figures(SECONDS)
+        best = max(peers, key=right)
+        return right(OURS), right(best), best
+
+    new, known = figures(UNTUNED), figures([fit for fit in FITS if fit not in UNTUNED])
     return (
-        f"- **Fast.** In a race on {len(FITS)} fits, with compiling included, it has {early[0]} "
-        f"right to {TOLERANCE} after {_TIMES[1]} s, and {late[0]} after {SECONDS} s.\n"
-        f"  The best of {len(peers)} other samplers has {early[1]} ({early[2]}), and then "
-        f"{late[1]} ({late[2]}) ([benchmarks](docs/benchmarks.md#the-race))."
+        f"- **Fast.** After {_TIMES[1]} s on one core, compiling included, it had ln Z right to "
+        f"{TOLERANCE} on {new[0]} of {len(UNTUNED)} problems that nothing was tuned on.\n"
+        f"  The best of {len(peers)} other samplers had {new[1]} ({new[2]}). On "
+        f"{len(FITS) - len(UNTUNED)} real and standard fits, which were in view when its defaults "
+        f"were tuned,\n  it had {known[0]}, and the best other had {known[1]} ({known[2]}). "
+        "See [the race](docs/benchmarks.md#the-race)."
     )
 
 

@@ -30,6 +30,10 @@ def _line(title, rows):
     return title, *accuracy(rows), f"{max(0, *shortfalls):.3f}" if shortfalls else ""
 
 
+def members():
+    return [runs(f"valley{seed}", 1, max_calls=_MOST_CALLS)[0] for seed in MEMBERS]
+
+
 def blocks():
     cells = {name: runs(name, SEEDS) for name in (*problems.NIST, "rosenbrock8", "latent_process")}
     cells |= {f"{x}, external": runs(x, SEEDS, external=True) for x in ("MGH10", "Bennett5")}
@@ -37,7 +41,7 @@ def blocks():
     lines = [_line(*item) for item in cells.items()]
     yield Block("valleys", table(header, lines), not silent(sum(cells.values(), [])))
 
-    rows = [runs(f"valley{seed}", 1, max_calls=_MOST_CALLS)[0] for seed in MEMBERS]
+    rows = members()
     right = [row for row in unflagged(rows) if abs(row["log_z"] - row["truth"]) < _TOLERANCE]
     figures = *summary(rows), len(right), count(np.median(column(rows, "calls")))
     header = f"{SUMMARY} | Right to {_TOLERANCE} | Median calls"

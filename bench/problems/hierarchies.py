@@ -1,7 +1,7 @@
 """Hierarchies that are written centred, with dependent priors.
 
 Each has two parents, `a` and `b`. The groups integrate out in closed form or on a grid, and
-quadrature does the rest. A member's seed chooses its data, which are in turn weak, strong and mixed.
+quadrature does the rest. Seeds give weak, strong and mixed data in turn.
 """
 
 import math

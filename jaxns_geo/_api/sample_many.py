@@ -15,7 +15,7 @@ from .._core.arguments import check_args, check_flag, check_positive, is_count
 from .._core.limits import MAX_KEPT
 from .._core.random import Seed
 from .._core.status import SamplingWarning
-from .._core.tree import PyTree, float_type
+from .._core.tree import PyTree, Settings, float_type
 from .._discover.effort import check_search
 from .._io.checkpoint import Checkpoint
 from .._io.storage import PathLike
@@ -140,7 +140,8 @@ def sample_many(
         nonlocal survey
         setup = _batched(full, num_live, refine)
         batches = Batches(setup, data, Lineup.of(setup, count), Budget(max_calls or np.inf), spent)
-        asked, num_draws = {"refine": refine, "search": search, "keep": keep}, _draws(keep, count)
+        num_draws = _draws(keep, count)
+        asked: Settings = {"refine": refine, "search": search, "keep": keep}
         asked |= {"forms": forms} if forms else {}
         survey = survey or Survey(batches, asked, num_draws, file, stored)
         for index in list(survey.unsure):

@@ -23,6 +23,7 @@ from .._nested import checks
 from .._nested import step as engine
 from .._nested.setup import TOLERANCE, prepare
 from .._nested.step import State
+from .._run import form
 from ..kernels import Kernel
 
 
@@ -72,7 +73,7 @@ def init(
     """
     refuse_external(log_likelihood, "init")
     model = Model(log_likelihood, prior, args)
-    setup = prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size)
+    setup = form.traced(prepare(model, key, num_live, kernel, num_steps, tolerance, batch_size))
     recorded = Program(type(setup.prior).recorded, (setup.prior,), point_of(setup.prior))
     state = _init(setup.target, setup.kernel, setup.key, setup.num_live, setup.tolerance, recorded)
     if rounding.has_wrapped_data(setup):

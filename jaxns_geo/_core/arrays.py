@@ -119,7 +119,7 @@ def with_row(stack: Array, index: ArrayLike, row: ArrayLike) -> Array:
     return stack
 
 
-def with_rows(x: Array, rows: Array, new: Array) -> Array:
+def with_rows(x: Array, rows: Array | np.ndarray, new: Array) -> Array:
     """A copy of `x` with other values in those rows."""
     if namespace(x, rows, new) is jnp:
         return jnp.asarray(x).at[rows].set(new.astype(x.dtype))

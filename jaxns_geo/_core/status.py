@@ -87,8 +87,8 @@ _MESSAGES = {
     "`num_steps`.",
     Status.MAX_CALLS: f"The run stopped at its budget of calls: raise `max_calls`. {_RESUME}",
     Status.MAX_TIME: f"The run stopped at its budget of time: raise `max_time`. {_RESUME}",
-    Status.SIZE_LIMIT: "The record of the run reached the limit on its size. Lower `num_live`, "
-    "or ask for a looser `target_error` or a lower `target_ess`.",
+    Status.SIZE_LIMIT: "The run reached the limit on its size, or on its rounds of work, before it "
+    "was done. Ask for a looser `target_error` or a lower `target_ess`, or lower `num_live`.",
     Status.ROUNDING: "Rounding in 32 bits, or the overflow of integers, changes the answer. "
     "Subtract any large offset from the data, such as an epoch from dates. Or give the data as "
     f"NumPy's float64, and {FLOAT64}.",

@@ -131,7 +131,7 @@ class ModelPrior(Joint, Mapping[str, Site]):
             self.form = np.zeros((2, self.space.size), float_type())
 
     def _find_dependent(self) -> tuple[str, ...]:
-        names = []
+        names: list[str] = []
 
         def frames(x: Array) -> list[Array]:
             trace = self._run(x)

@@ -181,8 +181,8 @@ class Dependent(Layout):
                 values[link.name] = found.decode(found.draw(key))
                 flat[link.name] = StandIn(found.prior)
                 framed.extend([link.name] if found.frame else [])
-                is_ordered = isinstance(found.prior, Ordered)
-                kinds.append(type(found.prior.prior if is_ordered else found.prior))
+                own = found.prior
+                kinds.append(type(own.prior if isinstance(own, Ordered) else own))
 
         jax.eval_shape(look, random.raw_key(0))
         self._framed = tuple(framed)
@@ -221,10 +221,10 @@ class Dependent(Layout):
         x = super().draw(fold(key, 0))
         return self._with(x, [u for _, u in self._walk(self.unpack(x), fold(key, 1))[1]])
 
-    def log_dependent(self, coordinates: list[Array]) -> Array:
+    def log_dependent(self, coordinates: list[Array]) -> Array | int:
         return sum(each.log_density(u) for each, u in self._walk(coordinates)[1])
 
-    def log_jacobian(self, x: Array) -> Array:
+    def log_jacobian(self, x: Array) -> Array | float:
         steps = self._walk(self.unpack(x))[1]
         return super().log_jacobian(x) + sum(each.log_jacobian(u) for each, u in steps)
 
@@ -243,11 +243,11 @@ class Dependent(Layout):
     def matched(self, x: Array, values: Params) -> Array:
         return self._with(x, [u for _, u in self._at_values(x, values)])
 
-    def log_dependent_prob(self, x: Array, values: Params) -> Array:
+    def log_dependent_prob(self, x: Array, values: Params) -> Array | int:
         """The density of the dependent values. `x` is as in `matched`."""
         return sum(c.log_density(u) - c.log_jacobian(u) for c, u in self._at_values(x, values))
 
-    def check_arguments(self, x: np.ndarray) -> None:
+    def check_arguments(self, x: Array) -> None:
         """Give each function known numbers, so that a prior can refuse those that it can't take."""
         try:
             self._walk(self.unpack(jnp.asarray(x)))

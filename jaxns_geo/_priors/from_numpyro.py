@@ -67,10 +67,10 @@ def frame_of(message: Message, shape: Shape) -> Frame | None:
     if "Truncated" in (_name(core) or "") and _name(getattr(core, "base_dist", 0)) == "Normal":
         ends = getattr(core, "low", -jnp.inf), getattr(core, "high", jnp.inf)
         numbers = (core.base_dist.loc, core.base_dist.scale, *ends)
-        arrays = (jnp.broadcast_to(jnp.asarray(x, float_type()), shape) for x in numbers)
-        return Frame.of_truncated(*arrays, numpyro_sites.bijection(message).inv)
+        loc, scale, low, high = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in numbers)
+        return Frame.of_truncated(loc, scale, low, high, numpyro_sites.bijection(message).inv)
     twin = _twin(core, shape)
-    return twin and Frame.of(twin)
+    return Frame.of(twin) if twin else None
 
 
 class Distribution(Prior):

@@ -66,7 +66,7 @@ def fitted(setup: Setup, tally: Tally, budget: Budget) -> np.ndarray:
         with contextlib.suppress(OutOfBudget):
             while fit.goes_on:
                 fit = fitter.improved(fit, Meter(setup, tally, budget))
-        return fit.form
+        return np.asarray(fit.form)
 
     return within_memory(attempt, setup)[0]
 

@@ -39,8 +39,9 @@ def test_an_example_refuses_a_file_with_no_header(script, data, tmp_path, monkey
         FLOWS.replace("normal", '"Normal"'),
         FLOWS.upper(),
         f"\ufeff{FLOWS}\n",
+        f"{FLOWS}  \n,,,\n",
     ],
-    ids=["spaces", "quotes", "capitals", "marks"],
+    ids=["spaces", "quotes", "capitals", "marks", "empty rows"],
 )
 def test_harmless_changes_give_the_same_data(text, tmp_path):
     np.testing.assert_equal(found := read(text, tmp_path), read(FLOWS, tmp_path))

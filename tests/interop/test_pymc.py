@@ -12,7 +12,6 @@ from bench.problems.components import CLUSTERED, clusters_log_z
 from jaxns_geo._result.reweight import draws_of
 from tests.support import SIGMAS, assert_right
 
-pytestmark = pytest.mark.long
 EYE, GRID = np.eye(3) + 0.5, np.linspace(0, 1, 5)
 RING = np.roll(np.eye(3), 1, 0) + np.roll(np.eye(3), -1, 0)
 
@@ -147,6 +146,7 @@ def model_of(pm, name):
 
 
 @pytest.mark.parametrize("name", sorted(PRIORS))
+@pytest.mark.long
 def test_each_distribution_is_right_or_refused_with_its_cause(pm, name):
     model = model_of(pm, name)
     if name in REFUSED:
@@ -193,6 +193,7 @@ def test_a_hierarchy_with_dims_data_a_deterministic_and_an_angle(pm):
     assert np.isfinite(arviz.loo(tree, var_name="y").elpd)
 
 
+@pytest.mark.long
 def test_bounds_that_depend_on_a_parent_missing_data_and_invalid_parameters(pm):
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         low = pm.Uniform("low", 0, 1)
@@ -207,6 +208,7 @@ def test_bounds_that_depend_on_a_parent_missing_data_and_invalid_parameters(pm):
     assert_right(jg.sample(*jg.from_pymc(model), key=0), math.log(truth))
 
 
+@pytest.mark.long
 def test_a_vague_gamma_keeps_its_mass_and_a_mixture_its_symmetry(pm):
     with pm.Model() as model:
         pm.Poisson("count", pm.Gamma("rate", 0.001, 0.001), observed=0)
@@ -219,6 +221,7 @@ def test_a_vague_gamma_keeps_its_mass_and_a_mixture_its_symmetry(pm):
     assert_right(result, clusters_log_z(tuple(data), 2)[1])
 
 
+@pytest.mark.long
 def test_draws_that_do_not_follow_the_density_are_refused(pm, monkeypatch):
     monkeypatch.setattr("jaxns_geo._interop.pymc_variables._with_true_choices", lambda rv: rv * 2)
     with pytest.raises(ValueError, match="not that of its draws"):

@@ -83,7 +83,11 @@ def test_four_devices(tmp_path):
 
 
 @pytest.mark.long
-def test_two_processes_agree_and_only_the_first_writes(tmp_path):
+@pytest.mark.parametrize("cache", ["cold", "warm"])
+def test_two_processes_agree_and_only_the_first_writes(tmp_path, monkeypatch, cache):
+    """The second case loads every program that the first has compiled, however small."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path.parent / "shared_cache"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -257,3 +257,13 @@ def test_a_function_that_gives_no_prior_is_refused(function, kind, cause):
 def test_repartitioning_is_refused():
     with pytest.raises(ValueError, match="depends on other parameters can't be repartitioned"):
         run(repartition=True)
+
+
+@pytest.mark.long
+def test_float32_and_a_users_own_loop():
+    assert_evidence(run(dtype=jnp.float32), truth())
+    state = jg.init(log_likelihood, prior_of(), key=0, args=(DATA,), num_live=512)
+    while not state.done:
+        state, _ = jg.step(state)
+    assert state.status == jg.Status.CONVERGED
+    assert abs(state.log_z - truth()) < SIGMAS * state.log_z_err
