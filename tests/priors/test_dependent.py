@@ -266,4 +266,4 @@ def test_float32_and_a_users_own_loop():
     while not state.done:
         state, _ = jg.step(state)
     assert state.status == jg.Status.CONVERGED
-    assert abs(state.log_z - truth()) < SIGMAS * state.log_z_err
+    assert abs(state.log_z - truth()) < SIGMAS * math.sqrt(1.5 * first_run().information / 512)
