@@ -128,7 +128,7 @@ class ModelPrior(Joint, Mapping[str, Site]):
         self._plan = ByIdentity(_Plan(model, sites, slices, backwards, params))
         if dependent := self._find_dependent():
             self._dependent = dependent
-            self.form = np.zeros((2, self.space.size), float_type())
+            self.form = np.zeros((2, self.space.size))
 
     def _find_dependent(self) -> tuple[str, ...]:
         names: list[str] = []

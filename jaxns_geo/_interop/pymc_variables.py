@@ -79,7 +79,9 @@ class Graph:
         dims = {name: list(each) for name, each in model.named_vars_to_dims.items() if all(each)}
         coords = {name: list(each) for name, each in model.coords.items() if each is not None}
         self.labels = Labels(dims, coords)
+        written = [rv.name for rv in model.free_RVs]
         model = freeze_dims_and_data(model)
+        free = [model[name] for name in written]  # the copy has another order
         self.inputs = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
         self.examples = {
             rv.name: jax.ShapeDtypeStruct(_shape(rv), rv.dtype) for rv in model.free_RVs
@@ -96,7 +98,7 @@ class Graph:
                 )
         self._stand_ins = {rv: self.inputs[rv.name] for rv in model.free_RVs}
         self._stand_ins |= {rv: pt.as_tensor(self.data[rv.name]) for rv in model.observed_RVs}
-        self.free = [Parameter(self, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
+        self.free = [Parameter(self, rv, model.rvs_to_transforms[rv]) for rv in free]
         self.observed = [Variable(self, rv) for rv in model.observed_RVs]
         self.potentials = {x.name: self._named(x) for x in model.potentials}
         self.deterministics = {x.name: self._named(x) for x in model.deterministics}

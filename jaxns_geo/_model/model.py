@@ -139,7 +139,10 @@ def _compact(column: np.ndarray) -> np.ndarray:
 
 def _merged(values: Params, more: Params, source: str) -> Params:
     if taken := set(more) & set(values):
-        raise ValueError(f"{source} must not reuse the names of parameters: {sorted(taken)}.")
+        raise ValueError(
+            f"{source} must not reuse the names of parameters: {sorted(taken)}. To add to a nested "
+            'one, use a dotted name, such as "b.mass".'
+        )
     return values | more
 
 

@@ -188,6 +188,11 @@ class Prior(Tree, abc.ABC):
 
     def _numeric(self, name: str, value: PyTree, finite: bool = True) -> PyTree:
         """Known values stay in float64 NumPy, so that checks see them unrounded."""
+        if isinstance(value, Prior):
+            raise TypeError(
+                f"{type(self).__name__}: {name} is itself a prior. Make that a parameter, and this "
+                f'a function of it: lambda p: jg.{type(self).__name__}(..., p["name"]).'
+            )
         if not is_concrete(value):
             return jnp.asarray(value, float_type())
         try:

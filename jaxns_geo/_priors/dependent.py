@@ -123,17 +123,32 @@ class _Link(NamedTuple):
 
     name: str  # dotted
     function: Callable[[Params], PyTree]
-    parents: tuple[Structure, ...]  # the entries before its own
+    entries: tuple[Structure, ...]  # of the outer dict, that hold what was written before it
+    earlier: tuple[str, ...]  # the dotted names of that
+
+    @classmethod
+    def of(cls, name: str, function: PyTree, structures: tuple[Structure, ...]) -> "_Link":
+        written = [leaf for each in structures for leaf in each.written]
+        earlier = tuple(written[: written.index(name)])
+        entries = tuple(each for each in structures if each.written[0] in earlier)
+        return cls(name, function, entries, earlier)
 
     def prior(self, values: Params) -> Prior:
-        given = {each.name: each.assembled(values) for each in self.parents}
+        """The later parts of its own nested entry are None."""
+        known = {leaf: None for each in self.entries for leaf in each.leaves}
+        known |= {leaf: values[leaf] for leaf in self.earlier}
+        given = {each.name: each.assembled(known) for each in self.entries}
         try:
             found = self.function(given)
         except KeyError as error:
             raise ValueError(
                 f"The prior of {self.name!r} reads {error}, but is given only the parameters "
-                f"before it, which are {list(given)}. Put its parents first."
+                f"before it: {list(self.earlier)}. Check the spelling, and put its parents first. "
+                'A nested one is read from the top, as in p["star"]["mass"].'
             ) from error
+        except ValueError as error:
+            error.add_note(f"This is from the prior of {self.name!r}.")
+            raise
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 f"The prior of {self.name!r} can't be compiled. Build it with jax.numpy, from our "
@@ -148,7 +163,7 @@ class _Link(NamedTuple):
         if not isinstance(found := as_prior(found, self.name), Prior):
             raise TypeError(
                 f"The function prior[{self.name!r}] must return one prior, such as jg.Normal(0, "
-                f"1), not a {type(found).__name__}. For a computed value, use `derived`."
+                "1). Compute any other value in the function that needs it, or in `derived`."
             )
         if isinstance(found, Transformed) or isinstance(found.domain(), Nested):
             raise TypeError(
@@ -166,16 +181,21 @@ class Dependent(Layout):
     def __init__(self, prior: Mapping[str, PyTree]) -> None:
         structures, flat = flattened(prior)
         self._links = tuple(
-            _Link(leaf, flat[leaf], structures[:index])
-            for index, each in enumerate(structures)
-            for leaf in each.leaves
+            _Link.of(leaf, flat[leaf], structures)
+            for each in structures
+            for leaf in each.written
             if is_function(flat[leaf])
         )
         flat = {k: x if is_function(x) else as_prior(x, k) for k, x in flat.items()}
         framed, kinds = [], []
 
-        def look(key: Key) -> None:
-            values = {k: _example(k, x, key) for k, x in flat.items() if not is_function(x)}
+        independent = {k: x for k, x in flat.items() if isinstance(x, Prior)}
+        held = {
+            k: held_fixed(k, x) for k, x in flat.items() if not (k in independent or is_function(x))
+        }
+
+        def look(independent: dict[str, Prior], key: Key) -> None:
+            values = held | {k: x.decode(x.draw_coordinates(key)) for k, x in independent.items()}
             for link in self._links:
                 found = _Conditional(link.prior(values), None)
                 values[link.name] = found.decode(found.draw(key))
@@ -184,11 +204,11 @@ class Dependent(Layout):
                 own = found.prior
                 kinds.append(type(own.prior if isinstance(own, Ordered) else own))
 
-        jax.eval_shape(look, random.raw_key(0))
+        jax.eval_shape(look, independent, random.raw_key(0))
         self._framed = tuple(framed)
         self.kinds = tuple(kinds)  # of the dependent priors
         super().__init__({each.name: each.assembled(flat) for each in structures})
-        self.form = np.zeros((2, self.space.size), float_type()) if framed else None
+        self.form = np.zeros((2, self.space.size)) if framed else None
 
     def _rows(self) -> dict[str, np.ndarray]:
         return self._named(self.unpack(np.arange(self.space.size)))  # type: ignore[arg-type]
@@ -254,13 +274,7 @@ class Dependent(Layout):
         except ValueError as error:
             if "must be finite" not in str(error):  # a vague parent may overflow
                 raise ValueError(
-                    f"A dependent prior can't take all the values of its parents. {error} Give "
-                    "those a prior that keeps them in range."
+                    f"A dependent prior can't take all the values of its parents. {error} "
+                    f"{' '.join(getattr(error, '__notes__', ()))} Give its parents a prior that "
+                    "keeps them in range."
                 ) from None
-
-
-def _example(name: str, value: PyTree, key: Key) -> PyTree:
-    if not isinstance(value, Prior):
-        return held_fixed(name, value)
-    prior = jax.tree.map(jnp.asarray, value)
-    return prior.decode(prior.draw_coordinates(key))

@@ -17,7 +17,8 @@ class Structure(NamedTuple):
 
     name: str
     tree: jax.tree_util.PyTreeDef
-    leaves: tuple[str, ...]  # their dotted names
+    leaves: tuple[str, ...]  # their dotted names, in JAX's order
+    written: tuple[str, ...]  # the same in the user's, since JAX sorts a dict's keys
 
     @property
     def is_nested(self) -> bool:
@@ -29,7 +30,7 @@ class Structure(NamedTuple):
     def domain(self, domains: dict[str, Domain]) -> Domain:
         if not self.is_nested:
             return domains[self.name]
-        parts = {leaf.removeprefix(f"{self.name}."): domains[leaf] for leaf in self.leaves}
+        parts = {leaf.removeprefix(f"{self.name}."): domains[leaf] for leaf in self.written}
         return Nested("structure", parts=parts)
 
 
@@ -46,8 +47,26 @@ def flattened(prior: Mapping[str, PyTree]) -> tuple[tuple[Structure, ...], Param
             if leaf in flat:
                 raise ValueError(f"Two parameters have the dotted name {leaf!r}. Rename one.")
             flat[leaf] = each
-        structures.append(Structure(name, tree, names))
+        places = {leaf: _place(value, path) for leaf, (path, _) in zip(names, pairs, strict=True)}
+        structures.append(
+            Structure(name, tree, names, tuple(sorted(names, key=places.__getitem__)))
+        )
     return tuple(structures), flat
+
+
+def _place(value: PyTree, path: tuple) -> list[int]:
+    """At each level of a leaf's path, how many entries were written before it."""
+    if not path:
+        return []
+    key = jax.tree_util.keystr(path[:1], simple=True)
+    if isinstance(value, Mapping):
+        children = {str(k): x for k, x in value.items()}
+    elif dataclasses.is_dataclass(value):
+        children = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+    else:
+        pairs = jax.tree.leaves_with_path(value, lambda x: x is not value)
+        children = {jax.tree_util.keystr(k, simple=True): x for k, x in pairs}
+    return [list(children).index(key), *_place(children[key], path[1:])] if key in children else []
 
 
 def is_function(value: PyTree) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.tree import Params, PyTree, map_named
-from .._priors.base import Domain, domain_named
+from .._priors.base import Domain, domain_named, flat_domains
 from .moments import POINT_AXES
 
 Names = str | Sequence[str] | None
@@ -72,10 +72,19 @@ def varying(samples: Params, domains: dict[str, Domain]) -> dict[str, Entry]:
     return {
         label: Entry(values, domain, (top, leaf, label))
         for top, tree in samples.items()
-        for leaf, array, whole in leaves({top: tree}, domains)
+        for leaf, array, whole in _as_written(top, tree, domains)
         if whole.kind not in ("fixed", "mask")
         for label, values, domain in entries(leaf, array, whole)
     }
+
+
+def _as_written(name: str, tree: PyTree, domains: dict[str, Domain]) -> list[tuple]:
+    """The leaves of one value. JAX sorts the keys of a nested prior, but its domain doesn't."""
+    written = list(flat_domains({name: domains.get(name, Domain())}))
+    found = leaves({name: tree}, domains)
+    return sorted(
+        found, key=lambda leaf: written.index(leaf[0]) if leaf[0] in written else math.inf
+    )
 
 
 def choose(found: dict[str, Entry], names: Names, what: str) -> list[str]:
@@ -84,7 +93,8 @@ def choose(found: dict[str, Entry], names: Names, what: str) -> list[str]:
         return list(found)
     chosen = []
     for name in [names] if isinstance(names, str) else names:
-        if not (matches := [key for key, entry in found.items() if name in entry.owners]):
+        matches = [k for k, x in found.items() if name in x.owners or k.startswith(f"{name}.")]
+        if not matches:
             raise ValueError(f"There is no {what} named {name!r}. {suggestion(name, found)}")
         chosen += matches
     if not chosen:

@@ -158,6 +158,22 @@ def test_a_moving_bound_a_count_and_nested_parents():
     assert "planet.mass" in result.to_latex()
 
 
+def test_a_function_reads_the_siblings_that_were_written_before_it():
+    star = {
+        "z": jg.Uniform(1, 2),
+        "mass": lambda p: jg.Normal(p["star"]["z"], 1e-6),
+        "age": lambda p: jg.Normal(p["star"]["mass"], 1e-6),
+    }
+    joint = layout_of({"star": star})
+    drawn = jax.jit(lambda key: joint.params(joint.draw(key)))(np.zeros(2, np.uint32))["star"]
+    assert 0 < abs(drawn["age"] - drawn["z"]) < 1e-5
+
+
+def test_a_prior_as_an_argument_points_to_functions():
+    with pytest.raises(TypeError, match="lambda p"):
+        jg.Normal(0, jg.HalfNormal(1))
+
+
 def test_a_checkpoint_resumes_in_its_stored_form_and_runs_merge(tmp_path):
     path = tmp_path / "run.npz"
     warned("budget", lambda: run(checkpoint=path, max_calls=60_000))
@@ -242,7 +258,7 @@ def unnormalised(p):
         (lambda p: 2 * p["a"], TypeError, "must return one prior"),
         (lambda p: scipy.stats.norm(p["a"], 1), TypeError, "SciPy's, which can't depend"),
         (lambda p: jg.Normal(0, 1 if p["a"] > 0 else 2), TypeError, "no `if`"),
-        (lambda p: jg.Normal(0, p["a"]), ValueError, "scale must be above 0"),
+        (lambda p: jg.Normal(0, p["a"]), ValueError, "scale must be above 0.*prior of 'x'"),
         (lambda p: jg.Transformed(lambda u: u * p["a"]), TypeError, "can't depend"),
         (lambda p: jg.Components({"y": jg.Normal(p["a"], 1)}, 2), TypeError, "can't depend"),
         (unnormalised, ValueError, "every factor"),

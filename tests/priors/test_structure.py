@@ -73,12 +73,20 @@ def test_the_structure_reaches_the_samples_tables_and_exports():
     assert abs(second.period - 7) < SIGMAS * result.mean_err()["planets"][1].period
     assert abs(math.remainder(second.phase, math.tau)) < SIGMAS * (KAPPA * result.ess) ** -0.5
     assert "planets.1.period" in str(result) and "planets.1.period" in result.to_latex()
+    assert "planets.0" not in result.to_latex(["planets.1"])
     assert re.search(r"planets.0.width +0.2 +fixed", str(result))
     columns = "planets.0.period planets.0.phase planets.1.period planets.1.phase star.spin"
     assert list(result.to_dataframe())[:5] == columns.split()
     log_z, error = result.log_z_given({"planets.0.period": 3.0})
     assert abs(log_z - LOG_Z - math.log(10 / WIDTH / math.tau**0.5)) < SIGMAS * error
     assert type(pickle.loads(pickle.dumps(result.samples))["planets"][0]) is Planet
+
+
+def test_tables_keep_the_order_that_was_written():
+    prior = {"b": {"period": jg.Normal(0, 1), "k": jg.Normal(0, 1)}}
+    result = jg.sample(lambda p: 0.0, prior, key=0, derived=lambda p: {"b.mass": p["b"]["k"]})
+    for table in (str(result), result.to_latex(["b"])):
+        assert table.index("b.period") < table.index("b.k") < table.index("b.mass")
 
 
 def test_it_is_stored_merged_and_reweighted(tmp_path):
