@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.tree import Params, PyTree, map_named
+from .._core.tree import Params, PyTree, by_dotted_name, map_named
 from .._priors.base import Domain, domain_named, flat_domains
 from .moments import POINT_AXES
 
@@ -34,10 +34,12 @@ def map_arrays(
 
 
 def leaves(samples: Params, domains: dict[str, Domain]) -> Iterator[tuple[str, np.ndarray, Domain]]:
-    """Each array of samples with its name and domain."""
-    found: list[tuple[str, np.ndarray, Domain]] = []
-    map_arrays(lambda *each: found.append(each), samples, domains)
-    return iter(found)
+    """Each array of samples with its name and domain. A nested prior's are in the written order."""
+    for top, tree in samples.items():
+        arrays = by_dotted_name({top: tree})
+        written = flat_domains({top: domains.get(top, Domain())})
+        for name in dict.fromkeys([*filter(arrays.__contains__, written), *arrays]):
+            yield name, arrays[name], domain_named(domains, name)
 
 
 def shape_of(values: np.ndarray, domain: Domain) -> tuple[int, ...]:
@@ -72,19 +74,10 @@ def varying(samples: Params, domains: dict[str, Domain]) -> dict[str, Entry]:
     return {
         label: Entry(values, domain, (top, leaf, label))
         for top, tree in samples.items()
-        for leaf, array, whole in _as_written(top, tree, domains)
+        for leaf, array, whole in leaves({top: tree}, domains)
         if whole.kind not in ("fixed", "mask")
         for label, values, domain in entries(leaf, array, whole)
     }
-
-
-def _as_written(name: str, tree: PyTree, domains: dict[str, Domain]) -> list[tuple]:
-    """The leaves of one value. JAX sorts the keys of a nested prior, but its domain doesn't."""
-    written = list(flat_domains({name: domains.get(name, Domain())}))
-    found = leaves({name: tree}, domains)
-    return sorted(
-        found, key=lambda leaf: written.index(leaf[0]) if leaf[0] in written else math.inf
-    )
 
 
 def choose(found: dict[str, Entry], names: Names, what: str) -> list[str]:
