@@ -103,7 +103,8 @@ def test_mass_that_only_a_passing_climb_has_seen_is_measured():
     """With this key the light descent loses 4% of the evidence, and no summit stands for it."""
     problem = problems.get("spare_tone")
     result = jg.sample(problem.log_likelihood, problem.prior, key=4)
-    assert abs(result.log_z - problem.log_z) < SIGMAS * result.log_z_err < 0.05
+    miss = abs(result.log_z - problem.log_z)
+    assert miss < SIGMAS * result.log_z_err and max(miss, result.log_z_err) < 0.04 / 2
 
 
 @pytest.mark.long
