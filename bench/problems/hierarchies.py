@@ -249,7 +249,7 @@ def rates(rng, noise):
     offsets, log_weights = (x[:, None] for x in gauss_legendre(-12, 8, 8))
 
     def log_likelihood(params):
-        return poisson.logpmf(counts, exposure * params["x"]).sum()
+        return poisson.logpmf(counts, exposure * params["x"].clip(max=1e100)).sum()
 
     def log_marginal(a, b):
         expected = scipy.special.wrightomega(np.log(exposure * b**2) + a + b**2 * counts) / b**2

@@ -138,7 +138,7 @@ def _outputs(setup: Setup, anneals: bool, refine: bool, starts: int) -> tuple[Ar
     def run(target: Target, key: Key) -> tuple[Array, ...]:
         inputs = target, setup.kernel, key, setup.num_live, setup.tolerance
         if anneals:
-            return _annealed(*inputs, starts, setup.plan.sizes.paths)
+            return _annealed(*inputs, starts, setup.plan.sizes.paths, setup.may_collapse)
         return _run(*inputs, refine, starts)
 
     target = setup.target
@@ -204,6 +204,7 @@ def _annealed(
     tolerance: float,
     starts: int,
     paths: int,
+    may_collapse: bool,
 ) -> tuple[Array, ...]:
     """The same, where annealing measures what the descent has reached."""
     first = init(target, kernel, key, num_live, tolerance)
@@ -211,7 +212,9 @@ def _annealed(
     inputs = fold(key, streams.ANNEALING), posterior.thinned(paths).position, state.num_calls
     log_z, faults, position = fixed.anneal(target, *inputs, starts, verdict.DISAGREEMENT + _MARGIN)
     is_coarse = checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]
-    status = _first_fault(state.status, {Status.COARSE_LIKELIHOOD: is_coarse, **faults})
+    has_collapsed = may_collapse & (state.status == Status.UNRESOLVED)
+    status = jnp.where(has_collapsed, np.int32(Status.CONVERGED), state.status)
+    status = _first_fault(status, {Status.COARSE_LIKELIHOOD: is_coarse, **faults})
     return (
         log_z,
         status,

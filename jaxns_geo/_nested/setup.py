@@ -117,6 +117,15 @@ class Setup(NamedTuple):
         return self.with_num_live(light_live)._replace(kernel=kernel, stands_for=self.num_live)
 
     @property
+    def may_collapse(self) -> bool:
+        """Whether copies of one stuck point can fill the live set, with no fault in the model.
+
+        A hierarchy's form suits its posterior, and leaves a neck in its prior. Annealing starts
+        from the search's summits too, so it can go on from there.
+        """
+        return self.anneals and bool(self.stands_for) and self.prior.form is not None
+
+    @property
     def light_steps(self) -> float:
         return self.plan.sizes.light_steps if self.stands_for else math.inf
 

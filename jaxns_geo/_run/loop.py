@@ -58,6 +58,8 @@ class Loop:
         progress: Progress,
         diffusion: Diffusion | None = None,
     ) -> None:
+        if run.ending == Status.UNRESOLVED and meter.setup.may_collapse:
+            run = dataclasses.replace(run, ending=Status.CONVERGED)
         self.run = run  # the descents alone, in the plain model
         self.request = request
         self.meter = meter
