@@ -40,20 +40,22 @@ _SUPPORTS = {
     "CircularTransform": constraints.circular,
     "SimplexTransform": constraints.simplex,
 }
-# NumPyro's own are used for these, from PyMC's parameters. We know their frames, or keep their mass
-# that rounds to zero.
+# NumPyro's own are used for these, from PyMC's parameters: we keep their mass that rounds to zero.
 _TWINS: dict[str, Callable[..., dist.Distribution]] = {
+    "GammaRV": lambda alpha, scale: dist.Gamma(alpha, 1 / scale),
+    "InvGammaRV": dist.InverseGamma,
+    "BetaRV": dist.Beta,
+    "BetaClippedRV": dist.Beta,
+    "DirichletRV": dist.Dirichlet,
+}
+# And for these where they have parents, since we know their frames.
+_DEPENDENT_TWINS = _TWINS | {
     "NormalRV": dist.Normal,
     "LogNormalRV": dist.LogNormal,
     "LaplaceRV": dist.Laplace,
     "StudentTRV": dist.StudentT,
     "CauchyRV": dist.Cauchy,
     "MvNormalRV": dist.MultivariateNormal,
-    "GammaRV": lambda alpha, scale: dist.Gamma(alpha, 1 / scale),
-    "InvGammaRV": dist.InverseGamma,
-    "BetaRV": dist.Beta,
-    "BetaClippedRV": dist.Beta,
-    "DirichletRV": dist.Dirichlet,
 }
 _IMPROPER = (
     "has an improper prior, so the model has no evidence: Z is the likelihood's average over the "
@@ -196,7 +198,8 @@ class Parameter(Variable):
             if _NO_PRIORS[kind] != _HAS_ATOMS or own.dtype.startswith("float"):
                 raise ValueError(f"The variable {rv.name!r} {_NO_PRIORS[kind]}")
         super().__init__(graph, rv)
-        self._twin = _TWINS.get(type(own.owner.op).__name__)
+        has_parents = not set(graph.inputs.values()).isdisjoint(ancestors([own]))
+        self._twin = (_DEPENDENT_TWINS if has_parents else _TWINS).get(type(own.owner.op).__name__)
         self._support = self._support_of(transform)
         if self._twin:
             self._parameters = graph.evaluating(self.name, *own.owner.op.dist_params(own.owner))

@@ -119,3 +119,21 @@ def test_a_checkpoint_of_format_2_resumes_as_it_was_written(tmp_path):
     result = jg.sample(*jg.from_numpyro(centred, DATA[:3], NOISE[:3]), key=0, checkpoint=path)
     assert_evidence(result, truth(DATA[:3], noise=NOISE[:3]))
     assert "form" not in result._run.settings
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "name", ["Normal", "LogNormal", "Laplace", "StudentT", "Cauchy", "MvNormal"]
+)
+def test_a_dependent_pymc_variable_has_its_own_density(name):
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        a, b = pm.Normal("a"), pm.LogNormal("b", 0, 0.4)
+        arguments = {"StudentT": (4, a), "MvNormal": (a + np.zeros(2), b * np.eye(2) + 0.5)}
+        keywords = {"StudentT": {"sigma": b}}.get(name, {})
+        x = getattr(pm, name)("x", *arguments.get(name, (a, b)), shape=2, **keywords)
+    prior = jg.from_pymc(model)[1]
+    values = {"a": 0.3, "b": 1.7, "x": np.array([0.5, 2.0])}
+    theirs = pm.logp(x, values["x"], warn_rvs=False).eval({a: 0.3, b: 1.7}, mode="FAST_COMPILE")
+    np.testing.assert_allclose(prior.log_densities(values)["x"], theirs)
+    assert list(prior) == ["a", "b", "x"] and len(prior.standardised_rows()) == 2
