@@ -29,6 +29,7 @@ _FIRST_STEP = 0.01  # along each axis, in units of a start's scale
 _QUIET_SHARE = 1 / 32  # of its steps: so many in a row that promise no gain end a climb
 _PROBE = 0.25  # so wide that steps and ripples are smoothed over
 _THIN_PROBE = 2**-10  # a valley may be far thinner than a step along it
+_INWARD = 8.0 ** -np.arange(8)  # shares of the way from a bound to the posterior
 _HOST_NUMBERS = 2**15  # coordinates that the host climbs at once
 
 
@@ -133,6 +134,23 @@ def climb(surface: Surface, starts: Starts, level: float = math.inf) -> Ends:
 
     blocks = map(climb_block, range(0, max(count, 1), lanes))
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
+
+
+def off_the_walls(surface: Surface, summits: Array, samples: Array) -> Array:
+    """Summits that press on a bound, moved in to where they peak in coordinates that have none.
+
+    There a bound is infinitely far, and a chain that started on it would never get back.
+    """
+    box = surface.target.prior._box
+    if box.bounds is None:
+        return summits
+    xp, (low, high) = namespace(summits), _box(surface, summits)
+    is_pressed = ((summits <= low) | (summits >= high)) & surface.space._is_smooth
+    inward = (samples.mean(axis=1, keepdims=True) - summits) * is_pressed
+    tries = summits[None] + _INWARD.astype(summits.dtype)[:, None, None] * inward[None]
+    heights = surface.heights(tries, is_pressed.any(axis=0)[None])
+    best = (heights + xp.stack([box.log_jacobian(x) for x in tries])).argmax(axis=0)
+    return xp.take_along_axis(tries, best[None, None], axis=0)[0]
 
 
 @compiled

@@ -11,6 +11,7 @@ from .._core.record import Record, resample
 from .._core.status import Status
 from .._core.tree import PyTree
 from .._discover.census import Census
+from .._discover.climb import off_the_walls
 from .._evidence.annealing import parts as annealing
 from .._evidence.annealing.draws import NUM_DRAWS
 from .._evidence.annealing.rounds import Aim
@@ -45,7 +46,7 @@ def measure(meter: Meter, record: Record, census: Census | None, request: Reques
     x, heights = nested.position.T, nested.log_likelihood + nested.log_prior
     if census:
         summits = census.summits
-        x = np.hstack([x, summits.position])
+        x = np.hstack([x, off_the_walls(census.surface, summits.position, samples)])
         heights = np.append(heights, summits.height + (np.inf if len(summits.name) > 1 else 0))
     lanes = np.arange(paths) % x.shape[1]
     starts: PyTree = x[:, lanes], heights[lanes]

@@ -15,6 +15,7 @@ from .._core.tree import PyTree, replaced
 from .._density.mixture import LEAST_SHARE, Mixture
 from .._discover import effort
 from .._discover import fixed as searching
+from .._discover.climb import off_the_walls
 from .._discover.fixed import Found
 from .._discover.surface import Surface, prepare_gradients
 from .._evidence import verdict
@@ -176,6 +177,7 @@ def anneal(
     if num_starts:
         surface = surface_of(target, samples[:, :1])
         summits = searching.highest_summits(surface, fold(key, 0), num_starts, samples.shape[1])
+        summits = off_the_walls(surface, summits, samples)
     starts = summits, jnp.full_like(samples[0], np.inf)
     inputs = samples, starts, Aim.after(calls, samples.shape[1]), NUM_DRAWS, disagreement
     parts = anneal_parts(Runner(target), fold(key, 1), *inputs)

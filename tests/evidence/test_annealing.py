@@ -248,3 +248,16 @@ def test_a_likelihood_of_steps_is_right_with_and_without_jit():
     # At worst it is the nested estimate, of an information of 16 nats with 2,048 live points.
     for run in (log_z, jax.jit(log_z)):
         assert abs(run(0) - truth) < SIGMAS * np.sqrt(16 / 2048 / np.log(2))
+
+
+@pytest.mark.long
+def test_a_summit_on_a_bound_is_no_further_mode():
+    def log_likelihood(params):
+        return -30 * params["edge"] + norm.logpdf(params["x"], 0.5, 0.3).sum()
+
+    prior = {"edge": jg.Uniform(0, 1), "x": jg.Normal(0, 1, shape=39)}
+    log_z = 39 * scipy.stats.norm.logpdf(0.5, 0, math.hypot(1, 0.3)) - math.log(30)
+    result = jg.sample(log_likelihood, prior, key=0)
+    assert result.converged and abs(result.log_z - log_z) < SIGMAS * result.log_z_err
+    assert result.diagnostics["kernel"] == "hamiltonian"  # no second descent was needed
+    assert abs(jg.log_evidence(log_likelihood, prior, key=0) - log_z) < SIGMAS * 0.02
