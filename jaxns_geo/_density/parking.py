@@ -41,6 +41,7 @@ class Parking(Tree):
         )
         self.set = of
         self.density = replaced(fitted, components=parts)
+        self.box = box
         self.example = x[0], log_prior[0]  # a point of the prior, and its ln density
 
     def parked(self, x: PyTree, key: Key | None = None) -> Array:
@@ -54,6 +55,15 @@ class Parking(Tree):
             within += _CELL_WIDTH * random.normal(fold(key, 1), (1, lanes))
         x = xp.where(of.is_off_row(x), of.with_components(x, components), x)
         return xp.where(of.is_count_row, of.count(x).astype(x.dtype)[None] + within, x)
+
+    def is_in_bounds(self, x: PyTree) -> Array:
+        """The likelihood is shown what is off, so the 1e-9 of this density beyond them is cut."""
+        if self.box is None:
+            return namespace(x).ones(x.shape[1], bool)
+        lines = self.set.component._num_lines
+        low, high = self.box[:, :lines, None]
+        own = x[self.set.rows][:, :lines]
+        return ((low[None] <= own) & (own <= high[None])).all(axis=(0, 1))
 
     def log_density(self, x: PyTree) -> Array:
         """Of the parked coordinates."""

@@ -60,6 +60,7 @@ class Parked(Changed):
             of, (example, log_example) = parking.set, parking.example
             num_off = (of.num_slots - of.count(x)).astype(x.dtype)
             log_ratio += (parking.log_density(x) - num_off * log_example)[0]
+            log_ratio = xp.where(parking.is_in_bounds(x)[0], log_ratio, -np.inf)
             examples = of.with_components(x, example[None, :, None] + 0 * x[of.rows])
             x = xp.where(of.is_off_row(x), examples, x)
         return self.base.log_density(x[:, 0]) + log_ratio
