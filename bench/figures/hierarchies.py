@@ -7,7 +7,7 @@ from bench.figures.calibration import silent
 from bench.manual import Block, count, table
 from bench.problems.hierarchies import FAMILIES
 
-SEEDS = {10: range(9, 15), 50: range(9, 12)}  # by the number of groups. None was tuned on.
+SEEDS = {10: range(9, 15), 50: range(15, 18)}  # by the number of groups. None was tuned on.
 _MOST_CALLS = 10**7
 
 

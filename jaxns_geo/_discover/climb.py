@@ -136,7 +136,7 @@ def climb(surface: Surface, starts: Starts, level: float = math.inf) -> Ends:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
 
 
-def off_the_walls(surface: Surface, summits: Array, samples: Array) -> Array:
+def off_the_walls(surface: Surface, summits: PyTree, samples: PyTree) -> Array:
     """Summits that press on a bound, moved in to where they peak in coordinates that have none.
 
     There a bound is infinitely far, and a chain that started on it would never get back.

@@ -114,7 +114,7 @@ def test_any_form_gives_the_same_prior(name):
 
 
 MEMBERS = [f"{family}8_{seed}" for family in hierarchies.FAMILIES for seed in (3, 4, 5)]
-MEMBERS += ["centred200", "normal100_4", "nested100_5", "slopes100_4", "gamma100_5"]
+MEMBERS += ["centred200", "normal100_4", "nested100_5", "slopes100_4", "gamma100_5", "beta50_10"]
 
 
 @pytest.mark.long

@@ -117,7 +117,13 @@ def anneal_parts(
 
         def released() -> Parts:
             chains, heights = part.released(runner, fold(own, 3), now.chains)
-            moved = unexplained(now._replace(chains=chains.position, heights=heights))
+            # No width can make up for so low a height, as on a plateau where a value has rounded.
+            may_matter = heights > heights.max() + box.space.dim * math.log(
+                np.finfo(heights.dtype).eps
+            )
+            is_open = now.is_open & may_matter
+            moved = now._replace(chains=chains.position, heights=heights, is_open=is_open)
+            moved = unexplained(moved)
             lane = xp.where(moved.is_open, heights, -np.inf).argmax()
             return moved._replace(seed=part.seed(box, chains, lane))
 
