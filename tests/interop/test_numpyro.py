@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxns_geo as jg
+from jaxns_geo._core.tree import replaced
 from tests.support import assert_right
 
 numpyro = pytest.importorskip("numpyro")
@@ -138,9 +139,10 @@ def test_sites_in_a_scan():
         scan(step, 1.0, None, length=3)
 
     prior, x = jg.from_numpyro(walk)[1], jnp.array([0.3, -0.2, 1.0])
-    np.testing.assert_allclose(jax.jit(prior.params)(x)["x"], np.exp(x))
-    expected = stats.norm.logpdf(np.diff(x, prepend=0)).sum()
-    assert jax.jit(prior.log_density)(x) == pytest.approx(expected)
+    steps = np.diff(x, prepend=0)
+    for joint, point in ((replaced(prior, form=None), x), (prior, steps)):  # centred, and not
+        np.testing.assert_allclose(jax.jit(joint.params)(point)["x"], np.exp(x))
+        assert jax.jit(joint.log_density)(point) == pytest.approx(stats.norm.logpdf(steps).sum())
 
 
 def latent(distribution):
