@@ -140,9 +140,8 @@ def sample(
         return prepare(model, key, *options).on_host("sample")
 
     def sized(setup: Setup) -> Setup:
-        if num_live or not file.stored:
+        if num_live or not (stored := file.settings):
             return setup.lightened() if is_plain else setup
-        stored = file.stored[0].settings
         setup = setup.with_sizes_of(stored)
         return setup.lightened() if "stands_for" in stored else setup
 

@@ -112,6 +112,7 @@ def sample_many(
     check_positive(max_calls=max_calls)
     check_flag(refine=refine, symmetries=symmetries)
     check_args(args)
+    budget = Budget(max_calls or np.inf)
     _check_keep(keep)
     request = Request(refine, search=search)
     file = Checkpoint(checkpoint)
@@ -139,7 +140,7 @@ def sample_many(
         """A second attempt keeps the runs that the first has finished."""
         nonlocal survey
         setup = _batched(full, num_live, refine)
-        batches = Batches(setup, data, Lineup.of(setup, count), Budget(max_calls or np.inf), spent)
+        batches = Batches(setup, data, Lineup.of(setup, count), budget, spent)
         num_draws = _draws(keep, count)
         asked: Settings = {"refine": refine, "search": search, "keep": keep}
         asked |= {"forms": forms} if forms else {}
@@ -169,7 +170,7 @@ def sample_many(
             setup = setup.with_sizes_of(settings) if settings and not num_live else setup
             setup = form.allowed(setup, settings)
             data = data.with_priors(prior, setup) if callable(prior) else data
-            forms = form.of_each(_batched(setup, num_live, refine), data, settings)
+            forms = form.of_each(_batched(setup, num_live, refine), data, budget, settings)
             for index, each in enumerate(forms):
                 spent.setdefault(index, Tally()).include(Tally(each["calls"], each["gradients"]))
             if forms:

@@ -7,19 +7,21 @@ runs of a model share their coordinates. `_priors/frames.py` says what a form is
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._core.arrays import in_chunks, namespace, with_rows
 from .._core.random import raw_key
-from .._core.tree import PyTree, Tree, float_type
+from .._core.tree import PyTree, Tree, float_type, is_traced, replaced
 from .._model.model import point_of
 from .._model.program import Program
 from .._model.target import Target, each_lane
 from .._nested.meter import Meter
 from .._priors.joint import Joint
 from .climb import Starts, climb
-from .surface import Surface
+from .starts import widths
+from .surface import Surface, usable_gradient_width
 
 _CLIMBS, _MOST_ROUNDS = 4, 8
 _GAIN = 1e-4  # nats. Weak data move the summit little, so it must be found closely.
@@ -38,6 +40,7 @@ _HOST_NUMBERS = 2**22
 class Fit(NamedTuple):
     form: Array
     starts: Array  # of the next climbs
+    widths: Array  # of the prior, for their first steps
     rounds: Array
     is_settled: Array
 
@@ -49,27 +52,36 @@ class Fit(NamedTuple):
 class Fitter(Tree):
     static = ("_place", "_gradient_width")
 
-    def __init__(self, prior: Joint, target: Target, gradient_width: int) -> None:
+    def __init__(self, prior: Joint, target: Target, width: int, in_jax: bool = False) -> None:
         self._target = target
         self._conditionals = Program(type(prior).conditionals, (prior,), point_of(prior))
         self._rows = prior.standardised_rows()
         self._place = prior.form_place
-        self._gradient_width = gradient_width
+        self._gradient_width = usable_gradient_width(target, width, is_traced=in_jax)
+
+    def moved_to(self, prior: Joint, target: Target) -> "Fitter":
+        """For a model that differs only in its numbers. It traces nothing again."""
+        arrays = list(filter(is_traced, jax.tree.leaves(prior)))
+        conditionals = replaced(self._conditionals, bound=[arrays])
+        return replaced(self, _target=target, _conditionals=conditionals)
 
     def begin(self, xp: PyTree) -> Fit:
         """Non-centred, with each group at its centre. Scattered groups would shrink the spread."""
         form = xp.zeros((2, self._target.space.size), float_type())
-        starts = self._at_centres(self._draws(xp)[:, :_CLIMBS])
-        return Fit(form, starts, xp.zeros((), np.int32), xp.zeros((), bool))
+        draws = self._target.prior.draw(xp.asarray(raw_key(0)), _PRIOR_DRAWS)
+        return Fit(
+            form=form,
+            starts=self._at_centres(draws[:, :_CLIMBS]),
+            widths=widths(self._target.space, draws),
+            rounds=xp.zeros((), np.int32),
+            is_settled=xp.zeros((), bool),
+        )
 
     def improved(self, fit: Fit, meter: Meter | None = None) -> Fit:
         xp, rows = namespace(fit.starts), self._rows
-        draws = self._draws(xp)
         target = self._target.with_prior_array(self._place, fit.form)
         surface = Surface(target, fit.starts[:, :1], meter, self._gradient_width)
-        widths = xp.median(abs(draws - xp.median(draws, axis=1, keepdims=True)), axis=1)
-        widths = with_rows(xp.where(widths > 0, widths, 1), rows, xp.ones(len(rows)))
-        ends = climb(surface, Starts.at(fit.starts, widths, gain=_GAIN))
+        ends = climb(surface, Starts.at(fit.starts, fit.widths, gain=_GAIN))
         summit = ends.position[:, ends.height.argmax(), None]
 
         curvature = self._curvature(surface, summit, ends.height.max())
@@ -82,10 +94,8 @@ class Fitter(Tree):
         is_new = ((abs(change - 1) > _CLOSE) | (shift > _SETTLED)) & xp.isfinite(new).all(axis=0)
         is_settled = ~is_new | ((abs(change - 1) < _SETTLED) & (shift < _SETTLED))
         form = with_rows(fit.form.T, rows, xp.where(is_new[None], new, old).T).T
-        return Fit(form, self._at_centres(ends.position), fit.rounds + 1, is_settled.all())
-
-    def _draws(self, xp: PyTree) -> Array:
-        return self._target.prior.draw(xp.asarray(raw_key(0)), _PRIOR_DRAWS)
+        starts = self._at_centres(ends.position)
+        return Fit(form, starts, fit.widths, fit.rounds + 1, is_settled.all())
 
     def _at_centres(self, x: Array) -> Array:
         return with_rows(x, self._rows, namespace(x).zeros_like(x[self._rows]))

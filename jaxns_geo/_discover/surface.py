@@ -12,6 +12,7 @@ from .._core.arrays import barrier, lanes_of, matmul, namespace
 from .._core.compiled import staged
 from .._core.random import Key
 from .._core.tree import PyTree, float_type
+from .._model.slopes import has_smooth_gradient
 from .._model.target import GRADIENT_COST, Points, Target
 from .._nested.meter import Meter
 from ..spaces import Product
@@ -146,8 +147,10 @@ def _gradients(target: Target, inside: Array, lanes: Array) -> tuple[Array, Arra
     return jnp.where(is_inside & jnp.isfinite(heights), heights, -jnp.inf), gradient.T
 
 
-def prepare_gradients(target: Target, width: int, is_traced: bool = False) -> bool:
-    """Whether JAX can differentiate the model. For the host, that starts to compile meanwhile."""
+def usable_gradient_width(target: Target, width: int, is_traced: bool = False) -> int:
+    """`width`, or 0 if climbs can't use the gradient. For the host, it starts to compile."""
+    if not has_smooth_gradient(target):
+        return 0
     inside: PyTree = np.zeros((target.space.size, 1), float_type())
     lanes: PyTree = np.zeros((target.space.size + 1, width), float_type())
     try:
@@ -156,8 +159,8 @@ def prepare_gradients(target: Target, width: int, is_traced: bool = False) -> bo
         else:
             _gradients.compile_ahead(target, inside, lanes)
     except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
+        return 0
+    return width
 
 
 def height_of(points: Points, power: PyTree = 1.0) -> Array:

@@ -80,7 +80,7 @@ class Checkpoint:
 
     def allows_annealing(self) -> bool:
         """A stored run that took no gradients goes on without them."""
-        return not self.stored or "anneals" in self.stored[0].settings
+        return not self.settings or "anneals" in self.settings
 
     def save(self, write: Callable[[Path], None] | None, *, now: bool = False) -> None:
         """Call any `write(path)` if a save is due. Then act on any signal that was held back."""

@@ -22,6 +22,13 @@ from ..spaces import Line, Space
 LOG_TAU = math.log(math.tau)
 _MOST_ENTRIES = 10**7  # a prior may be larger than a run's, for its `draw`, but must fit in memory
 
+# A prior that spans fewer representable numbers than this leaves no room for a posterior.
+FEWEST_STEPS = 1000
+
+
+class InfiniteArgument(ValueError):
+    """A prior was given infinity where it needs a number."""
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -203,7 +210,8 @@ class Prior(Tree, abc.ABC):
             raise TypeError(message) from None
         self._require(array.size > 0, f"{name} must not be empty")
         self._require(~np.isnan(array), f"{name} must not be NaN")
-        self._require(np.isfinite(array) | (not finite), f"{name} must be finite", **{name: array})
+        if finite and np.isinf(array).any():
+            raise InfiniteArgument(f"{type(self).__name__}: {name} must be finite; got {array}.")
         return array
 
     def _broadcast(self, shape: Shape | int, **shapes: Shape) -> Shape:

@@ -14,7 +14,7 @@ from .._core.random import Key, fold
 from .._core.tree import ByIdentity, Params, PyTree, float_type, part_named
 from ..spaces import Line, Product, Space
 from ..spaces._box import Box
-from .base import Domain, Nested, Prior
+from .base import Domain, InfiniteArgument, Nested, Prior
 from .composite import Transformed
 from .foreign import as_prior, package_of
 from .frames import AsWritten, Frame, Standardised
@@ -210,9 +210,6 @@ class Dependent(Layout):
         super().__init__({each.name: each.assembled(flat) for each in structures})
         self.form = np.zeros((2, self.space.size)) if framed else None
 
-    def _rows(self) -> dict[str, np.ndarray]:
-        return self._named(self.unpack(np.arange(self.space.size)))  # type: ignore[arg-type]
-
     def standardised_rows(self) -> np.ndarray:
         return np.concatenate([self._rows()[name].ravel() for name in self._framed])
 
@@ -271,10 +268,11 @@ class Dependent(Layout):
         """Give each function known numbers, so that a prior can refuse those that it can't take."""
         try:
             self._walk(self.unpack(jnp.asarray(x)))
+        except InfiniteArgument:  # a vague parent may overflow
+            pass
         except ValueError as error:
-            if "must be finite" not in str(error):  # a vague parent may overflow
-                raise ValueError(
-                    f"A dependent prior can't take all the values of its parents. {error} "
-                    f"{' '.join(getattr(error, '__notes__', ()))} Give its parents a prior that "
-                    "keeps them in range."
-                ) from None
+            raise ValueError(
+                f"A dependent prior can't take all the values of its parents. {error} "
+                f"{' '.join(getattr(error, '__notes__', ()))} Give its parents a prior that "
+                "keeps them in range."
+            ) from None

@@ -19,11 +19,9 @@ from jax.scipy.linalg import solve_triangular
 
 from .._core.random import Key
 from .._core.tree import float_type
-from .base import Prior
+from .base import FEWEST_STEPS, Prior
 from .line import Laplace, MultivariateNormal, Normal
 from .stretched import Beta, Gamma, LogNormal, StudentT
-
-_FEWEST_STEPS = 1000  # representable numbers in a width, for a value to tell where in it it lies
 
 
 class Frame(NamedTuple):
@@ -141,7 +139,7 @@ class Standardised(AsWritten):
         z = frame.solved(1 / frame.scale, (plain - frame.loc) / frame.scale)
         u = self._narrowing * z - self._pull * (self._measured - frame.centre(z))
         step = np.finfo(float_type()).eps * (abs(frame.loc) + frame.is_logarithmic)
-        return jnp.where(frame.scale > _FEWEST_STEPS * step, u, spare)
+        return jnp.where(frame.scale > FEWEST_STEPS * step, u, spare)
 
     def drawn(self, plain: Array, key: Key) -> Array:
         # Where the prior is so narrow, the data add nothing and u is z.

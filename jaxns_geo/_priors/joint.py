@@ -18,13 +18,10 @@ from .._core.status import FLOAT64
 from .._core.tree import Params, PyTree, Tree, float_type, is_concrete, is_traced
 from ..spaces import Product, Space
 from ..spaces._product import rank
-from .base import Domain, Prior
+from .base import FEWEST_STEPS, Domain, Prior
 from .foreign import as_prior
 from .line import Uniform
 from .structure import flattened, is_function
-
-# A prior that spans fewer representable numbers than this leaves no room for a posterior.
-_FEWEST_STEPS = 1000
 
 
 class Coordinates(NamedTuple):
@@ -172,6 +169,10 @@ class Layout(Joint):
             if name is not None
         }
 
+    def _rows(self) -> dict[str, np.ndarray]:
+        """The coordinates of each parameter."""
+        return self._named(self.unpack(np.arange(self.space.size)))  # type: ignore[arg-type]
+
     def unpack(self, x: Array) -> list[Array]:
         """The coordinates of each stack, (members, *shape)."""
         pieces, start = {}, 0
@@ -252,7 +253,7 @@ class Layout(Joint):
         return self._named(self.apply(lambda p, x: p.decode(x), coordinates)) | self.held
 
     def arrays(self) -> dict[str, Coordinates]:
-        rows, found = self._named(self.unpack(np.arange(self.space.size))), {}  # type: ignore[arg-type]
+        rows, found = self._rows(), {}
         for group, stack in zip(self.groups, self.stacks, strict=True):
             for name in filter(None, group.names):
                 is_flattened = len(group.shape) == 1 and math.prod(stack.shape) == group.shape[0]
@@ -331,7 +332,7 @@ def _check_resolution(name: str, prior: Prior) -> None:
     size, width = prior._resolution()
     precision = np.finfo(float_type())
     step = np.maximum(size * float(precision.eps), float(precision.tiny))
-    if np.all((width >= _FEWEST_STEPS * step) & (size < float(precision.max))):
+    if np.all((width >= FEWEST_STEPS * step) & (size < float(precision.max))):
         return
     cure = "Shift or rescale it, so that its values are near 1"
     if precision.bits < 64:

@@ -17,14 +17,13 @@ from .._discover import effort
 from .._discover import fixed as searching
 from .._discover.climb import off_the_walls
 from .._discover.fixed import Found
-from .._discover.surface import Surface, prepare_gradients
+from .._discover.surface import Surface, usable_gradient_width
 from .._evidence import verdict
 from .._evidence.annealing.draws import NUM_DRAWS
 from .._evidence.annealing.parts import anneal_parts
 from .._evidence.annealing.rounds import Aim
 from .._evidence.annealing.runner import Runner
 from .._evidence.bridge import SETS, Bridge, Estimate, Sums
-from .._model.slopes import has_smooth_gradient
 from .._model.target import Calls, Points, Target
 from .._nested.division import Division, first_fit
 from .._nested.posterior import Posterior
@@ -79,8 +78,7 @@ class _Drawn(NamedTuple):
 
 
 def surface_of(target: Target, inside: Array) -> Surface:
-    has_gradient = has_smooth_gradient(target) and prepare_gradients(target, 1, is_traced=True)
-    return Surface(target, inside, gradient_width=int(has_gradient))
+    return Surface(target, inside, gradient_width=usable_gradient_width(target, 1, is_traced=True))
 
 
 def in_one_labelling(target: Target, posterior: Posterior) -> tuple[Target, Posterior]:

@@ -10,8 +10,6 @@ from .._core.arrays import while_loop
 from .._core.compiled import bounded_jit
 from .._core.tree import Settings, float_type, replaced
 from .._discover.form import Fitter
-from .._discover.surface import prepare_gradients
-from .._model.slopes import has_smooth_gradient
 from .._nested.budget import Budget, OutOfBudget, Tally
 from .._nested.data_sets import DataSets
 from .._nested.memory import within_memory
@@ -41,7 +39,9 @@ def chosen(setup: Setup, tally: Tally, budget: Budget, stored: Settings | None) 
     return setup.with_form(form) if form.shape == setup.prior.form.shape else setup
 
 
-def of_each(setup: Setup, data: DataSets, stored: Settings | None) -> list[Settings]:
+def of_each(
+    setup: Setup, data: DataSets, budget: Budget, stored: Settings | None
+) -> list[Settings]:
     """Each data set's `form`, with the `calls` and `gradients` that it took, as plain values."""
     if setup.prior.form is None:
         return []
@@ -49,24 +49,21 @@ def of_each(setup: Setup, data: DataSets, stored: Settings | None) -> list[Setti
     if np.shape([each["form"] for each in kept]) == (data.size, *setup.prior.form.shape):
         return kept
 
-    def of_one(index: int) -> Settings:
-        tally = Tally()
-        form = fitted(data.take(index).setup(setup, setup.key), tally, Budget())
-        return {"form": form.tolist(), "calls": tally.calls, "gradients": tally.gradients}
+    def attempt(shared: Setup) -> list[Settings]:
+        fitter, found = Fitter(shared.prior, shared.target, shared.plan.gradient_width), []
+        for index in range(data.size):
+            own, tally = data.take(index).setup(shared, shared.key), Tally()
+            form = _on_host(fitter.moved_to(own.prior, own.target), Meter(own, tally, budget))
+            found += [{"form": form.tolist(), "calls": tally.calls, "gradients": tally.gradients}]
+        return found
 
-    return [of_one(index) for index in range(data.size)]
+    return within_memory(attempt, setup)[0]
 
 
 def fitted(setup: Setup, tally: Tally, budget: Budget) -> np.ndarray:
-    """Any form is right, so a budget leaves the latest."""
-
     def attempt(setup: Setup) -> np.ndarray:
-        fitter = _fitter(setup, setup.plan.gradient_width, is_traced=False)
-        fit = fitter.begin(np)
-        with contextlib.suppress(OutOfBudget):
-            while fit.goes_on:
-                fit = fitter.improved(fit, Meter(setup, tally, budget))
-        return np.asarray(fit.form)
+        fitter = Fitter(setup.prior, setup.target, setup.plan.gradient_width)
+        return _on_host(fitter, Meter(setup, tally, budget))
 
     return within_memory(attempt, setup)[0]
 
@@ -75,13 +72,17 @@ def traced(setup: Setup) -> Setup:
     """For JAX's transformations. No derivative passes through the form."""
     if setup.prior.form is None:
         return setup
-    return setup.with_form(_fitted(lax.stop_gradient(_fitter(setup, 1, is_traced=True))))
+    fitter = Fitter(setup.prior, setup.target, 1, in_jax=True)
+    return setup.with_form(_fitted(lax.stop_gradient(fitter)))
 
 
-def _fitter(setup: Setup, width: int, is_traced: bool) -> Fitter:
-    target = setup.target
-    has_gradient = has_smooth_gradient(target) and prepare_gradients(target, width, is_traced)
-    return Fitter(setup.prior, target, width * has_gradient)
+def _on_host(fitter: Fitter, meter: Meter) -> np.ndarray:
+    """Any form is right, so a budget leaves the latest."""
+    fit = fitter.begin(np)
+    with contextlib.suppress(OutOfBudget):
+        while fit.goes_on:
+            fit = fitter.improved(fit, meter)
+    return np.asarray(fit.form)
 
 
 @bounded_jit

@@ -8,9 +8,8 @@ from .._core.tree import PyTree
 from .._discover import effort
 from .._discover.census import Census
 from .._discover.choices import Known
-from .._discover.surface import Surface, prepare_gradients
+from .._discover.surface import Surface, usable_gradient_width
 from .._model.changed import unchanged
-from .._model.slopes import has_smooth_gradient
 from .._nested.meter import Meter
 from .._nested.setup import Setup
 from .._sets.quotient import Quotient
@@ -37,11 +36,7 @@ class Searcher:
             # A change of model keeps L π, but the starts and the best fit are the user's own.
             plain = setup.with_prior(unchanged(setup.prior)).target
             self._target = self.quotient.unwalled if plain.sets else plain
-            width = setup.plan.gradient_width
-            has_gradient = has_smooth_gradient(self._target) and prepare_gradients(
-                self._target, width
-            )
-            self._gradient_width = width * has_gradient
+            self._gradient_width = usable_gradient_width(self._target, setup.plan.gradient_width)
 
     def surface(self, record: Record, meter: Meter) -> Surface:
         best: PyTree = record.position[record.weights.argmax(), :, None]
