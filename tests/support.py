@@ -44,6 +44,12 @@ def run_peak(key=0, args=PEAK, **options):
     return jg.sample(peak, BOX, key=key, args=args, **options)
 
 
+def stepped(log_likelihood, prior, args=()):
+    """The last state of a user's own loop."""
+    state = jg.init(log_likelihood, prior, key=0, args=args)
+    return jax.lax.while_loop(lambda s: ~s.done, lambda s: jg.step(s)[0], state)
+
+
 def setup_of(log_likelihood, prior, args=(), key=0, **options):
     return prepare(jg.Model(log_likelihood, prior, args), key, **options).on_host("a test")
 

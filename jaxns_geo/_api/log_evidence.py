@@ -29,9 +29,8 @@ from .._nested.memory import within_memory
 from .._nested.precision import in_precision
 from .._nested.setup import TOLERANCE, Setup, prepare
 from .._nested.step import init
-from .._run import fixed, form, streams
+from .._run import fixed, form, streams, symmetry
 from .._run.fixed import Capacity, Limits
-from .._sets.detection import is_symmetric
 from ..kernels import Kernel
 
 # A false alarm is a NaN amid an optimisation over thousands of runs, so the statistical tests ask
@@ -121,8 +120,9 @@ def _evidence(
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
     status = _unless_nan(setup.target, setup.key, status, position, weights)
-    if setup.target.sets:
-        status = _unless_unlike(setup.target, setup.key, status, position, weights)
+    if symmetry.is_declared(setup.target):
+        checked = symmetry.status_at(setup.target, setup.key, _evenly(position, weights))
+        status = jnp.where(status == Status.CONVERGED, checked, status)
     if rounding.is_needed(setup.target._likelihood):
         status = _unless_rounded(setup, status, position, weights)
     is_invalid = is_concrete(status) and int(status) == Status.NO_VALID_POINT
@@ -235,19 +235,6 @@ def _unless_nan(target: Target, key: Key, status: Array, position: Array, weight
     x = position[:, resample(weights, borders.POINTS)]
     pressure, _ = borders.measure(target, fold(key, 6), x, status == Status.CONVERGED)
     return _first_fault(status, {Status.NAN_AT_POSTERIOR: pressure.nan > borders.PRESSING})
-
-
-@bounded_jit
-def _unless_unlike(
-    target: Target, key: Key, status: Array, position: Array, weights: Array
-) -> Array:
-    x, key = _evenly(position, weights), fold(key, streams.LABELS)
-
-    def evaluate(x: Array) -> Array:
-        return target.evaluate(x, jnp.ones(x.shape[1], bool))[0]
-
-    are_alike = [is_symmetric(each, x, target.prior, evaluate, key) for each in target.sets]
-    return jnp.where(jnp.all(jnp.stack(are_alike)), status, np.int32(Status.UNLIKE_COMPONENTS))
 
 
 def _unless_rounded(setup: Setup, status: Array, position: Array, weights: Array) -> Array:

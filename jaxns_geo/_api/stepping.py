@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from .._nested import checks
 from .._nested import step as engine
 from .._nested.setup import TOLERANCE, prepare
 from .._nested.step import State
-from .._run import form
+from .._run import form, symmetry
 from ..kernels import Kernel
 
 
@@ -117,7 +118,7 @@ def step(state: State) -> tuple[State, Deaths]:
         log_birth,
         jnp.where(state.done | (log_likelihood == -jnp.inf), -jnp.inf, lower.log_evidence),
     )
-    return lax.cond(state.done, lambda s: s, lambda s: _unless_rounded(_step(s)), state), deaths
+    return lax.cond(state.done, lambda s: s, lambda s: _checked(_step(s)), state), deaths
 
 
 def _step(state: State) -> State:
@@ -135,14 +136,21 @@ def _step(state: State) -> State:
     return replaced(state, _log_nan=log_nan, status=status)
 
 
-def _unless_rounded(state: State) -> State:
+def _checked(state: State) -> State:
+    """A run that has converged may yet fail for its rounding, or for a symmetry that it lacks."""
     target, x = state._target, state._live.points.position[:, -rounding.POINTS :]
-    if not rounding.is_needed(target._likelihood):
-        return state
 
-    def checked() -> Array:
+    def unless_rounded() -> Array:
         measured = rounding.measure(target._likelihood, target._batching.batch_size, x)
-        return jnp.where(checks.is_rounded(*measured), np.int32(Status.ROUNDING), state.status)
+        is_rounded = checks.is_rounded(*measured)
+        return jnp.where(is_rounded, np.int32(Status.ROUNDING), np.int32(Status.CONVERGED))
 
-    status = lax.cond(state.status == Status.CONVERGED, checked, lambda: state.status)
+    def after(check: Callable[[], Array], status: Array) -> Array:
+        return lax.cond(status == Status.CONVERGED, check, lambda: status)
+
+    status = state.status
+    if symmetry.is_declared(target):
+        status = after(lambda: symmetry.status_at(target, state._key, x), status)
+    if rounding.is_needed(target._likelihood):
+        status = after(unless_rounded, status)
     return replaced(state, status=status)

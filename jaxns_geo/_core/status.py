@@ -48,6 +48,7 @@ class Status(enum.IntEnum):
     NAN_AT_POSTERIOR = 22
     MOVING_JUMP = 23
     UNLIKE_COMPONENTS = 24
+    UNLIKE_COPIES = 25
 
     @property
     def message(self) -> str:
@@ -114,5 +115,8 @@ _MESSAGES = {
     Status.UNLIKE_COMPONENTS: "The log-likelihood depends on the order of the `Components`, or on "
     "some that are off. Treat them all alike, and mask with `is_on`, as in "
     'jnp.where(lines["is_on"], lines["height"], 0).',
+    Status.UNLIKE_COPIES: "log_likelihood must be the same for an Axis and its negative, and for a "
+    "Rotation R and R @ S with each S of its symmetry. Use Sphere, or Rotation with a smaller "
+    "symmetry. If it is the same for S @ R, use R.T in it.",
     Status.INTERRUPTED: "The run is unfinished. Start it again with the same `checkpoint`.",
 }

@@ -1,10 +1,15 @@
 """A check that the likelihood is the same at all copies of an axis or of a symmetric rotation."""
 
-import numpy as np
+from collections.abc import Callable
 
+import numpy as np
+from jax import Array
+
+from .._core.arrays import namespace
 from .._core.random import raw_key
-from .._core.record import INVALID, widen
+from .._core.status import Status
 from .._core.tree import PyTree
+from .._model.target import Target
 from .budget import Tally
 from .meter import Meter
 from .setup import Setup
@@ -25,21 +30,30 @@ def check_at_the_prior(setup: Setup, tally: Tally) -> None:
 
 def faults(setup: Setup, tally: Tally, x: PyTree) -> list[str]:
     """One, if ln L differs between these points and random copies of them."""
-    target, count = setup.target, x.shape[1]
-    copies = np.asarray(target.space._facing(target.prior.draw(raw_key(1), count), x))
-    points, is_active = np.hstack([x, x, copies]), np.ones(3 * count, bool)
-    heights = Meter(setup, tally).evaluate(target, points, is_active, are_samples=False)
-    first, again, moved = np.split(widen(heights), 3)
-    if not (is_valid := first > INVALID).any():
-        return []
-    rounding = 1000 * np.finfo(x.dtype).eps * abs(first[is_valid]).max()
-    noise = abs(again - first)[is_valid & (again > INVALID)].max(initial=0)
-    limit = _NATS + _SHARE * np.ptp(first[is_valid]) + rounding + _NOISE * noise
-    if not (differs := abs(moved - first) > limit).any():
+
+    def evaluate(x: PyTree) -> PyTree:
+        is_active = np.ones(x.shape[1], bool)
+        return Meter(setup, tally).evaluate(setup.target, x, is_active, are_samples=False)
+
+    copies = np.asarray(copies_of(setup.target, x))
+    if not (differs := differs_at(evaluate, x, copies)).any():
         return []
     here, there = (setup.describe(each[:, differs.argmax()]) for each in (x, copies))
-    return [
-        "log_likelihood must be the same for an Axis and its negative, and for a Rotation R and "
-        f"R @ S with each S of its symmetry. It differs between {here} and {there}. Use Sphere, or "
-        "Rotation with a smaller symmetry. If it is the same for S @ R, use R.T in it."
-    ]
+    return [f"{Status.UNLIKE_COPIES.message} It differs between {here} and {there}."]
+
+
+def copies_of(target: Target, x: PyTree) -> Array:
+    key = namespace(x).asarray(raw_key(1))
+    return target.space._facing(target.prior.draw(key, x.shape[1]), x)
+
+
+def differs_at(evaluate: Callable[[PyTree], PyTree], x: PyTree, copies: PyTree) -> PyTree:
+    """For each point, whether ln L is another at its copy. It can be traced."""
+    xp, precision = namespace(x), np.finfo(x.dtype)
+    first, again, moved = xp.split(evaluate(xp.hstack([x, x, copies])), 3)
+    is_valid = first > precision.min
+    spread = xp.where(is_valid, first.max() - first, 0).max()
+    rounding = 1000 * precision.eps * xp.where(is_valid, abs(first), 0).max()
+    noise = xp.where(is_valid & (again > precision.min), abs(again - first), 0).max()
+    limit = _NATS + _SHARE * spread + rounding + _NOISE * noise
+    return (abs(moved - first) > limit) & is_valid.any()

@@ -2,14 +2,18 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._core.compiled import bounded_jit
 from .._core.random import Key, fold
 from .._core.record import INVALID, Record, resample
 from .._core.status import Status
 from .._core.tree import Settings, float_type
 from .._model.target import Target
 from .._modes.neighbours import spaced
+from .._nested import invariance
 from .._nested.budget import Tally
 from .._nested.memory import within_memory
 from .._nested.meter import Meter
@@ -83,6 +87,28 @@ def check_finds(quotient: Quotient, meter: Meter, run: Run) -> None:
     x = np.vstack([run.posterior.points.position[rows], best]).T.astype(float_type())
     x = quotient.plain_points(x, fold(meter.setup.key, streams.LABELS))
     check(quotient.plain, meter, x, run.rounding[1])
+
+
+def is_declared(target: Target) -> bool:
+    """Whether the prior promises a symmetry that the likelihood must have."""
+    return bool(target.sets) or target.space._has_copies
+
+
+@bounded_jit
+def status_at(target: Target, key: Key, x: Array) -> Array:
+    """For JAX's transformations: the status of a run that has converged on these points."""
+
+    def evaluate(x: Array) -> Array:
+        return target.evaluate(x, jnp.ones(x.shape[1], bool))[0]
+
+    status, key = jnp.int32(Status.CONVERGED), fold(key, streams.LABELS)
+    for each in target.sets:
+        are_alike = detection.is_symmetric(each, x, target.prior, evaluate, key).all()
+        status = jnp.where(are_alike, status, np.int32(Status.UNLIKE_COMPONENTS))
+    if target.space._has_copies:
+        differs = invariance.differs_at(evaluate, x, invariance.copies_of(target, x)).any()
+        status = jnp.where(differs, np.int32(Status.UNLIKE_COPIES), status)
+    return status
 
 
 def left(run: Run, record: Record, quotient: Quotient, meter: Meter, key: Key) -> Run:

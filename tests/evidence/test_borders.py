@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxns_geo as jg
-from tests.support import assert_right, log_gaussian, warned, with_long
+from tests.support import assert_right, log_gaussian, stepped, warned, with_long
 
 LOG_Z = -np.log(40)
 
@@ -67,11 +67,10 @@ def test_every_entry_point_tells_the_two_apart(plan):
     def pure(edge):
         return jg.log_evidence(failing, prior, key=0, args=(edge,), search=0, return_status=True)[1]
 
-    def stepped(edge):
-        state = jg.init(failing, prior, key=0, args=(edge,))
-        return jax.lax.while_loop(lambda s: ~s.done, lambda s: jg.step(s)[0], state).status
+    def in_steps(edge):
+        return stepped(failing, prior, args=(edge,)).status
 
-    for status in (pure, stepped):
+    for status in (pure, in_steps):
         found = jax.jit(jax.vmap(status))(edges).tolist()
         assert found == [jg.Status.NAN_AT_POSTERIOR, jg.Status.CONVERGED]
     outside = jg.external(lambda p: -p["x"] @ p["x"] / 2 if p["x"][0] < 1.4 else np.nan)

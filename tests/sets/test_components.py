@@ -12,7 +12,7 @@ import scipy
 import jaxns_geo as jg
 from bench import problems
 from bench.problems.components import CLUSTERED, clusters_likelihood, clusters_log_z
-from tests.support import SIGMAS, assert_right, assert_same, on_plans, warned
+from tests.support import SIGMAS, assert_right, assert_same, on_plans, stepped, warned
 
 DATA = CLUSTERED[[0, 1, 4, 5, 6]]
 MEAN = {"mean": jg.Normal(0, 5)}
@@ -190,6 +190,8 @@ def test_a_traced_likelihood_that_is_not_of_a_set_has_no_evidence():
 
     log_z, status = jg.log_evidence(unmasked, PRIOR, key=0, return_status=True)
     assert np.isnan(log_z) and status == jg.Status.UNLIKE_COMPONENTS
+    assert stepped(unmasked, PRIOR).status == jg.Status.UNLIKE_COMPONENTS
+    assert stepped(clusters_likelihood, PRIOR, args=(DATA,)).status == jg.Status.CONVERGED
 
 
 @pytest.mark.long

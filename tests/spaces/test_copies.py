@@ -18,6 +18,7 @@ from tests.support import (
     assert_same,
     assert_share,
     on_plans,
+    stepped,
     warned,
     with_long,
 )
@@ -123,6 +124,23 @@ def test_a_second_mode_between_the_copies_of_the_first_is_whole():
 def test_a_likelihood_without_the_symmetry_is_refused():
     with pytest.raises(ValueError, match="same for an Axis and its negative"):
         jg.sample(**model("D2") | {"args": (group("D2")[:2], KAPPA)}, key=0)
+
+
+@pytest.mark.long
+def test_no_entry_point_trusts_a_likelihood_without_the_symmetry():
+    def tilted(params, tilt):
+        return 20 * params["n"][2] ** 2 + tilt * params["n"][2]
+
+    prior, tilts = {"n": jg.Axis()}, np.array([0.0, 3.0])
+    wanted = [jg.Status.CONVERGED, jg.Status.UNLIKE_COPIES]
+    log_z, status = jax.vmap(
+        lambda tilt: jg.log_evidence(tilted, prior, key=0, args=(tilt,), return_status=True)
+    )(tilts)
+    assert status.tolist() == wanted and np.isnan(log_z).tolist() == [False, True]
+    assert [stepped(tilted, prior, args=(tilt,)).status for tilt in tilts] == wanted
+    with pytest.warns(jg.SamplingWarning, match="same for an Axis"):
+        results = jg.sample_many(tilted, prior, key=0, args=(tilts,))
+    assert [result.converged for result in results] == [True, False]
 
 
 @pytest.mark.long
