@@ -117,6 +117,12 @@ class Sampler:
         peaks = self.mixture.peaks
         return int(peaks.lost_that_matter(self.log_z).sum()) if peaks else 0
 
+    @property
+    def is_stale(self) -> bool:
+        """Whether the latest fit was hardly better than the one before."""
+        spreads = [float(epoch.estimate.spread) for epoch in self.own_epochs[-2:]]
+        return len(spreads) == 2 and 1 + spreads[1] > _IMPROVED * (1 + spreads[0])
+
     def pool(self) -> Pool:
         return Pool.of(
             [each for each in self.epochs[self._first_pooled :] if each.count], self.division
@@ -155,9 +161,7 @@ class Sampler:
         needed, room = self._needed(goal), self._room(goal)
         if not self.wants_a_fit(goal):
             return latest.draw(self._meter, self._in_blocks(min(needed, latest.count + room)))
-        spreads = [float(epoch.estimate.spread) for epoch in self.own_epochs[-2:]]
-        is_stale = len(spreads) == 2 and 1 + spreads[1] > _IMPROVED * (1 + spreads[0])
-        planned = min(needed, room, (_STALE_GROWTH if is_stale else _GROWTH) * latest.count)
+        planned = min(needed, room, (_STALE_GROWTH if self.is_stale else _GROWTH) * latest.count)
         self.begin_epoch(goal, census, planned)
 
     def begin_epoch(self, goal: Goal, census: Census | None, planned: float = 0) -> None:

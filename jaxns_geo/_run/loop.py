@@ -154,6 +154,8 @@ class Loop:
         is_precise = latest.estimate.error <= (self.request.target_error or 0)
         if is_precise and latest.ess >= goal.ess and self.sampler.fault() == verdict.SOUND:
             return False
+        if self.sampler.is_stale and self.setup.anneals and not self._are_draws_sound():
+            return False  # in so many dimensions, more of them cure nothing
         return self.sampler.is_short_of(goal)
 
     def _draw(self) -> None:
@@ -164,8 +166,10 @@ class Loop:
             return False
         if not self._measures_by_draws():
             return self.request.refine or bool(self.census and len(self.census.high.name) > 1)
-        is_sound = self.sampler.fault() in (verdict.SOUND, verdict.DISPUTED)
-        return not (is_sound and self.sampler.error < self._fair_error)
+        return not (self._are_draws_sound() and self.sampler.error < self._fair_error)
+
+    def _are_draws_sound(self) -> bool:
+        return self.sampler.fault() in (verdict.SOUND, verdict.DISPUTED)
 
     def _anneal(self) -> None:
         self.annealed = annealed.measure(self.meter, self.run.record, self.census, self.request)
