@@ -41,7 +41,9 @@ def summary(rows):
 
 
 def _local_pulls(rows):
-    return np.array([x for row in rows if row.get("modes", 0) > 1 for x in row["mode_pulls"] or ()])
+    """The labellings of like components share one measurement, so they count once."""
+    of_runs = [row["mode_pulls"] or [] for row in rows if row.get("modes", 0) > 1]
+    return np.array([x for each in of_runs for x in np.unique(np.round(each, 6))])
 
 
 def _modes(rows):
@@ -110,7 +112,7 @@ def blocks():
     groups = {
         "the suite": suite,
         "further kinds": [runs(name, SEEDS, SECONDS) for name in problems.FURTHER],
-        "narrow modes and spikes": [runs(name, SEEDS, SECONDS) for name in problems.HIDDEN],
+        "narrow modes and spikes": [runs(name, 30, 30) for name in problems.HIDDEN],
         "hard for a fitted density": [runs(name, 3) for name in hard],
         "float32, to 20 dimensions": [runs(name, 2, float32=True) for name in small],
         "an accelerator's plan, the same": [runs(name, 2, plan="accelerator") for name in small],
