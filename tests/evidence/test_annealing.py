@@ -18,6 +18,7 @@ from jaxns_geo._evidence.annealing import rounds
 from jaxns_geo._evidence.annealing.reference import Reference
 from jaxns_geo._evidence.annealing.runner import Runner
 from jaxns_geo._evidence.annealing.settle import settle
+from jaxns_geo._evidence.epoch import Epoch
 from jaxns_geo._nested import descent
 from jaxns_geo._nested.setup import prepare
 from tests.support import SIGMAS, assert_right, assert_same, setup_of, warned
@@ -63,6 +64,20 @@ def test_errors_cover_a_skewed_posterior():
     assert all(r.converged and r.log_z_err < 0.05 for r in results)
     assert abs(pulls.mean()) < 3.5 / math.sqrt(seeds)
     assert scipy.stats.chi2.ppf(1e-4, seeds) < pulls @ pulls < scipy.stats.chi2.isf(1e-4, seeds)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("share", "width"), [(0.15, 0.12), (0.05, 0.16)])
+def test_a_halo_round_a_narrow_core_is_not_lost_in_silence(share, width):
+    def with_halo(params, shares, widths):
+        core_and_halo = jnp.log(shares) + norm.logpdf(params["x"][0], 0, widths)
+        return jax.nn.logsumexp(core_and_halo) + norm.logpdf(params["x"][1:], DATA[1:], 0.3).sum()
+
+    shares, widths = np.array([1 - share, share]), np.array([0.02, width])
+    log_z = math.log(shares @ scipy.stats.norm.pdf(0, 0, np.hypot(1, widths)))
+    log_z += scipy.stats.norm.logpdf(DATA[1:], 0, math.hypot(1, 0.3)).sum()
+    for key in range(24):
+        assert_right(jg.sample(with_halo, PRIOR, key=key, args=(shares, widths), search=0), log_z)
 
 
 def test_every_kind_of_parameter_at_once():
@@ -116,6 +131,19 @@ def test_chains_that_start_in_a_light_winding_do_not_bias_a_ring():
         found = rounds.anneal(runner, setup.key, settled, rounds.Aim.after(0, PATHS))
     assert abs(found.log_z - problem.log_z) < SIGMAS * found.error < SIGMAS * 0.08
     assert found.is_sound(SIGMAS)
+
+
+@pytest.mark.long
+def test_draws_that_no_fit_helps_give_way_to_annealing(monkeypatch):
+    draw = Epoch.draw
+
+    def only_a_few(epoch, meter, total):
+        assert total < 2**15
+        draw(epoch, meter, total)
+
+    monkeypatch.setattr(Epoch, "draw", only_a_few)
+    problem = problems.get("xy128")  # each winding of the ring is a peak
+    assert_right(run(problem), problem.log_z)
 
 
 @pytest.mark.long

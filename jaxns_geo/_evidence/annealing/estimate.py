@@ -10,6 +10,11 @@ from jax import Array
 
 from ..._core.arrays import fori_loop, namespace
 
+# A halo that is r times as wide as the reference, with the share s of the mass, is entered once in
+# about 11 r / s moves, and paths go both ways. So this many over the moves of all lanes is the
+# share that can go unseen, for r up to 12.
+UNSEEN = 64.0
+
 
 class Estimates(NamedTuple):
     """Three of each: the joint estimate, the forward one and the reverse one."""
@@ -58,6 +63,6 @@ def estimated(there: Array, back: Array, moves: Array) -> tuple[Estimates, Array
     # The scatter gives the same gap with less noise, if the chains are sound.
     dissipation = xp.maximum(back.mean() - there.mean(), (there.var() + back.var()) / 2)
     variances = xp.stack([up[1] + down[1], forward[1], reverse[1]])
-    variances += (lanes * moves) ** -2  # mass that no move came near could still be there
+    variances += (UNSEEN / (lanes * moves)) ** 2
     estimates = Estimates(xp.stack([log_z, forward[0], -reverse[0]]), variances, moves)
     return estimates, xp.minimum(dissipation, 1e15)

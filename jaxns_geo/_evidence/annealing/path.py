@@ -13,6 +13,10 @@ TURN = math.pi / 2  # the length of a trajectory: a Gaussian forgets its start i
 IDEAL_ACCEPTANCE = 0.8
 _TABLE, _MOST_STEPS = 257, 24
 _LOGITS = np.linspace(-32, 14, 461)  # of the powers on which a path's length is summed
+# A tail that lies z widths from the reference holds chains only where 1 - power is under 1 / z².
+# Too few are there to show in the spread, so the path is taken to be this long for each e-fold of
+# 1 - power, down to that of 18 widths.
+_TAIL_LENGTH, _DEEPEST_TAIL = 0.3, 18.0**-2
 
 
 class Path(NamedTuple):
@@ -51,6 +55,7 @@ def planned(path: Path, figures: Array) -> Path:
 
     powers, seen = (1 / (1 + np.exp(-_LOGITS))).astype(dtype), logit(path.powers[middles])
     spread = xp.exp(xp.interp(_LOGITS.astype(dtype), seen, log_spread))
+    spread = xp.hypot(spread, _TAIL_LENGTH / (1 - powers + _DEEPEST_TAIL))
     lengths = xp.append(0, (spread * np.diff(powers, prepend=0).astype(dtype)).cumsum()).astype(
         dtype
     )

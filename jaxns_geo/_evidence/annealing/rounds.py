@@ -14,7 +14,7 @@ from ..._core.tree import PyTree
 from ..._model.target import GRADIENT_COST
 from ..verdict import DEFAULT_ERROR
 from .chains import Chains, Trace, spread_of
-from .estimate import Estimates, estimated
+from .estimate import UNSEEN, Estimates, estimated
 from .path import STRETCHES, Path, first_guess, planned, staying
 from .runner import Runner
 from .settle import Settled, at_rest
@@ -179,7 +179,7 @@ def _wanted(latest: Annealed, variance: Array, aim: Aim, spent: Array, each: Arr
     def to_reach(error: ArrayLike) -> Array:
         # A round's variance is its dissipation over its paths, and that falls as 1 / moves.
         lacking = xp.maximum(1 / xp.square(error) - precision, 0)
-        in_all = 1.2 * xp.maximum(moves * dissipation * lacking / 2, xp.sqrt(lacking))
+        in_all = 1.2 * xp.maximum(moves * dissipation * lacking / 2, UNSEEN * xp.sqrt(lacking))
         return in_all / len(latest.log_weights)
 
     even = moves * dissipation / _EVEN
