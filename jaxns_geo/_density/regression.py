@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.record import effective_size
 from .._core.tree import PyTree, float_type
 from ..spaces import Product
 from ..spaces._box import Box
@@ -35,9 +36,11 @@ def suits(space: Product) -> bool:
 def fit(box: Box, x: PyTree, weights: np.ndarray, least_gain: float) -> Straightening | None:
     """None unless it beats a Gaussian by `least_gain` nats for each point."""
     x, weights = x.astype(float), weights / weights.sum()
-    if not suits(box.space) or weights @ weights * _POINTS_A_TERM * (box.space.dim + 2) > 1:
+    fewest = _POINTS_A_TERM * (box.space.dim + 2)
+    if not suits(box.space) or effective_size(weights) < fewest:
         return None
     stride = math.ceil(len(weights) / _GLANCED)
+    stride = stride if effective_size(weights[::stride]) >= fewest else 1
     some = x[:, ::stride], weights[::stride] / weights[::stride].sum()
     try:
         if not (glance := _glance(box, *some, least_gain)):

@@ -53,6 +53,13 @@ def normal(seed, dim=3):
     return np.random.default_rng(seed).normal(size=(dim, N))
 
 
+def test_it_is_fitted_though_a_first_glance_would_see_too_few_points():
+    x, weights = parabola(np.hstack([normal(0), normal(1)])), np.ones(2 * N)
+    weights[20::2] = 1e-9
+    with np.errstate(all="ignore"):
+        assert regression.fit(box_of(LINES), x, weights, 0.4)
+
+
 @pytest.mark.parametrize(
     ("prior", "shape"), [(LINES, parabola), (POSITIVE, product), (LINES, horn)]
 )
