@@ -100,7 +100,7 @@ def test_every_kind_of_parameter_at_once():
 
     factors = 2**-13 * (-math.expm1(-10) / 10) ** 2 / 4 * chances.mean()
     factors *= scipy.special.i0(2) * math.sinh(3) / 3 * math.sinh(1)
-    result = jg.sample(model, prior, key=0, search=0)
+    result = jg.sample(model, prior, key=0, search=0, target_error=0.05)
     assert_right(result, math.log(factors))
     assert result.diagnostics["kernel"] == "hamiltonian" and result.log_z_err < 0.05
     assert abs(result.mean()["k"] - chances @ range(4) / 4) < SIGMAS * result.mean_err()["k"]
