@@ -78,6 +78,9 @@ def anneal(runner: Runner, key: Key, settled: Settled, aim: Aim) -> Annealed:
     """In rounds of more and more moves. Each round's path is planned from the one before."""
     xp, zero = namespace(key), 0 * settled.stride
     share, of_share = _valid_share(runner, fold(key, _MOST_ROUNDS), settled, aim)
+    # The paths get what that leaves of the error.
+    fair_variance = xp.square(aim.fair_error)
+    aim = aim._replace(fair_error=xp.sqrt(xp.maximum(fair_variance - of_share, fair_variance / 4)))
 
     def one_round(state: _Rounds) -> _Rounds:
         path, moves, before = state.path, state.wanted, state.latest
