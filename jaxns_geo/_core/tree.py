@@ -78,6 +78,10 @@ def is_traced(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
+def traced_leaves(tree: PyTree) -> list[PyTree]:
+    return [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
+
+
 def is_concrete(tree: PyTree) -> bool:
     """Whether the values are known now, rather than being traced by a JAX transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

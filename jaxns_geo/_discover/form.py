@@ -7,13 +7,12 @@ runs of a model share their coordinates. `_priors/frames.py` says what a form is
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from .._core.arrays import in_chunks, namespace, with_rows
 from .._core.random import raw_key
-from .._core.tree import PyTree, Tree, float_type, is_traced, replaced
+from .._core.tree import PyTree, Tree, float_type, replaced, traced_leaves
 from .._model.model import point_of
 from .._model.program import Program
 from .._model.target import Target, each_lane
@@ -52,17 +51,16 @@ class Fit(NamedTuple):
 class Fitter(Tree):
     static = ("_place", "_gradient_width")
 
-    def __init__(self, prior: Joint, target: Target, width: int, in_jax: bool = False) -> None:
+    def __init__(self, prior: Joint, target: Target, width: int, is_traced: bool = False) -> None:
         self._target = target
         self._conditionals = Program(type(prior).conditionals, (prior,), point_of(prior))
         self._rows = prior.standardised_rows()
         self._place = prior.form_place
-        self._gradient_width = usable_gradient_width(target, width, is_traced=in_jax)
+        self._gradient_width = usable_gradient_width(target, width, is_traced=is_traced)
 
     def moved_to(self, prior: Joint, target: Target) -> "Fitter":
         """For a model that differs only in its numbers. It traces nothing again."""
-        arrays = list(filter(is_traced, jax.tree.leaves(prior)))
-        conditionals = replaced(self._conditionals, bound=[arrays])
+        conditionals = replaced(self._conditionals, bound=[traced_leaves(prior)])
         return replaced(self, _target=target, _conditionals=conditionals)
 
     def begin(self, xp: PyTree) -> Fit:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._core.random import Key
-from .._core.tree import PyTree, is_concrete, is_traced, replaced
+from .._core.tree import PyTree, is_concrete, is_traced, replaced, traced_leaves
 from .._model.data import UnsafeData
 from .._model.model import PriorDict
 from .._model.program import Program
@@ -99,7 +99,7 @@ class DataSets(NamedTuple):
                     "Python integers or functions. Make a Custom, Transformed or dependent prior "
                     "once, outside `prior`, and use our priors in place of SciPy's."
                 )
-            own.append((list(filter(is_traced, jax.tree.leaves(prior))), prior.box()))
+            own.append((traced_leaves(prior), prior.box()))
         leaves, bounds = jax.tree.map(lambda *each: np.stack(each), *own)
         return self._replace(stacked=Own(self.stacked.args, leaves, bounds))
 
@@ -107,7 +107,7 @@ class DataSets(NamedTuple):
         """Each hierarchy in its own form."""
         leaves, bounds = self.stacked.prior, self.stacked.bounds
         if leaves is None:
-            shared = list(filter(is_traced, jax.tree.leaves(first.prior))), first.prior.box()
+            shared = traced_leaves(first.prior), first.prior.box()
             leaves, bounds = jax.tree.map(
                 lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), shared
             )

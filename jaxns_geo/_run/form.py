@@ -72,7 +72,7 @@ def traced(setup: Setup) -> Setup:
     """For JAX's transformations. No derivative passes through the form."""
     if setup.prior.form is None:
         return setup
-    fitter = Fitter(setup.prior, setup.target, 1, in_jax=True)
+    fitter = Fitter(setup.prior, setup.target, 1, is_traced=True)
     return setup.with_form(_fitted(lax.stop_gradient(fitter)))
 
 
