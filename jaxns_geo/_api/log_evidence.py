@@ -17,6 +17,7 @@ from .._core.status import SamplingWarning, Status
 from .._core.tree import PyTree, float_type, is_concrete, replaced
 from .._discover.effort import check_search, default_starts
 from .._evidence import borders, rounding, verdict
+from .._evidence.annealing.starts import Starts
 from .._evidence.gradient.change import log_z_change
 from .._model.data import find_nan
 from .._model.external import refuse_external
@@ -120,7 +121,7 @@ def _evidence(
     for note in notes:
         warnings.warn(note, SamplingWarning, stacklevel=3)
     status = _unless_nan(setup.target, setup.key, status, position, weights)
-    if symmetry.is_declared(setup.target):
+    if symmetry.is_promised(setup.target):
         checked = symmetry.status_at(setup.target, setup.key, _evenly(position, weights))
         status = jnp.where(status == Status.CONVERGED, checked, status)
     if rounding.is_needed(setup.target._likelihood):
@@ -209,7 +210,7 @@ def _annealed(
     """The same, where annealing measures what the descent has reached."""
     first = init(target, kernel, key, num_live, tolerance)
     state, posterior, _, figures = reservoir.descend(first, fold(key, streams.RESERVOIR))
-    inputs = fold(key, streams.ANNEALING), posterior.thinned(paths).position, state.num_calls
+    inputs = fold(key, streams.ANNEALING), Starts.of(posterior, state.log_z, paths), state.num_calls
     log_z, faults, position = fixed.anneal(target, *inputs, starts, verdict.DISAGREEMENT + _MARGIN)
     is_coarse = checks.faults(figures, False)[Status.COARSE_LIKELIHOOD]
     has_collapsed = may_collapse & (state.status == Status.UNRESOLVED)

@@ -149,7 +149,7 @@ def _checked(state: State) -> State:
         return lax.cond(status == Status.CONVERGED, check, lambda: status)
 
     status = state.status
-    if symmetry.is_declared(target):
+    if symmetry.is_promised(target):
         status = after(lambda: symmetry.status_at(target, state._key, x), status)
     if rounding.is_needed(target._likelihood):
         status = after(unless_rounded, status)

@@ -23,6 +23,7 @@ from .._evidence.annealing.draws import NUM_DRAWS
 from .._evidence.annealing.parts import anneal_parts
 from .._evidence.annealing.rounds import Aim
 from .._evidence.annealing.runner import Runner
+from .._evidence.annealing.starts import Starts
 from .._evidence.bridge import SETS, Bridge, Estimate, Sums
 from .._model.target import Calls, Points, Target
 from .._nested.division import Division, first_fit
@@ -165,20 +166,20 @@ def _summits(found: Found) -> Array:
 
 
 def anneal(
-    target: Target, key: Key, samples: Array, calls: Array, num_starts: int, disagreement: float
+    target: Target, key: Key, starts: Starts, calls: Array, num_climbs: int, disagreement: float
 ) -> tuple[Array, dict[Status, Array], Array]:
     """From nested samples: ln Z, whether each fault holds, and equally weighted draws.
 
     So few live points keep only one mode. Chains from the ends of climbs look for others.
     """
-    summits = samples
-    if num_starts:
+    samples, lanes = starts.samples, starts.samples.shape[1]
+    if num_climbs:
         surface = surface_of(target, samples[:, :1])
-        summits = searching.highest_summits(surface, fold(key, 0), num_starts, samples.shape[1])
+        summits = searching.highest_summits(surface, fold(key, 0), num_climbs, lanes)
         summits = off_the_walls(surface, summits, samples)
-    starts = summits, jnp.full_like(samples[0], np.inf)
-    inputs = samples, starts, Aim.after(calls, samples.shape[1]), NUM_DRAWS, disagreement
-    parts = anneal_parts(Runner(target), fold(key, 1), *inputs)
+        starts = starts.with_summits(summits, jnp.full_like(summits[0], np.inf))
+    aim = Aim.after(calls, lanes)
+    parts = anneal_parts(Runner(target), fold(key, 1), starts, aim, NUM_DRAWS, disagreement)
     log_terms = lax.collapse(parts.log_terms(target.prior._box)[0], 0)
     rows = resample(jax.nn.softmax(log_terms), NUM_DRAWS)
     faults = {

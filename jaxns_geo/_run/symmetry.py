@@ -89,7 +89,7 @@ def check_finds(quotient: Quotient, meter: Meter, run: Run) -> None:
     check(quotient.plain, meter, x, run.rounding[1])
 
 
-def is_declared(target: Target) -> bool:
+def is_promised(target: Target) -> bool:
     """Whether the prior promises a symmetry that the likelihood must have."""
     return bool(target.sets) or target.space._has_copies
 

@@ -67,8 +67,10 @@ def test_errors_cover_a_skewed_posterior():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("share", "width"), [(0.15, 0.12), (0.05, 0.16)])
+@pytest.mark.parametrize(("share", "width"), [(0.05, 0.16), (0.1, 0.6)])
 def test_a_halo_round_a_narrow_core_is_not_lost_in_silence(share, width):
+    """Paths reach the nearer one by themselves. The wider needs a part of its own."""
+
     def with_halo(params, shares, widths):
         core_and_halo = jnp.log(shares) + norm.logpdf(params["x"][0], 0, widths)
         return jax.nn.logsumexp(core_and_halo) + norm.logpdf(params["x"][1:], DATA[1:], 0.3).sum()

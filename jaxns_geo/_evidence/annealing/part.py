@@ -15,7 +15,9 @@ from .rounds import Aim, Annealed, anneal
 from .runner import Runner
 from .settle import at_rest, settle
 
-_EXCESS = 2.0  # nats, and standard deviations, beyond the highest ln(L π / q) of a part's own draws
+_MARGIN = 2.0  # nats, and standard deviations, beyond the highest ln(L π / q) of a chain
+# A part accounts for what one chain in four reaches. The rare excursion of one measures nothing.
+_REACH_QUANTILE = 0.75
 _MOVES, _STEPS = 4 * STRETCHES, 8  # that carry a chain from anywhere to the bulk of its mode
 
 
@@ -47,10 +49,11 @@ class Part(NamedTuple):
         """What its reference takes ln(L π) to be."""
         return self.annealed.log_z + self.annealed.settled.reference.log_density(box, x)
 
-    def is_unexplained(self, box: Box, x: Array, heights: Array) -> Array:
-        """Whether ln(L π) at each point is higher than that by more than at any of its draws."""
-        ratios = self.draws.log_ratio
-        return heights - self.log_model(box, x) > ratios.max() + _EXCESS * (1 + ratios.std())
+    def excess(self, box: Box, x: Array, heights: Array) -> Array:
+        """Positive where ln(L π) is higher than that by clearly more than its chains reach."""
+        ratios = self.draws.log_ratio.reshape(-1, len(self.annealed.log_weights))
+        reach = ratios.max(axis=0) + _MARGIN * (1 + ratios.std(axis=0))
+        return heights - self.log_model(box, x) - namespace(x).quantile(reach, _REACH_QUANTILE)
 
     def released(self, runner: Runner, key: Key, x: Array) -> tuple[Chains, Array]:
         """Chains from the points x, each at its own pace, and ln(L π) at their ends."""

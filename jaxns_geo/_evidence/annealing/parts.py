@@ -1,7 +1,7 @@
 """A posterior that is annealed one part at a time. For NumPy's arrays or JAX's.
 
-In many dimensions a summit says little of its mode's mass. So a chain starts from each, and one
-that ends unlike any draw so far has its own part annealed.
+In many dimensions a summit says little of its mode's mass. So chains start from the summits and
+from nested samples. One that ends beyond the reach of the parts so far has its own part annealed.
 """
 
 import math
@@ -24,6 +24,7 @@ from ..measurement import Measurement
 from .part import Part, Seed
 from .rounds import Aim
 from .runner import Runner
+from .starts import Starts
 
 _MOST_PARTS = 8
 _ENOUGH_FAINT = 2  # once so many modes have proved faint, lower ones are left
@@ -84,21 +85,10 @@ class Parts(NamedTuple):
 
 
 def anneal_parts(
-    runner: Runner,
-    key: Key,
-    samples: Array,
-    starts: tuple[Array, Array],
-    aim: Aim,
-    num_draws: int,
-    disagreement: float,
+    runner: Runner, key: Key, starts: Starts, aim: Aim, num_draws: int, disagreement: float
 ) -> Parts:
-    """The first part is that of the nested `samples`.
-
-    `starts` are as many points to look for others from, and their heights. One of +inf is tried
-    whatever the first part makes of it.
-    """
     xp, box = namespace(key), runner.target.prior._box
-    lanes = samples.shape[1]
+    lanes = starts.samples.shape[1]
 
     def part_from(seed: Seed, key: Key, floor: PyTree) -> Part:
         annealed = seed.annealed(runner, key, aim._replace(floor=floor), lanes)
@@ -108,10 +98,15 @@ def anneal_parts(
         own = fold(key, parts.count)
         part = part_from(parts.seed, own, -np.inf if parts.each is None else parts.floor)
         each = appended(parts.each, parts.count, part)
-        now = parts._replace(each=each, count=parts.count + 1)
+        chains, heights = cond(
+            parts.count == 0,
+            lambda: starts.left_by(part, box),
+            lambda: (parts.chains, parts.heights),
+        )
+        now = parts._replace(each=each, count=parts.count + 1, chains=chains, heights=heights)
 
         def unexplained(now: Parts) -> Parts:
-            by_each = _for_each(lambda one: one.is_unexplained(box, now.chains, now.heights), each)
+            by_each = _for_each(lambda one: one.excess(box, now.chains, now.heights) > 0, each)
             is_unexplained = (by_each | ~now.is_filled[:, None]).all(axis=0)
             return now._replace(is_open=now.is_open & is_unexplained)
 
@@ -136,11 +131,18 @@ def anneal_parts(
         is_going = parts.is_overfull & (parts.count < _MOST_PARTS) & parts.is_sound(disagreement)
         return (parts.count == 0) | is_going
 
-    seed, blank = Seed.among(box, samples), None
+    seed, blank = Seed.among(box, starts.samples), None
     if xp is jnp:
-        shapes = jax.eval_shape(part_from, seed, key, starts[1][0])
+        shapes = jax.eval_shape(part_from, seed, key, starts.heights[0])
         blank = jax.tree.map(lambda x: jnp.zeros((_MOST_PARTS, *x.shape), x.dtype), shapes)
-    first = Parts._make([blank, xp.zeros((), np.int32), seed, *starts, xp.ones(lanes, bool)])
+    first = Parts(
+        each=blank,  # type: ignore[arg-type]
+        count=xp.zeros((), np.int32),
+        seed=seed,
+        chains=starts.position[:, :lanes],
+        heights=starts.heights[:lanes],
+        is_open=xp.ones(lanes, bool),
+    )
     return while_loop(xp, is_unfinished, add, first)
 
 
