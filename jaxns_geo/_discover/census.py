@@ -14,7 +14,7 @@ from .._density import regression
 from .._density.peaks import MATTERS
 from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
-from .._sets.quotient import Quotient
+from .._sets.relocation import Relocation
 from . import effort, finds, starts
 from .best_fits import MOST_TOPS, Search, best_fits
 from .choices import Choices, Known
@@ -50,9 +50,10 @@ class Census(Stock):
     """
 
     def __init__(
-        self, surface: Surface, key: Key, num_starts: int, wants_faint: bool, quotient: Quotient
+        self, surface: Surface, key: Key, num_starts: int, wants_faint: bool, relocation: Relocation
     ) -> None:
-        super().__init__(surface, quotient, wants_faint)
+        super().__init__(surface, relocation.quotient, wants_faint)
+        self._relocation = relocation
         self._key = key
         self._box = surface.target.prior._box
         self._num_starts = num_starts
@@ -145,7 +146,7 @@ class Census(Stock):
         self.unscreened += count
         if self.rounds < _SCREENED_ROUNDS or self.wants_faint:
             self._climb(choices, *self._screened(choices, first))
-        if self.quotient.sets:
+        if self._relocation.sets:
             self._relocate(choices, first, count)
         if self.rounds and len(self.shares) > 2:
             self._climb(choices, choices.crossed(self._ruler, self.summit_of_finds()))
@@ -214,12 +215,12 @@ class Census(Stock):
 
     def _relocate(self, choices: Choices, first: Effort, count: int) -> None:
         """Climbs from the best summits with one component changed, for as long as that gains."""
-        for turn in range(sum(each.num_slots for each in self.quotient.sets)):
+        for turn in range(sum(each.num_slots for each in self._relocation.sets)):
             tops = self.summits.take(slice(_RELOCATED_SUMMITS))
             tops = tops.take(tops.height >= min(self.floor, tops.height[0]))
             # The draws grow as the unscreened climbs do.
             draws = first.screened * count // first.unscreened
-            moved = choices.relocated(self.quotient, tops, turn, draws, count)
+            moved = choices.relocated(self._relocation, tops, turn, draws, count)
             # With the rest at their summit, one would land far beyond where the posterior ends.
             self._climb(choices, moved, keeps_landings=False)
             if not self.summits.height[0] > tops.height[0] + DEPTH:

@@ -12,7 +12,7 @@ from .._core.tree import PyTree
 from .._density.protocol import Density
 from .._modes.neighbours import spaced
 from .._modes.peaks import DEPTH
-from .._sets.quotient import Quotient
+from .._sets.relocation import Relocation
 from . import starts
 from .climb import Starts
 from .laplace import MOST_SHAPED
@@ -108,7 +108,7 @@ class Choices:
         return Starts.at(x, self.posterior_widths / 10)
 
     def relocated(
-        self, quotient: Quotient, summits: Summits, turn: int, draws: int, count: int
+        self, relocation: Relocation, summits: Summits, turn: int, draws: int, count: int
     ) -> Starts:
         """Summits with one component changed: the best of so many `draws`, and `count` more.
 
@@ -117,20 +117,20 @@ class Choices:
         """
         key = fold(fold(self.key, 6), turn)
         origin = np.arange(max(draws, count)) % len(summits.name)
-        x = quotient.relocated(fold(key, 0), summits.position[:, origin])
-        heights = np.asarray(self.surface.heights(x))
-        is_fresh = quotient.has_fresh(x, summits.position[:, origin])
+        x = relocation.moved(fold(key, 0), summits.position[:, origin])
+        heights = np.asarray(self.surface.heights(relocation.in_order(x)))
+        is_fresh = relocation.has_fresh(x, summits.position[:, origin])
         ranked = np.argsort(-np.where(is_fresh, heights, -np.inf))
         parents = np.resize(ranked[: len(ranked) // _DRAWS_A_PARENT + 1], _REDRAWS * draws)
-        redrawn = quotient.redrawn(
+        redrawn = relocation.redrawn(
             fold(key, 1), x[:, parents], summits.position[:, origin[parents]]
         )
         x, origin = np.hstack([x, redrawn]), np.append(origin, origin[parents])
-        heights = np.append(heights, self.surface.heights(redrawn))
+        heights = np.append(heights, self.surface.heights(relocation.in_order(redrawn)))
         # A removal is the same whatever is drawn, and is tried once.
         _, rows = np.unique(summits.height[origin] - heights, return_index=True)
         chosen = np.union1d(rows[: draws // _DRAWS_A_RELOCATION], np.sort(rows)[:count])
-        x = quotient.aligned(x[:, chosen])
+        x = relocation.quotient.aligned(relocation.in_order(x[:, chosen]))
         has_stayed = x == summits.position[:, origin[chosen]]
         scale: PyTree = np.where(
             has_stayed, self.posterior_widths[:, None], self.prior_widths[:, None]

@@ -21,6 +21,7 @@ from ..spaces._product import rank
 from .base import FEWEST_STEPS, Domain, Prior
 from .foreign import as_prior
 from .line import Uniform
+from .ordered import Ordered
 from .structure import flattened, is_function
 
 
@@ -29,6 +30,7 @@ class Coordinates(NamedTuple):
 
     rows: np.ndarray  # its leading axes are those of the value
     simplex: str | None = None  # for weights that sum to one: "ratios", or "stick" as in NumPyro
+    is_ordered: bool = False  # along its last axis
 
 
 class Joint(Tree):
@@ -258,7 +260,8 @@ class Layout(Joint):
             for name in filter(None, group.names):
                 is_flattened = len(group.shape) == 1 and math.prod(stack.shape) == group.shape[0]
                 shape = stack.shape if is_flattened else group.shape
-                found[name] = Coordinates(rows[name].reshape(shape), stack._simplex)
+                is_ordered = isinstance(stack, Ordered)
+                found[name] = Coordinates(rows[name].reshape(shape), stack._simplex, is_ordered)
         return {k: found[k] for each in self.structures for k in each.leaves if k in found}
 
     def domains(self) -> dict[str, Domain]:

@@ -13,7 +13,8 @@ from .._model.changed import unchanged
 from .._nested.meter import Meter
 from .._nested.setup import Setup
 from .._sets.quotient import Quotient
-from . import streams
+from .._sets.relocation import Relocation
+from . import streams, symmetry
 from .request import Request
 
 # While it keeps finding modes, it may take this many operations and calls, or twice the descents'.
@@ -53,7 +54,8 @@ class Searcher:
         starts = self._request.search or (usual // 2 if quotient.labellings else usual)
         key = fold(meter.setup.key, streams.SEARCH)
         surface = self.surface(record, meter)
-        return Census(surface, key, starts, self._request.faint_modes, quotient)
+        relocation = Relocation(quotient, symmetry.orderings(self._target, meter))
+        return Census(surface, key, starts, self._request.faint_modes, relocation)
 
     def goes_on(self, census: Census) -> bool:
         work = self._target._workload

@@ -11,6 +11,7 @@ from .._core.random import Key, fold
 from .._core.record import INVALID, Record, resample
 from .._core.status import Status
 from .._core.tree import Settings, float_type
+from .._model.changed import unchanged
 from .._model.target import Target
 from .._modes.neighbours import spaced
 from .._nested import invariance
@@ -44,9 +45,17 @@ def found(setup: Setup, tally: Tally, stored: Settings | None) -> tuple[Set, ...
         return ()
 
     def look(setup: Setup) -> tuple[Set, ...]:
-        return detection.detected(setup.prior, setup.target.prior, _evaluator(Meter(setup, tally)))
+        return detection.detected(
+            setup.prior, setup.target.prior, _evaluator(Meter(setup, tally), setup.target)
+        )
 
     return within_memory(look, setup)[0]
+
+
+def orderings(target: Target, meter: Meter) -> tuple[detection.Ordering, ...]:
+    """Of the user's own prior, which `target` has."""
+    evaluate = _evaluator(meter, target)
+    return detection.orderings(unchanged(meter.setup.prior), target.prior, evaluate)
 
 
 def check_declared(setup: Setup, tally: Tally) -> None:
@@ -57,7 +66,7 @@ def check_declared(setup: Setup, tally: Tally) -> None:
 
 
 def check(plain: Target, meter: Meter, x: np.ndarray, noise: float = 0.0) -> None:
-    key, evaluate = fold(meter.setup.key, streams.LABELS), _evaluator(meter)
+    key, evaluate = fold(meter.setup.key, streams.LABELS), _evaluator(meter, meter.setup.target)
     for each in plain.sets:
         is_same = detection.is_symmetric(each, x, plain.prior, evaluate, key, noise)
         if is_same.all():
@@ -132,8 +141,8 @@ def left(run: Run, record: Record, quotient: Quotient, meter: Meter, key: Key) -
     return run
 
 
-def _evaluator(meter: Meter) -> detection.LogLikelihoods:
+def _evaluator(meter: Meter, target: Target) -> detection.LogLikelihoods:
     def evaluate(x: np.ndarray) -> np.ndarray:
-        return meter.evaluate(meter.setup.target, x, np.ones(x.shape[1], bool), are_samples=False)
+        return meter.evaluate(target, x, np.ones(x.shape[1], bool), are_samples=False)
 
     return evaluate

@@ -7,4 +7,7 @@ model, in a random labelling. Two things look at one labelling alone, and count 
 - the search and the draws that follow (`quotient`).
 
 A `Labelling` picks that one. It is fitted to points, and a poor fit costs only efficiency.
+
+Components that an `Ordered` prior sorts have one labelling already. Only the search treats them as
+a set (`relocation`).
 """

@@ -36,6 +36,13 @@ class _Axis(NamedTuple):
         return self.coordinates.rows.shape[self.axis] + bool(self.coordinates.simplex)
 
 
+class Ordering(NamedTuple):
+    """Like components whose prior keeps them in the order of one parameter."""
+
+    set: Set
+    rows: np.ndarray  # of that parameter
+
+
 def declared(prior: Joint) -> dict[Set, Layout]:
     """Each with the prior of one component."""
     if not (isinstance(prior, Layout) and any(isinstance(s, Components) for s in prior.stacks)):
@@ -79,6 +86,36 @@ def detected(prior: Joint, batched: BatchedPrior, evaluate: LogLikelihoods) -> t
             found.append(each)
             taken |= names
     return tuple(found)
+
+
+def orderings(
+    prior: Joint, batched: BatchedPrior, evaluate: LogLikelihoods
+) -> tuple[Ordering, ...]:
+    """For each `Ordered` array, the largest group of axes that make components with it."""
+    found = []
+    for name, (rows, _, is_ordered) in prior.arrays().items():
+        if is_ordered and rows.ndim == 1 and len(rows) > 1:
+            candidates = [each for each in _candidates(prior) if (name, 0) in each.axes]
+            alike = _alike_at_a_tie(candidates, rows, batched, evaluate)
+            found += [Ordering(each, rows) for each in alike[-1:]]
+    return tuple(found)
+
+
+def _alike_at_a_tie(
+    candidates: list[Set], rows: np.ndarray, batched: BatchedPrior, evaluate: LogLikelihoods
+) -> list[Set]:
+    """The prior allows `rows` no other order. But where they are tied, the rest can be permuted."""
+    x = np.array(batched.draw(random.raw_key(0), _FIRST_DRAWS))
+    # A likelihood may need them to differ, as the knots of a spline must.
+    gap = np.finfo(x.dtype).eps ** 0.75 * abs(x[rows]).max()
+    x[rows] = x[rows[0]] + gap * np.arange(len(rows))[:, None]
+    tied = x[:, [evaluate(x).argmax()]]
+    for values in (batched.log_density, evaluate):
+        points = np.hstack([tied, *(_rotated(each, tied) for each in candidates)])
+        points[rows] = tied[rows]
+        wanted, *rotated = values(points)
+        candidates = list(itertools.compress(candidates, _agree(np.array(rotated), wanted)))
+    return candidates
 
 
 def is_symmetric(

@@ -84,32 +84,6 @@ class Quotient:
         is_whole = not x.size or all(each.holds(x).all() for each in self.labellings)
         return None if is_whole else Frame.fit(self.labellings, x)
 
-    def relocated(self, key: Key, x: np.ndarray) -> np.ndarray:
-        """Each point with one component drawn afresh, added or removed. The sets take turns."""
-        fresh = np.asarray(self.plain.prior.draw(fold(key, 0), x.shape[1]))
-        moved = [each.exchanged(fold(key, 1), x, fresh)[0] for each in self.sets]
-        turn = np.arange(x.shape[1]) % len(moved)
-        return parked(self.parkings, np.array(moved)[turn, :, np.arange(len(turn))].T)
-
-    def has_fresh(self, x: np.ndarray, origin: np.ndarray) -> PyTree:
-        """Whether each of the `relocated` points has a component that its origin hasn't."""
-        return self._is_fresh(x, origin).any(axis=0)
-
-    def redrawn(self, key: Key, x: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """With that component drawn again."""
-        return np.where(self._is_fresh(x, origin), self.plain.prior.draw(key, x.shape[1]), x)
-
-    def _is_fresh(self, x: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """(size, lanes)."""
-        is_fresh = np.zeros(x.shape, bool)
-        for of in self.sets:
-            count = np.asarray(of.count(x))
-            is_last = of.slot_of_rows == count - 1
-            last = np.take_along_axis(x[of.rows], count[None, None] - 1, axis=0)
-            is_old = (origin[of.rows] == last).all(axis=1).any(axis=0)
-            is_fresh |= is_last & (count > 0) & ~is_old
-        return is_fresh
-
     def entered(self, record: Record, key: Key) -> Record:
         """The same points, row for row."""
         if not (self.labellings or self.parkings):
