@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core.random import Seed
 from .._core.status import SamplingWarning
-from .._core.tree import Params
+from .._core.tree import Params, PyTree
 from .._io import arviz, exports, storage
 from .._io.exports import Export
 from .._model.model import LogLikelihood, Model, PriorDict
@@ -91,7 +91,7 @@ class Result(Figures):
             True
         """
 
-        def error(values: np.ndarray, weights: np.ndarray, domain: Domain) -> np.ndarray:
+        def error(values: np.ndarray, weights: np.ndarray, domain: Domain) -> PyTree:
             if domain.kind == "fixed":
                 return np.zeros(values.shape[1:])[()]
             pulls = moments.pulls(values, weights, domain).reshape(len(values), -1)

@@ -62,7 +62,7 @@ def tension(first: Result, second: Result, joint: Result) -> Tension:
             _warn(f"The {name} fit has not converged, so don't use this. {result.warnings[0]}")
 
     signs = np.array([-1, -1, 1])
-    moments = Moments(*np.transpose([Moments.of(each._run) for each in results.values()]))
+    moments: PyTree = Moments(*np.transpose([Moments.of(each._run) for each in results.values()]))
     log_suspiciousness = float(signs @ moments.mean)
     dimensionality = -float(signs @ moments.dimensionality)
     dimensionality_err = float(np.linalg.norm(moments.dimensionality_err))

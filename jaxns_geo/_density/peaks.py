@@ -188,7 +188,7 @@ def refitted(peak: Students, x: PyTree, log_weights: PyTree) -> Students:
 
     change = shrunk(change * eye, 2 * dim) + shrunk(change * (1 - eye), dim * (dim - 1))
     offset = parts.offset + matmul(parts.root, shrunk(mean, dim))
-    root = matmul(parts.root, cholesky(eye + 0.9 * change))
+    root: PyTree = matmul(parts.root, cholesky(eye + 0.9 * change))
     if not np.isfinite(root).all():
         return peak
     return students_of(space, parts.centre, offset.astype(x.dtype), root.astype(x.dtype))

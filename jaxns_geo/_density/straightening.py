@@ -119,7 +119,7 @@ def table(dim: int) -> np.ndarray:
     """
     prices = np.array(_PRICES)[np.minimum(np.arange(dim), len(_PRICES) - 1)]
     powers = range(1, _HIGHEST_POWER + 1)
-    priced = [
+    priced: list[tuple[float, PyTree]] = [
         (prices[list(rows)] @ each, np.add(rows, np.multiply(dim, each)))
         for count in range(1, _MOST_FACTORS + 1)
         for rows in itertools.combinations(range(min(dim - 1, 6 if count > 2 else dim)), count)

@@ -192,7 +192,7 @@ class Census(Stock):
         if not (half := self.surface.gradient_width // 2):
             return
         x = np.hstack([self._draws[:, :half], known.position[:, -half:]])
-        gradient = self.surface.gradients(x, 0 * x[0])[1]
+        gradient = np.asarray(self.surface.gradients(x, 0 * x[0])[1])
         is_felt = (np.isfinite(gradient) & (gradient != 0)).any(axis=1)
         for of in self.quotient.sets:  # some slots are off, and no climb is to change the count
             is_felt[of.rows] = is_felt[of.rows].any(axis=0)

@@ -69,7 +69,7 @@ def examine(
     done = last_wanted = 0
     while done < len(summits.name) and (done < last_wanted + patience or wants_faint):
         some = summits.take(slice(done, done + max(patience, min(done // 2, _MOST_AT_ONCE))))
-        shapes = laplace(surface, some.position, some.height, widths)
+        shapes: PyTree = laplace(surface, some.position, some.height, widths)
         is_sound = np.isfinite(shapes.log_z) & np.isfinite(shapes.root).all(axis=(1, 2))
         matters = shapes.log_z > log_z + log_least
         is_wanted = np.where(matters, shapes.is_peaked | (not are_covered), wants_faint)
@@ -86,7 +86,7 @@ def examine(
             kept = np.flatnonzero(~is_needless | are_covered | wants_faint)
             finds = joined(finds, Finds(some.name[rows], students, local, *notes).take(kept))
             log_z = local[kept].max(initial=log_z)
-            last_wanted = (done + rows[kept] + 1).max(initial=last_wanted)
+            last_wanted = int((done + rows[kept] + 1).max(initial=last_wanted))
         done += len(some.name)
     return finds, done
 

@@ -126,7 +126,8 @@ def _reach(falls: Array, ladder: PyTree) -> tuple[Array, Array]:
 def _stencil(eye: np.ndarray) -> np.ndarray:
     """Half a step along each pair of axes, an axis with itself too, and back."""
     a, b = np.triu_indices(len(eye))
-    return np.hstack([eye[:, a] + eye[:, b], -eye[:, a] - eye[:, b]]) / 2
+    steps = (eye[:, a] + eye[:, b]) / 2
+    return np.hstack([steps, -steps])
 
 
 def _principal(falls: Array, dim: int) -> Array:

@@ -131,7 +131,9 @@ def screened_again(surface: Surface, landmarks: Landmarks, x: PyTree, first: Scr
     for rank in range(1, min(len(landmarks.height), 3)):
         counts = np.asarray(_counts(bins))
         rows = np.flatnonzero(counts[bins] < _COMMON * len(bins))
-        rows = rows[np.argsort(counts[bins[rows]], stable=True)[: len(bins) >> rank + 1]]
+        sharers = counts[bins][rows]
+        rarest = np.argsort(sharers, stable=True)[: len(bins) >> rank + 1]
+        rows = rows[rarest]
         other = np.asarray(screen(surface, landmarks, x[:, rows], first.height[rows], rank).bins)
         is_commoner = (counts[other] > counts[bins[rows]]) & (other < _BINS)
         bins[rows[is_commoner]] = other[is_commoner]

@@ -88,7 +88,7 @@ class Epoch:
         log_weights: PyTree
         log_weights, sums = bridge.weighed(points, active, account, sets)
 
-        log_light = math.log(max(_LIGHT, total / max(_MOST_ROWS, self.wanted_rows)))
+        log_light: PyTree = math.log(max(_LIGHT, total / max(_MOST_ROWS, self.wanted_rows)))
         if peaks:  # a light peak is drawn more often than it weighs, to be measured for itself
             log_typical = peaks.log_z - bridge.log_scale - peaks.students.components.log_share
             log_light += np.where(account.is_inside, log_typical.clip(max=0)[account.owner], 0)

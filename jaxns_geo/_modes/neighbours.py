@@ -37,7 +37,8 @@ class Metric(NamedTuple):
         """
         x = embed(space, position)
         origin, ordered, lag = x[-1], np.sort(x, axis=0), max(int(_WINDOW * len(x)), 1)
-        spans = np.median(ordered[lag:] - ordered[:-lag], axis=0)
+        windows = ordered[lag:] - ordered[:-lag]
+        spans = np.median(windows, axis=0)
         block, scale = space.block_of("embedded_width"), np.zeros(space.num_blocks)
         np.maximum.at(scale, block, spans)
         matrix = np.diag(1 / np.where(scale > 0, scale, 1)[block])
@@ -105,7 +106,9 @@ def landmarks(y: np.ndarray, labels: np.ndarray, each: int, added: int) -> np.nd
     """
     chosen = np.concatenate([spaced(np.flatnonzero(labels == c), each) for c in np.unique(labels)])
     for _ in range(_LANDMARK_ROUNDS):
-        wrong = np.flatnonzero(labels[chosen[nearest(y, y[chosen])[0][:, 0]]] != labels)
+        closest = nearest(y, y[chosen])[0][:, 0]
+        guessed = labels[chosen][closest]
+        wrong = np.flatnonzero(guessed != labels)
         if not len(wrong):
             break
         chosen = np.concatenate([chosen, spaced(wrong, added // _LANDMARK_ROUNDS)])

@@ -107,7 +107,8 @@ def _merge(y: np.ndarray, height: np.ndarray, witnesses: Witnesses) -> np.ndarra
         others, ours = np.flatnonzero(high & ~inside), np.flatnonzero(high & inside)
         if not len(others):
             return beyond
-        return labels[others[nearest(y[others], y[spaced(ours, _MOST_COMPARED)])[1].argmin()]]
+        squares = nearest(y[others], y[spaced(ours, _MOST_COMPARED)])[1]
+        return int(labels[others[squares.argmin()]])
 
     for top, bottom in zip(upper[crossing], lower[crossing], strict=True):
         while (a := labels[top]) != (b := labels[bottom]):
@@ -119,7 +120,7 @@ def _merge(y: np.ndarray, height: np.ndarray, witnesses: Witnesses) -> np.ndarra
             labels[labels == lesser] = host(lesser, level, greater)
 
     # What no edge reaches must pass the same test, or join whatever is nearest.
-    for label in sorted(np.unique(labels), key=summit):
+    for label in sorted(np.unique(labels).tolist(), key=summit):
         inside = labels == label
         if not inside.all() and not stands(label, -np.inf):
             near, squares = nearest(y[inside], y[~inside])

@@ -35,7 +35,8 @@ def insertions(record: Record) -> Insertions:
     for begin, end in zip(edges, edges[1:], strict=False):
         row = seen[begin] - 1
         alive = alive[alive.searchsorted(log_likelihood[row], "right") :]
-        both = np.concatenate([alive, log_likelihood[order[begin:end]]])
+        born = log_likelihood[order[begin:end]]
+        both = np.concatenate([alive, born])
         merged = both.argsort(stable=True)
         is_born, alive = merged >= len(alive), both[merged]
         if not is_born.all() and row >= thinned:

@@ -348,7 +348,8 @@ class MultivariateNormal(Prior):
         rule = "covariance must be symmetric and positive definite"
         variance = np.diagonal(matrix, axis1=-2, axis2=-1)
         self._require(variance > 0, rule)
-        correlation = matrix / np.sqrt(variance[..., None] * variance[..., None, :])
+        products = variance[..., None] * variance[..., None, :]
+        correlation = matrix / np.sqrt(products)
         self._require(abs(correlation - correlation.mT) < 1e-5, rule)
         self._require(np.linalg.eigvalsh(correlation) > 1e-15, rule)
 

@@ -76,7 +76,9 @@ def _aligned(run: Run, of: Set) -> tuple[Run, np.ndarray]:
         own, is_own = order_of(rows.T)
         y, picks = of.permuted(rows.T, own), donors[:, :1]
         y = np.where(of.is_count_row, np.floor(y) + _CELL * (y % 1), y)
-        stand_ins = x[of.rows[order[slots, picks]], picks[..., None]].swapaxes(1, 2)
+        donor_slots = order[slots, picks]
+        donor_rows = of.rows[donor_slots]
+        stand_ins = x[donor_rows, picks[..., None]].swapaxes(1, 2)
         return of.with_components(y, np.where(is_own[:, None], y[of.rows], stand_ins)).T
 
     return dataclasses.replace(run.with_positions(moved), samples=map_named(filled, samples)), order

@@ -13,7 +13,8 @@ def of_directions(vectors: np.ndarray) -> Angles:
     azimuth = np.arctan2(vectors[:, 1], vectors[:, 0]) % math.tau
     angles = {"azimuth": (azimuth, Domain("circle", 0.0, math.tau))}
     for axis in range(2, vectors.shape[1]):
-        polar = np.arctan2(np.linalg.norm(vectors[:, :axis], axis=1), vectors[:, axis])
+        sine = np.linalg.norm(vectors[:, :axis], axis=1)
+        polar = np.arctan2(sine, vectors[:, axis])
         name = "polar" if vectors.shape[1] == 3 else f"polar {axis - 1}"
         angles[name] = polar, Domain("line", 0.0, math.pi)
     return angles
@@ -22,8 +23,7 @@ def of_directions(vectors: np.ndarray) -> Angles:
 def of_rotations(matrices: np.ndarray) -> Angles:
     """The angles of Rz(yaw) Ry(pitch) Rx(roll), which are regular near the identity."""
     turn, half = Domain("circle", -math.pi, math.pi), Domain("line", -math.pi / 2, math.pi / 2)
-    return {
-        "yaw": (np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0]), turn),
-        "pitch": (-np.arcsin(np.clip(matrices[:, 2, 0], -1, 1)), half),
-        "roll": (np.arctan2(matrices[:, 2, 1], matrices[:, 2, 2]), turn),
-    }
+    yaw = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
+    pitch = -np.arcsin(matrices[:, 2, 0].clip(-1, 1))
+    roll = np.arctan2(matrices[:, 2, 1], matrices[:, 2, 2])
+    return {"yaw": (yaw, turn), "pitch": (pitch, half), "roll": (roll, turn)}

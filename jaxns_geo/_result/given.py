@@ -135,7 +135,8 @@ def _local_evidence(result: Figures, rows: np.ndarray) -> tuple[float, float] | 
     found = evidences.measured(0, rows, nested, is_wanted=True) if is_drawn else None
     if found and found[1] < _VAGUE:
         return found
-    dead = posterior.places[rows[posterior.is_dead[rows]]]
+    is_dead = posterior.is_dead[rows]
+    dead = posterior.places[rows][is_dead]
     is_told = len(dead) and not run.reweighting and _size(run.record.log_weights[dead]) > _FEWEST
     return nested() if is_told and nested()[1] < math.inf and is_record_sound else None
 

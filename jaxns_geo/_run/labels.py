@@ -55,12 +55,12 @@ def with_peaks(run: Run, census: Census, peaks: Peaks | None) -> Run:
         falls = summits.height[index] - height[rows]
         return bool(np.all((falls + DEPTH > _ISLAND_FALL * radii2 / 2) | (radii2 > reach**2)))
 
-    for index in np.intersect1d(np.flatnonzero(is_alone), list(owned)):
+    for index in np.intersect1d(np.flatnonzero(is_alone), list(owned)).tolist():
         is_apart[index] = falls_away(index, owned[index])
     # The samples of a ridge that leads to it may belong to another peak.
     if mainland := [rows for index, rows in owned.items() if index < 0 or not is_apart[index]]:
         rows = spaced(np.concatenate(mainland), _MAINLAND_POINTS)
-        for index in np.flatnonzero(is_apart):
+        for index in np.flatnonzero(is_apart).tolist():
             is_apart[index] = falls_away(index, rows, _SEA)
 
     neighbour = summits.position.T.copy()

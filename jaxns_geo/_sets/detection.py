@@ -108,7 +108,8 @@ def _alike_at_a_tie(
     x = np.array(batched.draw(random.raw_key(0), _FIRST_DRAWS))
     # A likelihood may need them to differ, as the knots of a spline must.
     gap = np.finfo(x.dtype).eps ** 0.75 * abs(x[rows]).max()
-    x[rows] = x[rows[0]] + gap * np.arange(len(rows))[:, None]
+    steps = gap * np.arange(len(rows))[:, None]
+    x[rows] = x[rows[0]] + steps
     tied = x[:, [evaluate(x).argmax()]]
     for values in (batched.log_density, evaluate):
         points = np.hstack([tied, *(_rotated(each, tied) for each in candidates)])

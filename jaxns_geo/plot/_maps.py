@@ -70,7 +70,7 @@ class Whole:
         ax.set_axis_off()
 
     @staticmethod
-    def _place(east: Values, north: Values) -> tuple[np.ndarray, np.ndarray]:
+    def _place(east: Values, north: Values) -> tuple[Values, Values]:
         table = np.linspace(-math.pi / 2, math.pi / 2, 2001)
         latitudes = np.degrees(np.arcsin((2 * table + np.sin(2 * table)) / math.pi))
         theta = np.interp(north, latitudes, table)

@@ -39,7 +39,8 @@ class Sky:
         share = generator.random((_AREA_DRAWS, 1)) * math.expm1(-2 / self.width**2)
         versine = -(self.width**2) * np.log1p(share)
         drawn = self((1 - versine) * centres + np.sqrt(versine * (2 - versine)) * side)
-        areas = np.mean((drawn >= heights[:, None]) / np.maximum(drawn, 1e-30), axis=1)
+        is_inside = drawn >= heights[:, None]
+        areas = (is_inside / np.maximum(drawn, 1e-30)).mean(axis=1)
         return heights, np.minimum(areas, 4 * math.pi) * SQUARE_DEGREES
 
     def _best_width(self) -> float:
