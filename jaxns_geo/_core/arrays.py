@@ -80,9 +80,12 @@ def lanes_of(x: PyTree, start: int, stop: int) -> PyTree:
 
 def in_chunks(fn: Callable[[PyTree], T], x: PyTree, lanes: int) -> T:
     """`fn(x)`, with lanes last. NumPy takes so many at a time, to stay within its cache."""
-    if namespace(x) is jnp or x.shape[-1] <= lanes:
+    leaves, tree = jax.tree.flatten(x)
+    count = leaves[0].shape[-1]
+    if namespace(*leaves) is jnp or count <= lanes:
         return fn(x)
-    parts = (fn(x[..., first : first + lanes]) for first in range(0, x.shape[-1], lanes))
+    chunks = ([each[..., at : at + lanes] for each in leaves] for at in range(0, count, lanes))
+    parts = (fn(tree.unflatten(chunk)) for chunk in chunks)
     return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
 

@@ -21,7 +21,7 @@ from .students import DEFENSIVE_SHARE, Components, Students, log_student
 MATTERS, FAINT = 1e-3, 1e-4
 _EVEN_SHARE = 0.25  # of the draws go to all peaks alike, so that light ones are measured too
 _IN_CACHE = 2**17  # numbers that NumPy works on at once
-_FRAMED_LANES = 1024  # each frame takes many small operations
+_SHAPED_LANES = 1024  # a valley or a frame takes many small operations
 _RECORD_POINTS = 4096
 _BEYOND = 5.0  # nats, from the outermost of a valley's points to its rim
 _LOST = 1 / 4  # the record has lost a peak if it gives it under this much of its true share
@@ -97,21 +97,28 @@ class Peaks(NamedTuple):
 
     @lanewise
     def at(self, x: PyTree) -> Ownership:
-        lanes = max(_IN_CACHE // len(self.log_z) // len(x), _FRAMED_LANES if self.frames else 32)
-        return in_chunks(self._at, x, lanes)
+        shaped = in_chunks(self._shaped_terms, x, _SHAPED_LANES)
+        return in_chunks(self._at, (x, shaped), max(_IN_CACHE // len(self.log_z) // len(x), 32))
 
-    def _at(self, x: PyTree) -> Ownership:
-        xp = namespace(x, self.log_z)
-        terms, rims = self.students.log_terms(x), self._rim()
+    def _shaped_terms(self, x: PyTree) -> dict[int, Array]:
+        """By row, for the peaks that have a valley or a frame."""
+        found = {}
         for row in self.valleys | self.frames:
             own, log_share = self.entered(row, x), self.students.components.log_share[row]
             if valley := self.valleys.get(row):
-                terms = with_row(terms, row, log_share + valley.density.log_density(own))
-                rims = with_row(rims, row, log_share + valley.rim)
+                found[row] = log_share + valley.density.log_density(own)
             else:
-                terms = with_row(
-                    terms, row, taken(self.students, slice(row, row + 1)).log_terms(own)[0]
-                )
+                found[row] = taken(self.students, slice(row, row + 1)).log_terms(own)[0]
+        return found
+
+    def _at(self, points: tuple[PyTree, dict[int, Array]]) -> Ownership:
+        x, shaped = points
+        xp = namespace(x, self.log_z)
+        terms, rims = self.students.log_terms(x), self._rim()
+        for row, own in shaped.items():
+            terms = with_row(terms, row, own)
+        for row, valley in self.valleys.items():
+            rims = with_row(rims, row, self.students.components.log_share[row] + valley.rim)
         top = xp.maximum(terms.max(axis=0), np.finfo(terms.dtype).min)
         relative = xp.exp((terms - top[None]).astype(np.float32))
         total = relative.sum(axis=0)
