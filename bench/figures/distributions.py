@@ -9,6 +9,7 @@ import argparse
 import inspect
 import logging
 import tempfile
+import traceback
 from collections import Counter
 
 import jax
@@ -221,18 +222,17 @@ def verdict(case):
     except LookupError as error:
         return "not built", str(error)
     except Exception as error:
-        is_ours = isinstance(error, ValueError | TypeError) and "jaxns_geo" in _origin(error)
-        return "refused" if is_ours else "BROKE", f"{type(error).__name__}: {error}"
+        return "refused" if _is_ours(error) else "BROKE", f"{type(error).__name__}: {error}"
     pull = (result.log_z - truth) / (np.hypot(result.log_z_err, truth_err) + 1e-6)
     word = "flagged" if not result.converged else "right" if abs(pull) < 4 else "WRONG"
     return word, f"{result.log_z - truth:+.3f}, {pull:+.1f} errors. {' '.join(result.warnings)}"
 
 
-def _origin(error):
-    trace = error.__traceback__
-    while trace.tb_next:
-        trace = trace.tb_next
-    return trace.tb_frame.f_code.co_filename
+def _is_ours(error):
+    """JAX hides its own frames, so its errors too seem to come from our files."""
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    is_raised = "jaxns_geo" in origin.filename and origin.line.startswith("raise ")
+    return is_raised and isinstance(error, ValueError | TypeError)
 
 
 PACKAGES = {"SciPy": scipy_cases, "NumPyro": numpyro_cases, "bilby": bilby_cases}

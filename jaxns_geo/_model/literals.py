@@ -137,11 +137,22 @@ def _while(equation: JaxprEqn, function: Opener, values: list[PyTree]) -> list[P
     parts = {k: function(x) for k, x in equation.params.items() if k.endswith("_jaxpr")}
     first = equation.params["cond_nconsts"]
     last = first + equation.params["body_nconsts"]
-    return lax.while_loop(
-        lambda carry: parts["cond_jaxpr"](*values[:first], *carry)[0],
-        lambda carry: parts["body_jaxpr"](*values[first:last], *carry),
-        values[last:],
-    )
+
+    def goes_on(carry: list[PyTree]) -> PyTree:
+        return parts["cond_jaxpr"](*values[:first], *carry)[0]
+
+    def step(carry: list[PyTree]) -> list[PyTree]:
+        stepped = parts["body_jaxpr"](*values[first:last], *carry)
+        if not equation.params["cond_jaxpr"].out_avals[0].shape:
+            return stepped
+        # A loop that was under vmap has a condition for each lane, along the leading axes.
+        lanes = goes_on(carry)
+        return [
+            lax.select(lax.broadcast_in_dim(lanes, new.shape, range(lanes.ndim)), new, old)
+            for new, old in zip(stepped, carry, strict=True)
+        ]
+
+    return lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, values[last:])
 
 
 def _scan(equation: JaxprEqn, function: Opener, values: list[PyTree]) -> list[PyTree]:

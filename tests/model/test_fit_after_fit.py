@@ -34,6 +34,13 @@ FORMS = {
     ),
     "map": lambda x, c: lax.map(lambda z: c * z + x, jnp.arange(3.0)).sum(),
     "while_loop": lambda x, c: lax.while_loop(lambda y: y < 5 * c, lambda y: y + c * x + 0.1, x),
+    # Its lanes stop at different turns, and its condition is an array.
+    "vmapped_while_loop": lambda x, c: jax.vmap(jax.vmap(lambda y: FORMS["while_loop"](y, c)))(
+        x * jnp.arange(1.0, 7).reshape(2, 3)
+    ),
+    "vmapped_while_loop_of_arrays": lambda x, c: jax.vmap(
+        lambda y: lax.while_loop(lambda z: z.sum() < 9 * c, lambda z: z + c, y)
+    )(x * jnp.arange(4.0).reshape(2, 2)),
     "cond": lambda x, c: lax.cond(x > c, lambda: 0.3 * x + c, lambda: c * x - 0.7),
     "nested": lambda x, c: jax.jit(lambda y: FORMS["cond"](FORMS["fori_loop"](y, c), 2 * c))(x),
 }
