@@ -12,7 +12,7 @@ from bench.figures.calibration import FAR_OFF
 from bench.manual import Block, table
 from jaxns_geo._discover.laplace import _reach
 
-SEEDS = 4
+SEEDS = 12
 
 
 def _always_peaked(falls, ladder):
@@ -29,7 +29,7 @@ OFF = {
     "the screen's short step": ("poles", "_discover.starts._SHORT_STEP", 0.15),
     "leaps": ("member3034", "_discover.starts.leaps", lambda _, x, scale: x),
     "draws of the cores": ("spike20_brewer", "_discover.effort._CORE_DIM", 10**3),
-    "landings": ("twisted_ridge", "_discover.census._MOST_LANDINGS", 0),
+    "landings": ("rosenbrock8, with an integer", "_discover.census._MOST_LANDINGS", 0),
     "leaving covered summits alone": ("shells10", "_discover.effort.LOG_UNCOVERED", -math.inf),
     "telling a peak from a ridge": ("shells10", "_discover.laplace._reach", _always_peaked),
     "peaks as modes by themselves": ("grid10", "_run.labels._SEA", math.inf),
@@ -40,13 +40,15 @@ OFF = {
 
 @kept
 def runs(name, safeguard=None):
-    name, _, faint = name.partition(", ")
+    name, _, variant = name.partition(", ")
     problem = problems.get(name)
-    options = {"args": problem.args, "faint_modes": bool(faint), "max_calls": 2e6}
+    # With an integer, even one that does nothing, no valley is straightened.
+    prior = problem.prior | ({"spare": jg.Integer(0, 2)} if variant == "with an integer" else {})
+    options = {"args": problem.args, "faint_modes": variant == "faint", "max_calls": 2e6}
 
     def run(seed):
         key = problems.key_of(name, seed)
-        result = jg.sample(problem.log_likelihood, problem.prior, key=key, **options)
+        result = jg.sample(problem.log_likelihood, prior, key=key, **options)
         is_right = abs(result.log_z - problem.log_z) < FAR_OFF * result.log_z_err
         is_counted = not problem.mode_log_z or len(result.modes) == len(problem.mode_log_z)
         is_counted &= "too many to tell apart" not in str(result)
