@@ -43,6 +43,8 @@ def with_peaks(run: Run, census: Census, peaks: Peaks | None) -> Run:
         _are_near(census.finds.shapes, summits.position) & is_listed[None] & is_listed[:, None]
     )
     is_alone = ~is_near.any(axis=1) & ~is_near.any(axis=0)
+    for row, valley in census.valleys.items():  # its sea reaches as far as it does
+        is_alone &= ~valley.holds(summits.position) | (np.arange(len(is_alone)) == row)
     log_weights = np.concatenate(run.posterior.apart(run.posterior.log_weights))
     owned = {
         index: rows[log_weights[rows] > log_weights[rows].max() - _WEIGHTLESS]
