@@ -85,7 +85,7 @@ def in_chunks(fn: Callable[[PyTree], T], x: PyTree, lanes: int) -> T:
     if namespace(*leaves) is jnp or count <= lanes:
         return fn(x)
     chunks = ([each[..., at : at + lanes] for each in leaves] for at in range(0, count, lanes))
-    parts = (fn(tree.unflatten(chunk)) for chunk in chunks)
+    parts = (fn(jax.tree.unflatten(tree, chunk)) for chunk in chunks)
     return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
 
