@@ -1,6 +1,7 @@
 """A run's search: the model that it climbs, and how many calls it may have."""
 
 import copy
+from functools import partial
 
 from .._core.random import fold
 from .._core.record import Record
@@ -54,7 +55,7 @@ class Searcher:
         starts = self._request.search or (usual // 2 if quotient.labellings else usual)
         key = fold(meter.setup.key, streams.SEARCH)
         surface = self.surface(record, meter)
-        relocation = Relocation(quotient, symmetry.orderings(self._target, meter))
+        relocation = Relocation(quotient, partial(symmetry.orderings, self._target, meter))
         return Census(surface, key, starts, self._request.faint_modes, relocation)
 
     def goes_on(self, census: Census) -> bool:

@@ -1,6 +1,8 @@
 """Points with one component changed, for the search to climb from. On the host."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +19,12 @@ class Relocation:
     """A new component goes in the last slot of its set, until the point is put `in_order`."""
 
     quotient: Quotient
-    orderings: tuple[Ordering, ...]
+    find_orderings: Callable[[], tuple[Ordering, ...]]
+
+    @cached_property
+    def orderings(self) -> tuple[Ordering, ...]:
+        """Finding them takes calls, so it is done within a round, which a budget may stop."""
+        return self.find_orderings()
 
     @property
     def sets(self) -> tuple[Set, ...]:

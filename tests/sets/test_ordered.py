@@ -61,3 +61,15 @@ def test_a_likelihood_that_needs_the_order_is_given_it():
 @pytest.mark.parametrize("key", with_long(range(6), quick=[0]))
 def test_a_component_that_the_order_traps_is_relocated(key):
     assert_right(jg.sample(lines, LINES, key=key), lines_log_z())
+
+
+def test_time_that_runs_out_as_the_search_is_set_up_stops_the_run(monkeypatch):
+    find = symmetry.orderings
+
+    def with_no_time_left(target, meter):
+        monkeypatch.setattr(type(meter.budget), "is_out_of_time", lambda self: True)
+        return find(target, meter)
+
+    monkeypatch.setattr(symmetry, "orderings", with_no_time_left)
+    with pytest.warns(jg.SamplingWarning, match="budget of time"):
+        assert not jg.sample(lines, LINES, key=0).converged
